@@ -1,0 +1,34 @@
+"""Two-stage stochastic planning of EV charging, renewables and grid upgrades."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stochplan.case.files import load_case
+    from stochplan.case.schema import Case
+    from stochplan.errors import InputError
+    from stochplan.report.result import Result, load_result
+    from stochplan.run.api import evaluate, plan
+
+__all__ = ["Case", "InputError", "Result", "evaluate", "load_case", "load_result", "plan"]
+
+# Each is imported on first use, so that the command starts its ranks without delay.
+_MODULES = {
+    "Case": "case.schema",
+    "InputError": "errors",
+    "Result": "report.result",
+    "evaluate": "run.api",
+    "load_case": "case.files",
+    "load_result": "report.result",
+    "plan": "run.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'stochplan' has no attribute '{name}'")
+    return getattr(import_module(f"stochplan.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

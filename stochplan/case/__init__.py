@@ -1,0 +1,1 @@
+"""The typed, frozen case, and how it is read from and written to TOML."""

@@ -1,0 +1,124 @@
+"""Reading and writing case files."""
+
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from stochplan.case.base import EXAMPLES
+from stochplan.case.problems import describe
+from stochplan.case.schema import CASE_FORMAT, Case
+from stochplan.errors import InputError, suggest
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in EXAMPLES.glob("*.toml"))
+
+
+def case_path(source: str | Path) -> Path:
+    """The file behind a path or `example:NAME`."""
+    if not str(source).startswith("example:"):
+        return Path(source)
+    name = str(source).removeprefix("example:")
+    if name not in example_names():
+        raise InputError(f"There is no example '{name}'. {suggest(name, example_names())}")
+    return EXAMPLES / f"{name}.toml"
+
+
+def load_case(source: str | Path | Case, overrides: Mapping[str, Any] | None = None) -> Case:
+    """Read and validate a case file or `example:NAME`, or change a case.
+
+    `overrides` maps dotted keys to values. The value None removes a key or a table.
+    """
+    if isinstance(source, Case):
+        if not overrides:
+            return source
+        label, text, folder, content = source.name, "", Path(), case_content(source)
+    else:
+        path = case_path(source)
+        label, text, folder = str(source), _read_text(path), path.parent
+        content = {"name": path.stem, **_parse(text, label)}
+    if isinstance(content.get("format"), int) and content["format"] > CASE_FORMAT:
+        raise InputError(f"{label}: has format {content['format']}, which needs a newer stochplan. Upgrade it.")
+    for key, value in (overrides or {}).items():
+        _override(content, key, value)
+    try:
+        return Case.model_validate(content, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(*describe(error, Case, label, text)) from None
+
+
+def case_content(case: Case, rename: Callable[[Path], str] = str, defaults: bool = True) -> dict[str, Any]:
+    """The case as plain values, with each path through `rename`."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(inner) for key, inner in value.items()}
+        if isinstance(value, tuple | list):
+            return [plain(inner) for inner in value]
+        return rename(value) if isinstance(value, Path) else value
+
+    return dict(plain(case.model_dump(exclude_none=True, exclude_defaults=not defaults)))
+
+
+def case_toml(case: Case, rename: Callable[[Path], str] = str) -> str:
+    return tomli_w.dumps(case_content(case, rename))
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """`KEY=VALUE` texts as overrides."""
+    overrides = {}
+    for setting in settings:
+        key, equals, value = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {setting}: write it as KEY=VALUE, such as solve.gap=0.01.")
+        overrides[key.strip()] = parse_value(value)
+    return overrides
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value; `none` for None; anything else as text."""
+    if text.strip().lower() == "none":
+        return None
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text.strip()
+
+
+def _override(content: dict[str, Any], key: str, value: Any) -> None:
+    *tables, last = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^."]+)', key)] or [key]
+    for name in tables:
+        if not isinstance(content.get(name), dict):  # a short form gives way to its table
+            content[name] = {}
+        content = content[name]
+    if value is not None:
+        content[last] = _from_working_directory(value)
+    elif content.pop(last, None) is None:
+        raise InputError(f"{key}=none: the case has no such key to remove. {suggest(last, content)}")
+
+
+def _from_working_directory(value: Any) -> Any:
+    """A path that was typed on the command line means the working directory, if the file is there."""
+    if isinstance(value, Mapping):
+        return {key: _from_working_directory(inner) for key, inner in value.items()}
+    is_path = isinstance(value, Path) or (isinstance(value, str) and re.search(r"/|\.[A-Za-z]\w*$", value))
+    return str(Path(value).resolve()) if is_path and Path(value).exists() else value
+
+
+def _read_text(path: Path) -> str:
+    try:
+        return path.read_text(encoding="utf-8-sig")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Give a TOML case file, or example:NAME.") from None
+
+
+def _parse(text: str, label: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{label}: is not valid TOML: {error}.") from None

@@ -1,0 +1,72 @@
+"""The tables on how a case is solved and checked."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, model_validator
+
+from stochplan.case.base import Count, Table
+
+
+def _scenario_count(value: Any) -> int | str:
+    if value in ("auto", "all"):
+        return str(value)
+    if not str(value).isdecimal() or int(value) < 1:
+        raise ValueError("should be a whole number from 1, 'all' or 'auto'")
+    return int(value)
+
+
+class Scenarios(Table):
+    """How the hours become scenarios."""
+
+    count: Annotated[Any, PlainValidator(_scenario_count)] = "auto"
+    """A number of k-means scenarios, `all`, or `auto` to refine until the full year is proven."""
+    length_hours: int = Field(1, ge=1, le=336)
+    """The hours in one scenario: 1 for snapshots, 24 for days."""
+    extremes: Count = 0
+    """How many of the k-means scenarios are single hours or days of peak demand."""
+
+    @model_validator(mode="after")
+    def _reduced(self) -> Self:
+        if self.count == "all":
+            self.refuse_unused(("extremes",), "with count = 'all'")
+        return self
+
+
+class Solve(Table):
+    """The algorithm."""
+
+    method: Literal["ph", "benders", "ef"] = "ph"
+    """Progressive hedging, Benders decomposition, or the extensive form."""
+    gap: float = Field(0.005, ge=0, lt=1)
+    """Stop when `(cost - lower bound) / cost` is at most this."""
+    solver: str = "highs"
+    """The solver of the extensive form: any that Pyomo has."""
+    bundles: int = Field(4, ge=1, le=1024)
+    """`ph`: the number of subproblems, each a small year."""
+
+    @model_validator(mode="after")
+    def _fits_method(self) -> Self:
+        if self.method != "ef" and self.solver != "highs":
+            raise ValueError(f"the solver '{self.solver}' solves the extensive form only. Add --method ef")
+        if self.method != "ph":
+            self.refuse_unused(("bundles",), f"with method = '{self.method}'")
+        return self
+
+
+class AcCheck(Table):
+    """The replay of the dispatch through an AC power flow."""
+
+    check: bool = True
+    """Whether to run it."""
+    rounds: int = Field(2, ge=0, le=10)
+    """How often to tighten the model and solve again where AC breaks a limit."""
+    voltage_tolerance_pu: float = Field(0.001, ge=0, le=0.1)
+    """A voltage breaks its limit when it is further out than this."""
+    rating_tolerance: float = Field(0.01, ge=0, le=0.5)
+    """A flow breaks its rating when it is above it by more than this share."""
+
+    @model_validator(mode="after")
+    def _on(self) -> Self:
+        if not self.check:
+            self.refuse_unused(("rounds", "voltage_tolerance_pu", "rating_tolerance"), "with check = false")
+        return self

@@ -1,0 +1,104 @@
+"""The whole case."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from stochplan.case.assets import Protection, Pv, Reinforcement, Stations, Substation, Wind
+from stochplan.case.base import Name, Series, Table
+from stochplan.case.economics import Economics, Energy, Future, Risk
+from stochplan.case.method import AcCheck, Scenarios, Solve
+from stochplan.case.network import Generation, GridTable, Load, Time, Weather
+from stochplan.case.pooled import Pooled
+
+CASE_FORMAT = 1
+
+
+def _pooled_by_default(value: Any) -> Any:
+    return {"model": "pooled", **value} if isinstance(value, dict) else value
+
+
+Ev = Annotated[Pooled, Field(discriminator="model"), BeforeValidator(_pooled_by_default)]
+
+
+class Case(Table):
+    """Everything that defines a study. Get one from `load_case`."""
+
+    format: Literal[1]
+    """The version of this file format."""
+    name: str = "case"
+    """The title of the report; by default the file's name."""
+    seed: int = Field(0, ge=0, lt=2**32)
+    """The seed of every random draw."""
+    currency: str = "USD"
+    """The label of all costs."""
+    grid: GridTable
+    time: Time = Time()
+    load: Load = Load()
+    generation: Generation = Generation()
+    weather: Weather | None = None
+    energy: Energy = Energy()
+    economics: Economics = Economics()
+    ev: Ev | None = None
+    stations: Stations | None = None
+    pv: Pv | None = None
+    wind: Wind | None = None
+    protection: Protection | None = None
+    reinforcement: Reinforcement | None = None
+    substation: Substation | None = None
+    futures: dict[Name, Future] = {}
+    risk: Risk = Risk()
+    scenarios: Scenarios = Scenarios()
+    solve: Solve = Solve()
+    ac: AcCheck = AcCheck()
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that the case points to."""
+        return list(dict.fromkeys(value for value in self.walk() if isinstance(value, Path)))
+
+    @model_validator(mode="after")
+    def _tables_agree(self) -> Self:
+        if problems := [*self._period_problems(), *self._missing_tables(), *self._risk_problems()]:
+            raise ValueError("\n".join(problems))
+        return self
+
+    def _period_problems(self) -> Iterator[str]:
+        lists = {
+            "load.scale_by_period": self.load.scale_by_period,
+            "ev.scale_by_period": self.ev and self.ev.scale_by_period,
+            "energy.co2_cap_t_per_year": self.energy.co2_cap_t_per_year,
+        }
+        for name, future in self.futures.items():
+            lists[f"futures.{name}.ev_scale_by_period"] = future.ev_scale_by_period
+            lists[f"futures.{name}.load_scale_by_period"] = future.load_scale_by_period
+        periods = self.economics.periods
+        for key, values in lists.items():
+            if values and len(values) not in (1, periods):
+                yield f"{key}: has {len(values)} values. Give one, or one for each of the {periods} periods"
+        total = sum(future.probability for future in self.futures.values())
+        if self.futures and abs(total - 1) > 1e-6:
+            yield f"futures: the probabilities add up to {total:g}. Make them add up to 1"
+
+    def _missing_tables(self) -> Iterator[str]:
+        if self.ev and not self.stations:
+            yield "ev: needs a [stations] table with the chargers that could serve it"
+        if self.stations and not self.ev:
+            yield "stations: needs an [ev] table with the demand to serve"
+        if self.substation and not self.stations:
+            yield "substation: is capacity for chargers, and needs a [stations] table"
+        if not self.weather and any(isinstance(value, Series) and value.weather for value in self.walk()):
+            yield "weather: PV and wind output come from it. Add [weather], or give each a profile"
+
+    def _risk_problems(self) -> Iterator[str]:
+        if not self.risk.weight:
+            return
+        hours = {"hour": 1, "day": 24}.get(self.risk.outcome)
+        if hours and self.scenarios.length_hours != hours:
+            yield f"risk.outcome: '{self.risk.outcome}' needs scenarios.length_hours = {hours}"
+        if self.risk.outcome == "future" and len(self.futures) < 2:
+            yield "risk.outcome: 'future' needs two or more [futures.NAME] tables"
+        if self.energy.co2_cap_t_per_year:
+            yield "risk: cannot be combined with a CO2 cap. Use energy.co2_cost_per_t in its place"

@@ -1,0 +1,1 @@
+"""One grid type, its importers, and the AC power flow."""

@@ -1,0 +1,138 @@
+"""Batch AC power flow, by power-grid-model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stochplan.grid.network import Grid, Unit
+
+WATTS_PER_PU = 1e6
+STIFF_SOURCE_VA = 1e20
+
+
+@dataclass(frozen=True)
+class AcResult:
+    """One row per case. A case that did not converge is NaN."""
+
+    voltage_pu: np.ndarray
+    """Complex, by bus."""
+    current_pu: np.ndarray
+    """By branch: the larger of its two ends."""
+    losses_mw: np.ndarray
+    """In lines and transformers."""
+    source_mva: np.ndarray
+    """Complex, by source."""
+
+    @property
+    def converged(self) -> np.ndarray:
+        return np.isfinite(self.losses_mw)
+
+
+def power_by_bus(grid: Grid, units: tuple[Unit, ...]) -> np.ndarray:
+    total = np.zeros(len(grid.buses), dtype=complex)
+    np.add.at(total, np.array([unit.bus for unit in units], dtype=int), [unit.power_mva for unit in units])
+    return total
+
+
+def solve_base_case(grid: Grid) -> AcResult:
+    """The power flow at the grid's own loads and generation."""
+    return solve_ac(grid, power_by_bus(grid, grid.loads)[None], power_by_bus(grid, grid.generators)[None])
+
+
+def solve_ac(
+    grid: Grid,
+    load_mva: np.ndarray,
+    injection_mva: np.ndarray,
+    impedance_share: float = 0.0,
+    current_share: float = 0.0,
+) -> AcResult:
+    """Solve every row of `load_mva` and `injection_mva` (cases by buses). The shares apply to the loads."""
+    import power_grid_model as pgm
+
+    parts = {pgm.LoadGenType.const_power: load_mva * (1 - impedance_share - current_share) - injection_mva}
+    if impedance_share:
+        parts[pgm.LoadGenType.const_impedance] = load_mva * impedance_share
+    if current_share:
+        parts[pgm.LoadGenType.const_current] = load_mva * current_share
+    drawn_va = np.hstack(list(parts.values())) * WATTS_PER_PU
+    model = pgm.PowerGridModel(_components(pgm, grid, list(parts)))
+    wanted = {"node": ["u_pu", "u_angle"], "source": ["p", "q"]}
+    if grid.branches:
+        wanted["generic_branch"] = ["p_from", "p_to", "s_from", "s_to"]
+    update = {"p_specified": drawn_va.real.copy(), "q_specified": drawn_va.imag.copy()}
+    out = model.calculate_power_flow(
+        update_data={"sym_load": update},
+        error_tolerance=1e-8,
+        max_iterations=40,
+        continue_on_batch_error=True,
+        output_component_types=wanted,
+    )
+    magnitude = out["node"]["u_pu"]
+    if model.batch_error is not None:
+        magnitude[model.batch_error.failed_scenarios] = np.nan
+    lost = 0 * magnitude[:, :1]
+    flows = out.get("generic_branch", dict.fromkeys(("p_from", "p_to", "s_from", "s_to"), lost[:, :0]))
+    ends = np.array([(branch.from_bus, branch.to_bus) for branch in grid.branches], dtype=int).reshape(-1, 2)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        current = np.maximum(flows["s_from"] / magnitude[:, ends[:, 0]], flows["s_to"] / magnitude[:, ends[:, 1]])
+        return AcResult(
+            voltage_pu=magnitude * np.exp(1j * out["node"]["u_angle"]),
+            current_pu=current / WATTS_PER_PU,
+            losses_mw=(flows["p_from"] + flows["p_to"]).sum(axis=1) / WATTS_PER_PU + lost[:, 0],
+            source_mva=(out["source"]["p"] + 1j * out["source"]["q"]) / WATTS_PER_PU + lost,
+        )
+
+
+def _components(pgm: Any, grid: Grid, load_types: list[Any]) -> dict[str, np.ndarray]:
+    components: dict[str, np.ndarray] = {}
+
+    def add(kind: str, count: int, **columns: Any) -> None:
+        table = pgm.initialize_array("input", kind, count)
+        table["id"] = sum(map(len, components.values())) + np.arange(count)
+        for name, values in columns.items():
+            table[name] = values
+        components[kind] = table
+
+    def column(elements: tuple[Any, ...], name: str) -> np.ndarray:
+        return np.array([getattr(element, name) for element in elements])
+
+    buses, branches, sources = np.arange(len(grid.buses)), grid.branches, grid.sources
+    # At 1 kV and 1 MVA one ohm is one per unit.
+    add("node", len(buses), u_rated=1000.0)
+    impedance, shunt = column(branches, "impedance_pu"), column(branches, "shunt_pu")
+    add(
+        "generic_branch",
+        len(branches),
+        from_node=column(branches, "from_bus"),
+        to_node=column(branches, "to_bus"),
+        from_status=1,
+        to_status=1,
+        r1=impedance.real,
+        x1=impedance.imag,
+        g1=shunt.real,
+        b1=shunt.imag,
+        k=column(branches, "ratio"),
+        theta=column(branches, "shift_rad"),
+    )
+    add(
+        "source",
+        len(sources),
+        node=column(sources, "bus"),
+        status=1,
+        u_ref=column(sources, "voltage_pu"),
+        u_ref_angle=column(sources, "angle_rad"),
+        sk=STIFF_SOURCE_VA,
+    )
+    earth = column(grid.buses, "shunt_pu")
+    add("shunt", len(buses), node=buses, status=1, g1=earth.real, b1=earth.imag)
+    add(
+        "sym_load",
+        len(buses) * len(load_types),
+        node=np.tile(buses, len(load_types)),
+        status=1,
+        type=np.repeat(load_types, len(buses)),
+        p_specified=0.0,
+        q_specified=0.0,
+    )
+    return components

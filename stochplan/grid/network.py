@@ -1,0 +1,123 @@
+"""The grid: a balanced network in per unit of 1 MVA and of each bus's nominal voltage."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import pandas as pd
+
+from stochplan.errors import InputError, suggest
+
+
+@dataclass(frozen=True)
+class Bus:
+    name: str
+    voltage_kv: float
+    aliases: tuple[str, ...] = ()
+    """Its id in the source, and the names and ids of the buses that closed couplers join to it."""
+    x: float | None = None
+    y: float | None = None
+    shunt_pu: complex = 0j
+    """Admittance to earth; a capacitor has a positive imaginary part."""
+    rating_mva: float = math.inf
+    """The limit on its net load."""
+
+
+@dataclass(frozen=True)
+class Branch:
+    """An ideal transformer `ratio : 1` at the from-bus, then a pi section. No two join the same buses."""
+
+    name: str
+    from_bus: int
+    to_bus: int
+    impedance_pu: complex
+    shunt_pu: complex = 0j
+    """Admittance to earth, half of it at each end."""
+    ratio: float = 1.0
+    shift_rad: float = 0.0
+    rating_pu: float = math.inf
+    """The limit on its current, which equals MVA at nominal voltage."""
+    is_transformer: bool = False
+    length_km: float | None = None
+    aliases: tuple[str, ...] = ()
+    protection_pu: float = math.inf
+    """The rating of its protective device."""
+
+
+@dataclass(frozen=True)
+class Source:
+    bus: int
+    voltage_pu: float = 1.0
+    angle_rad: float = 0.0
+    rating_mva: float = math.inf
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A load, whose power is drawn, or a generator, whose power is fed in."""
+
+    name: str
+    bus: int
+    power_mva: complex
+    """With the source's scaling applied."""
+    rated_mva: complex
+    """Without it."""
+    p_profile: str | None = None
+    """A column of `Grid.profiles`."""
+    q_profile: str | None = None
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Only what is in service and supplied. Elements refer to buses by position."""
+
+    name: str
+    buses: tuple[Bus, ...]
+    branches: tuple[Branch, ...]
+    sources: tuple[Source, ...]
+    loads: tuple[Unit, ...] = ()
+    generators: tuple[Unit, ...] = ()
+    profiles: pd.DataFrame | None = field(default=None, compare=False)
+    """Hourly factors on the power of the units that name them."""
+    geographic: bool = False
+    """Whether x and y are longitude and latitude."""
+    warnings: tuple[str, ...] = ()
+
+    def bus_index(self, name: str, place: str) -> int:
+        """The position of a bus by name or id. `place` starts the message if there is none."""
+        return self._find(self._bus_positions, name, place, "bus", [bus.name for bus in self.buses])
+
+    def branch_index(self, name: str, place: str) -> int:
+        """The position of a branch by name, or by its buses as `A-B`."""
+        for cut in (at for at, letter in enumerate(name) if letter == "-"):
+            ends = {self._bus_positions.get(part.strip()) for part in (name[:cut], name[cut + 1 :])}
+            for index, branch in enumerate(self.branches):
+                if ends == {branch.from_bus, branch.to_bus} and name not in self._branch_positions:
+                    return index
+        return self._find(self._branch_positions, name, place, "branch", [b.name for b in self.branches])
+
+    def amperes_per_pu(self, branch: int) -> float:
+        """The base current of a branch, at its to-bus."""
+        return 1000 / (math.sqrt(3) * self.buses[self.branches[branch].to_bus].voltage_kv)
+
+    @cached_property
+    def _bus_positions(self) -> dict[str, int]:
+        return _positions(self.buses)
+
+    @cached_property
+    def _branch_positions(self) -> dict[str, int]:
+        return _positions(self.branches)
+
+    def _find(self, positions: dict[str, int], name: str, place: str, kind: str, names: list[str]) -> int:
+        if name in positions:
+            return positions[name]
+        loose = {index for key, index in positions.items() if key.casefold() == name.strip().casefold()}
+        if len(loose) == 1:
+            return loose.pop()
+        raise InputError(f"{place}: {self.name} has no {kind} '{name}' in service. {suggest(name, names)}")
+
+
+def _positions(elements: Sequence[Bus | Branch]) -> dict[str, int]:
+    aliases = {alias: index for index, element in enumerate(elements) for alias in element.aliases}
+    return aliases | {element.name: index for index, element in enumerate(elements)}
