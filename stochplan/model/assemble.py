@@ -1,0 +1,116 @@
+"""The one model: a demand, some assets and a power flow."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from stochplan.errors import InputError
+from stochplan.model.assets import ASSETS
+from stochplan.model.assets.protection import add_protection
+from stochplan.model.assets.reinforcement import limit_branches
+from stochplan.model.assets.substation import limit_substations
+from stochplan.model.builder import KW_PER_MW, Builder
+from stochplan.model.compile import check_levelised_parts, compile_first_stage, compile_recourse
+from stochplan.model.declarations import Adjustments, Limit, Operation
+from stochplan.model.demand import add_demand
+from stochplan.model.existing import add_generators, add_loads
+from stochplan.model.inputs import Inputs
+from stochplan.model.power_flow import add_power_flow
+from stochplan.model.program import HOURS_PER_YEAR, Program, RiskAversion, Slice
+from stochplan.model.stage import columns_of
+from stochplan.model.supply import add_supply
+
+MAX_DATA_VALUES = 200_000_000
+
+
+@dataclass(frozen=True)
+class Model:
+    """The matrices, and the declarations that give them meaning."""
+
+    program: Program
+    declared: Builder
+    slacks: list[list[tuple[Limit, list[int], float]]]
+    """For each recourse: every limit, the columns of its slack, and their price."""
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """Every series that varies, by hour, before growth."""
+        columns = {profile.name: profile.values for profile in self.declared.profiles}
+        return pd.DataFrame(columns, index=self.declared.inputs.hours)
+
+    def operation(
+        self, plan: np.ndarray, outputs: np.ndarray, solutions: dict[tuple[int, int], np.ndarray]
+    ) -> Operation:
+        """A first-stage solution and its outputs (slices by runs by outputs) in the model's own terms."""
+        declared = self.declared
+        for variable, value in zip(declared.plan.variables.values(), plan, strict=True):
+            variable.set_value(float(value), skip_validation=True)
+        hours = declared.inputs.hours
+        values = outputs.reshape(len(self.program.slices), len(hours), len(declared.records))
+        return Operation(declared.horizon, hours, list(declared.records), values, solutions)
+
+
+def declare(inputs: Inputs, adjustments: Adjustments, run: int = 0) -> Builder:
+    model = Builder(inputs, adjustments, run)
+    add_loads(model)
+    add_generators(model)
+    stations = add_demand(model)
+    for add_asset in ASSETS:
+        add_asset(model)
+    network = add_power_flow(model)
+    limit_branches(model, network)
+    limit_substations(model, network, stations)
+    add_protection(model, network)
+    add_supply(model, network)
+    _limit_budget(model)
+    return model
+
+
+def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model:
+    adjustments = adjustments or Adjustments()
+    declared = declare(inputs, adjustments)
+    check_levelised_parts(declared)
+    steps, profiles = declared.operation.size, declared.profiles
+    runs = len(inputs.hours) // steps
+    if len(inputs.hours) * len(profiles) > MAX_DATA_VALUES:
+        raise InputError(
+            f"time.hours: {len(inputs.hours)} hours of {len(profiles)} series are more than "
+            f"{MAX_DATA_VALUES:,} values. Use fewer hours, or let elements share profiles."
+        )
+    recourses, slacks = [], []
+    for run in range(runs if declared.differs_by_run else 1):
+        each = declare(inputs, adjustments, run) if run else declared
+        recourses.append(compile_recourse(each))
+        slacks.append([(limit, columns_of(amount), price) for limit, amount, price in each.slacks])
+    risk = inputs.case.risk
+    program = Program(
+        first=compile_first_stage(declared),
+        recourses=tuple(recourses),
+        slices=_slices(declared),
+        data=np.array([profile.values for profile in profiles]).T.reshape(runs, steps * len(profiles)),
+        is_price=np.tile(np.array([profile.is_price for profile in profiles], dtype=bool), steps),
+        excess_price=declared.violation_price("power") / KW_PER_MW,
+        risk=RiskAversion(risk.weight, risk.level, risk.outcome == "future"),
+    )
+    return Model(program, declared, slacks)
+
+
+def _slices(model: Builder) -> tuple[Slice, ...]:
+    horizon, steps = model.horizon, model.operation.size
+    runs_per_year = HOURS_PER_YEAR / steps
+    caps_t = model.case.energy.co2_cap_t_per_year
+    slices = []
+    for at, period in enumerate(horizon.period.tolist()):
+        scale = np.tile([profile.growth[at] for profile in model.profiles], steps)
+        runs = float(horizon.yearly_worth[period] * runs_per_year)
+        each = Slice(period, int(horizon.future[at]), float(horizon.probability[at]), runs, scale)
+        slices.append(replace(each, cap=caps_t[period % len(caps_t)] * 1000 / runs_per_year) if caps_t else each)
+    return tuple(slices)
+
+
+def _limit_budget(model: Builder) -> None:
+    budget = model.case.economics.budget
+    if budget is not None:
+        rule = f"economics.budget: what must be built costs {{amount}} more than the budget of {budget:,.0f}"
+        model.plan.at_most(sum(model.investments, 0.0 * model.one), budget, rule)

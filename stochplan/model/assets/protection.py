@@ -1,0 +1,131 @@
+"""Protective devices, stepped by current (Cui et al.)."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from stochplan.case.assets import Device, DeviceType
+from stochplan.errors import InputError, suggest
+from stochplan.grid.network import Grid
+from stochplan.model.assets.steps import Steps, add_steps, weighted
+from stochplan.model.builder import Builder
+from stochplan.model.declarations import Findings, Limit, Operation
+from stochplan.model.power_flow.network import Network, SteppedLimit
+
+NO_DEVICE = DeviceType(steps=((1.0, 0.0),))
+
+
+@dataclass(frozen=True)
+class _Option:
+    type: str
+    terms: DeviceType
+    rating_a: float
+    price: float
+
+
+@dataclass(frozen=True)
+class _Protected:
+    branch: int
+    name: str
+    amperes_per_pu: float
+    options: list[_Option]
+    steps: Steps
+    limit: SteppedLimit
+
+
+def add_protection(model: Builder, network: Network) -> None:
+    table = model.case.protection
+    if table is None:
+        return
+    protected: list[_Protected] = []
+    for key, device in table.devices.items():
+        branch = model.grid.branch_index(key, "protection.devices")
+        if any(each.branch == branch for each in protected):
+            raise InputError(f"protection.devices.{key}: this branch is listed twice. Keep one device on it.")
+        options = _options(device, table.types, f"protection.devices.{key}")
+        protected.append(_protect(model, network, branch, options))
+    model.inspections.append(partial(_list_devices, protected))
+    model.grid_changes.append(partial(_rate_branches, protected))
+
+
+def _options(device: Device, types: dict[str, DeviceType], place: str) -> list[_Option]:
+    """The existing device, then each that may replace it."""
+
+    def steps(name: str, above_a: float) -> list[_Option]:
+        if name not in types:
+            raise InputError(f"{place}: there is no device type '{name}'. {suggest(name, types)}")
+        return [_Option(name, types[name], *step) for step in sorted(types[name].steps) if step[0] > above_a]
+
+    present_a = device.rating_a or 0.0
+    options = [option for name in (device.type, *device.may_become) for option in steps(name, present_a)]
+    own = types[device.type]
+    for name in own.successors:
+        options += steps(name, max(present_a, max(own.steps)[0]))
+    existing = _Option(device.type, own, present_a, 0.0) if present_a else _Option("none", NO_DEVICE, 0.0, 0.0)
+    return [existing, *dict.fromkeys(options)]
+
+
+def _protect(model: Builder, network: Network, branch: int, options: list[_Option]) -> _Protected:
+    grid, current = model.grid, network.currents[branch]
+    name, amperes = grid.branches[branch].name, grid.amperes_per_pu(branch)
+    limit = Limit("protection", name)
+    if not model.adjustments.any_plan:
+        options = _without_oversized(options, current.highest * amperes / (1 - model.margin(limit)))
+    labels = [f"{option.type} {option.rating_a:g} A" for option in options[1:]]
+    steps = add_steps(model, "protection", name, labels, grid.buses[grid.branches[branch].to_bus].name)
+    if not options[0].rating_a:
+        model.plan.at_most(steps.in_service[0], 0, f"protection at {name}: the branch needs a device from the start")
+    model.invest(
+        "protection",
+        weighted([option.price + option.terms.installation_cost for option in options], steps.installed)
+        + weighted([option.terms.removal_cost for option in options], steps.removed),
+    )
+    model.maintain(
+        "protection_upkeep", weighted([each.terms.upkeep_cost_per_year for each in options], steps.in_service)
+    )
+    ratings_pu = np.array([option.rating_a for option in options]) / amperes
+    stepped = SteppedLimit(model, current, limit, weighted(ratings_pu, steps.in_service), ratings_pu)
+    return _Protected(branch, name, amperes, options, steps, stepped)
+
+
+def _without_oversized(options: list[_Option], highest_a: float) -> list[_Option]:
+    """Drop each step that is no cheaper than a lower one of its type that carries any current."""
+    enough = [option for option in options if option.rating_a >= highest_a]
+    return [
+        option
+        for option in options
+        if not any(
+            other.type == option.type and other.rating_a < option.rating_a and other.price <= option.price
+            for other in enough
+        )
+    ]
+
+
+def _list_devices(protected: list[_Protected], operation: Operation) -> Findings:
+    findings, rows = Findings(), []
+    for device in protected:
+        peaks_a = device.limit.peak_current(operation) * device.amperes_per_pu
+        before = device.options[0]
+        for period, chosen in enumerate(device.steps.chosen(operation)):
+            after = device.options[chosen]
+            details = {
+                "old_type": before.type,
+                "old_rating_a": before.rating_a,
+                "new_rating_a": after.rating_a,
+                "peak_current_a": round(float(peaks_a[period]), 1),
+            }
+            findings.plan_details[period, "protection", device.name] = details
+            rows.append({"period": period + 1, "branch": device.name, "type": after.type, **details})
+            before = after
+    findings.tables["protection"] = pd.DataFrame(rows)
+    return findings
+
+
+def _rate_branches(protected: list[_Protected], grid: Grid, operation: Operation, period: int) -> Grid:
+    branches = list(grid.branches)
+    for device in protected:
+        rating_a = device.options[device.steps.chosen(operation)[period]].rating_a
+        branches[device.branch] = replace(branches[device.branch], protection_pu=rating_a / device.amperes_per_pu)
+    return replace(grid, branches=tuple(branches))

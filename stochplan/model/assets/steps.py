@@ -1,0 +1,40 @@
+"""Equipment that is in exactly one of several states, and is replaced as a whole."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stochplan.model.builder import Builder
+from stochplan.model.declarations import Operation
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Arrays of options by periods. Option 0 is what exists; it can only be removed."""
+
+    installed: np.ndarray
+    removed: np.ndarray
+    in_service: np.ndarray
+
+    def chosen(self, operation: Operation) -> np.ndarray:
+        """The option in service in each period."""
+        return np.array([operation.planned(option) for option in self.in_service]).argmax(axis=0)
+
+
+def add_steps(model: Builder, asset: str, location: str, options: list[str], bus: str) -> Steps:
+    plan = model.plan
+    installed = np.array([np.zeros(plan.size), *(model.decide(asset, location, each, 1, bus=bus) for each in options)])
+    removed = np.array([plan.variable(0, 1) for _ in installed])
+    in_service = np.cumsum(installed - removed, axis=1)
+    in_service[0] += 1.0
+    at_start = np.eye(len(installed), 1).astype(object)
+    plan.at_most(removed, np.hstack([at_start, in_service[:, :-1]]))
+    rule = f"{asset} at {location}: more than one option in one period"
+    plan.at_most(installed.sum(axis=0), removed.sum(axis=0), rule)
+    plan.at_most(removed.sum(axis=0), installed.sum(axis=0))
+    return Steps(installed, removed, in_service)
+
+
+def weighted(values: list[float] | np.ndarray, options: np.ndarray) -> np.ndarray:
+    """The sum over options of a value times an array of options by periods."""
+    return sum(float(value) * option for value, option in zip(values, options, strict=True))  # type: ignore[return-value]

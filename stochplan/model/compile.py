@@ -1,0 +1,169 @@
+"""From the Pyomo model to matrices."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from pyomo.repn.standard_repn import generate_standard_repn
+from scipy import sparse
+
+from stochplan.errors import InputError, suggest
+from stochplan.model.builder import Builder
+from stochplan.model.economics import levelised_factor
+from stochplan.model.program import NONE, Constraints, FirstStage, Recourse, Terms
+from stochplan.model.stage import Expr, Stage
+
+CONSTANT = (NONE, NONE)
+
+
+class _Columns:
+    """Gives each variable of a stage its column, and each datum, link or product of them an input column."""
+
+    def __init__(self, stage: Stage, model: Builder | None = None) -> None:
+        self.own = {id(variable): column for column, variable in enumerate(stage.variables.values())}
+        self.inputs: dict[tuple[int, int], int] = {}
+        self.given: dict[int, tuple[int, int]] = {}
+        self.prices: dict[int, int] = {}
+        if model:
+            self.given = {id(symbol): (NONE, link) for link, (symbol, _) in enumerate(model.links)}
+            for series, profile in enumerate(model.profiles):
+                for step, symbol in enumerate(profile.steps):
+                    datum = step * len(model.profiles) + series
+                    if profile.is_price:
+                        self.prices[id(symbol)] = datum
+                    else:
+                        self.given[id(symbol)] = (datum, NONE)
+
+    def __len__(self) -> int:
+        return len(self.own) + len(self.inputs)
+
+    def input(self, key: tuple[int, int]) -> int:
+        return len(self.own) + self.inputs.setdefault(key, len(self.inputs))
+
+    def expand(self, expression: Expr) -> tuple[float, list[tuple[int, int, float]]]:
+        """The constant, and the other terms as (column, price, coefficient)."""
+        form = generate_standard_repn(expression, quadratic=True)
+        if form.nonlinear_expr is not None:
+            raise TypeError(f"not linear: {expression}")
+        terms = [
+            (self.own[id(variable)], NONE, weight) if id(variable) in self.own else (*self._product([variable]), weight)
+            for variable, weight in zip(form.linear_vars, form.linear_coefs, strict=True)
+        ]
+        for pair, weight in zip(form.quadratic_vars, form.quadratic_coefs, strict=True):
+            terms.append((*self._product(pair), weight))
+        return form.constant, terms
+
+    def _product(self, factors: Iterable[Any]) -> tuple[int, int]:
+        keys = [id(factor) for factor in factors]
+        price = next((key for key in keys if key in self.prices), None)
+        if price is not None:
+            keys.remove(price)
+        priced = NONE if price is None else self.prices[price]
+        if len(keys) == 1 and keys[0] in self.own:
+            return self.own[keys[0]], priced
+        if not all(key in self.given for key in keys):
+            raise TypeError("a second-stage variable may be multiplied by a price only")
+        data, links = ([self.given[key][side] for key in keys if self.given[key][side] != NONE] for side in (0, 1))
+        if len(data) > 1 or len(links) > 1:
+            raise TypeError("a product may hold one datum and one link")
+        return self.input((max(data, default=NONE), max(links, default=NONE))), priced
+
+    def rows(self, expressions: Iterable[Expr]) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The constants, and the rest as the arrays of a CSR matrix."""
+        constants, starts, entries = [], [0], []
+        for expression in expressions:
+            constant, terms = self.expand(expression)
+            constants.append(constant)
+            entries += terms
+            starts.append(len(entries))
+        column, price, weight = np.array(entries).reshape(-1, 3).T
+        if (price != NONE).any():
+            raise TypeError("a price may appear in costs and emissions only")
+        return np.array(constants, dtype=float), (weight, column.astype(np.int32), np.array(starts, np.int32))
+
+    def terms(self, expressions: Iterable[Expr], constant_column: int, factor: float = 1.0) -> Terms:
+        entries = []
+        for expression in expressions:
+            constant, terms = self.expand(expression)
+            entries += [*terms, (constant_column, NONE, constant)] if constant else terms
+        column, price, weight = np.array(entries).reshape(-1, 3).T
+        return Terms(column.astype(int), price.astype(int), weight * factor)
+
+    def matrix(self, parts: tuple[np.ndarray, np.ndarray, np.ndarray]) -> sparse.csr_array:
+        matrix = sparse.csr_array(parts, shape=(len(parts[2]) - 1, len(self)))
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def constraints(self, stage: Stage, constants: np.ndarray, matrix: sparse.csr_array) -> Constraints:
+        variables = list(stage.variables.values())
+        bounds = np.array([variable.bounds for variable in variables] + [(0, 0)] * len(self.inputs), dtype=float)
+        return Constraints(
+            matrix=matrix,
+            row_lower=np.where([row.has_lb() for row in stage.rows.values()], -constants, -np.inf),
+            row_upper=-constants,
+            lower=np.nan_to_num(bounds[:, 0], nan=-np.inf),
+            upper=np.nan_to_num(bounds[:, 1], nan=np.inf),
+            integer=np.array([variable.is_integer() for variable in variables] + [False] * len(self.inputs)),
+        )
+
+
+def compile_first_stage(model: Builder) -> FirstStage:
+    columns = _Columns(model.plan)
+    constants, rows = columns.rows(_bodies(model.plan))
+    parts = {}
+    for name, amounts in model.plan.costs.items():
+        terms = columns.terms(amounts, 0, _part_factor(model, name))
+        parts[name] = np.bincount(terms.column, terms.coefficient, len(columns))
+    links = [[columns.own[id(variable)] for variable in variables] for _, variables in model.links]
+    return FirstStage(
+        constraints=columns.constraints(model.plan, constants, columns.matrix(rows)),
+        cost_parts=parts,
+        links=np.array(links, dtype=int).reshape(-1, model.plan.size).T,
+        rules=model.plan.rules,
+    )
+
+
+def compile_recourse(model: Builder) -> Recourse:
+    stage = model.operation
+    columns = _Columns(stage, model)
+    one = columns.input(CONSTANT)
+    constants, rows = columns.rows(_bodies(stage))
+    bound_constants, bounds = columns.rows(bound for _, bound in stage.varying_bounds)
+    recorded = (by_step[step] for step in range(stage.size) for by_step in model.records.values())
+    output_constants, outputs = columns.rows(recorded)
+    parts = {name: columns.terms(amounts, one, _part_factor(model, name)) for name, amounts in stage.costs.items()}
+    capped = columns.terms(model.emissions_kg, one)
+
+    def with_constants(entries: tuple[np.ndarray, np.ndarray, np.ndarray], values: np.ndarray) -> sparse.csr_array:
+        matrix, at = columns.matrix(entries), np.flatnonzero(values)
+        return matrix + sparse.csr_array((values[at], (at, np.full(len(at), one))), shape=matrix.shape)
+
+    datum, link = np.array(list(columns.inputs)).T
+    return Recourse(
+        constraints=columns.constraints(stage, constants, columns.matrix(rows)),
+        input_datum=datum,
+        input_link=link,
+        bounded=np.array([columns.own[id(variable)] for variable, _ in stage.varying_bounds], dtype=int),
+        bounds=with_constants(bounds, bound_constants)[:, len(columns.own) :],
+        cost_parts=parts,
+        capped=capped,
+        outputs=with_constants(outputs, output_constants),
+        cones=np.array([[columns.own[id(each)] for each in cone] for cone in model.cones], dtype=int).reshape(-1, 4),
+    )
+
+
+def check_levelised_parts(model: Builder) -> None:
+    parts = [*model.plan.costs, *model.operation.costs]
+    for name in model.case.economics.levelised:
+        if name not in parts:
+            raise InputError(f"economics.levelised.{name}: this case has no such cost. {suggest(name, parts)}")
+
+
+def _part_factor(model: Builder, name: str) -> float:
+    rates = model.case.economics.levelised.get(name)
+    return levelised_factor(rates) if rates else 1.0
+
+
+def _bodies(stage: Stage) -> Iterator[Expr]:
+    return (row.body for row in stage.rows.values())

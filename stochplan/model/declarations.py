@@ -1,0 +1,158 @@
+"""What the parts of the model declare, and what they get back once a plan has been operated."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyomo.core as pyo
+
+from stochplan.grid.network import Grid
+from stochplan.model.economics import Horizon
+from stochplan.model.stage import Expr, columns_of
+
+Growth = Literal["none", "load", "ev"]
+
+
+@dataclass(frozen=True)
+class Decision:
+    """Rows of `plan.csv`: how much of something is built in each period."""
+
+    asset: str
+    location: str
+    option: str
+    variables: np.ndarray
+    implied: bool
+    """Whether a plan may leave out this whole asset, to have the cheapest that fits filled in."""
+    details: dict[str, Any]
+    """Further columns. `bus` places it on the map, and `unit_kw` gives its size."""
+
+    @property
+    def columns(self) -> list[int]:
+        return columns_of(self.variables)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """An hourly series. `steps` stands for it in the rows of one scenario."""
+
+    name: str
+    steps: np.ndarray
+    values: np.ndarray
+    growth: np.ndarray
+    """Its factor in each slice."""
+    is_price: bool = False
+
+    @property
+    def highest(self) -> float:
+        return float(np.max(self.values.max() * self.growth))
+
+    @property
+    def lowest(self) -> float:
+        return float(np.min(self.values.min() * self.growth))
+
+    @property
+    def mean(self) -> float:
+        return float(self.values.mean() * self.growth.mean())
+
+
+class Box(NamedTuple):
+    """The range of an active and a reactive power, in MW and Mvar."""
+
+    p_min: float = 0.0
+    p_max: float = 0.0
+    q_min: float = 0.0
+    q_max: float = 0.0
+
+
+@dataclass(frozen=True)
+class Injection:
+    """Power that the dispatch controls. It is fed in, or drawn where `is_load`."""
+
+    asset: str
+    location: str
+    bus: int
+    p_mw: Expr
+    q_mvar: Expr
+    box: Box
+    """Bounds that hold for every plan. They size the pieces of the losses and prune limits."""
+    is_load: bool = False
+    total_mw: float = np.inf
+    """A bound on all injections of this asset together."""
+
+
+@dataclass(frozen=True)
+class FixedPower:
+    """Loads or generators that follow one profile, with their power by bus."""
+
+    profile: Profile
+    power_mva: np.ndarray
+    is_load: bool
+
+
+class Limit(NamedTuple):
+    kind: str
+    """`min_voltage`, `max_voltage`, `current`, `protection`, `node`, `substation`, or a demand's own."""
+    element: str
+
+
+@dataclass(frozen=True)
+class Adjustments:
+    """How a model departs from its case."""
+
+    margins: Mapping[Limit, float] = field(default_factory=dict)
+    """Tightened limits: in p.u. for voltages, and as a share for ratings."""
+    penalty_factor: float = 1.0
+    """On the price of breaking a limit."""
+    any_plan: bool = False
+    """Keep the options that no best plan would use, since a given plan may."""
+
+
+@dataclass(frozen=True)
+class Operation:
+    """A plan, and its dispatch in every hour of every slice. The model's variables hold the plan."""
+
+    horizon: Horizon
+    hours: pd.DatetimeIndex
+    records: list[tuple[str, str]]
+    values: np.ndarray
+    """Slices by hours by records."""
+    solutions: Mapping[tuple[int, int], np.ndarray]
+    """Whole second-stage solutions by slice and run, where the second stage has integers."""
+
+    def planned(self, by_period: Expr) -> np.ndarray:
+        """First-stage expressions at the plan."""
+        return np.array([pyo.value(each) for each in by_period], dtype=float)
+
+    def recorded(self, quantity: str, location: str) -> np.ndarray:
+        """Slices by hours."""
+        return self.values[:, :, self.records.index((quantity, location))]
+
+    def everywhere(self, quantity: str) -> tuple[list[str], np.ndarray]:
+        """The locations of a quantity, and its values as slices by hours by locations."""
+        found = [at for at, (name, _) in enumerate(self.records) if name == quantity]
+        return [self.records[at][1] for at in found], self.values[:, :, found]
+
+    def total(self, quantity: str) -> np.ndarray:
+        return self.everywhere(quantity)[1].sum(axis=2, dtype=float)
+
+    def peak_by_period(self, values: np.ndarray) -> np.ndarray:
+        return values.max(axis=1).reshape(len(self.horizon.future_names), -1).max(axis=0)
+
+
+@dataclass
+class Findings:
+    """What a part of the model has to say about an operated plan."""
+
+    warnings: list[str] = field(default_factory=list)
+    figures: dict[str, Any] = field(default_factory=dict)
+    """For `figures` in `result.json`."""
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """Each becomes a CSV file of its name."""
+    plan_details: dict[tuple[int, str, str], dict[str, Any]] = field(default_factory=dict)
+    """Further columns for `plan.csv`, by period (from 0), asset and location."""
+
+
+Inspection = Callable[[Operation], Findings]
+GridChange = Callable[[Grid, Operation, int], Grid]

@@ -1,0 +1,109 @@
+"""The grid's own loads and generators."""
+
+import numpy as np
+
+from stochplan.case.network import Profiled
+from stochplan.errors import InputError, suggest
+from stochplan.grid.network import Unit
+from stochplan.model.builder import KW_PER_MW, Builder
+from stochplan.model.declarations import Box, FixedPower, Injection, Limit, Profile
+from stochplan.model.stage import Expr
+
+UNSERVED_LOAD = "unserved_load"
+CURTAILED = "curtailed_generation"
+
+
+def add_loads(model: Builder) -> None:
+    """Loads follow their profiles, and can be shed at a price."""
+    table = model.case.load
+    powers = _fixed_power(model, table, "load", model.grid.loads, rated=False)
+    for bus, load_mw, ratio in _by_bus(powers):
+        name = model.grid.buses[bus].name
+        if table.must_serve:
+            shed_mw = model.slack(Limit("load", name), "demand", load_mw)
+        else:
+            shed_mw = model.operation.variable(0.0, load_mw)
+            model.operation.cost(UNSERVED_LOAD, shed_mw * (table.unserved_cost_per_kwh * KW_PER_MW))
+        model.inject(Injection(UNSERVED_LOAD, name, bus, shed_mw, shed_mw * ratio, Box()))
+
+
+def add_generators(model: Builder) -> None:
+    table = model.case.generation
+    powers = _fixed_power(model, table, "generation", model.grid.generators, table.at_rated_power)
+    if table.profile and not powers:
+        raise InputError(
+            f"generation.profile: {model.grid.name} has no generator with any power. Remove the profile, "
+            "or set generation.at_rated_power = true if the grid scales its generators to 0."
+        )
+    for bus, output_mw, ratio in _by_bus(powers) if table.curtailable else ():
+        curtailed_mw = model.operation.variable(0.0, output_mw)
+        name = model.grid.buses[bus].name
+        model.inject(Injection(CURTAILED, name, bus, curtailed_mw, curtailed_mw * ratio, Box(), is_load=True))
+
+
+def _by_bus(powers: list[FixedPower]) -> list[tuple[int, Expr, float]]:
+    """Each bus that has such power, its active power by step, and its usual ratio of reactive to active."""
+    typical = sum((power.power_mva * power.profile.mean for power in powers), np.zeros(1, dtype=complex))
+    return [
+        (
+            int(bus),
+            sum(
+                power.profile.steps * float(power.power_mva[bus].real)
+                for power in powers
+                if power.power_mva[bus].real > 0
+            ),
+            float(typical[bus].imag / typical[bus].real),
+        )
+        for bus in np.flatnonzero(typical.real > 0)
+    ]
+
+
+def _fixed_power(model: Builder, table: Profiled, key: str, units: tuple[Unit, ...], rated: bool) -> list[FixedPower]:
+    inputs, grid, is_load = model.inputs, model.grid, key == "load"
+    own = _own_profiles(model, table, key, units)
+    by_profile: dict[int, FixedPower] = {}
+    profiles: dict[str, Profile] = {}
+
+    def profile(name: str, column: str | None) -> Profile:
+        if name not in profiles:
+            series = table.profiles.get(name.partition(":")[2]) if column is None and ":" in name else table.profile
+            if column is not None and grid.profiles is not None:
+                values = inputs.on_calendar(grid.profiles[column], grid.name)
+            else:
+                values = inputs.series(series, f"{key}.profile", lowest=0.0) if series else np.ones(len(inputs.hours))
+            profiles[name] = model.profile(name, values, "load" if is_load else "none")
+        return profiles[name]
+
+    for at, unit in enumerate(units):
+        power = (unit.rated_mva if rated else unit.power_mva) * table.scale
+        for part, column in ((power.real, unit.p_profile), (1j * power.imag, unit.q_profile or unit.p_profile)):
+            if part:
+                label, column = (own[at], None) if at in own else (column, column)
+                follows = profile(f"{key}:{label}" if label else key, column)
+                empty = FixedPower(follows, np.zeros(len(grid.buses), dtype=complex), is_load)
+                by_profile.setdefault(id(follows), empty).power_mva[unit.bus] += part
+    if table.profile and by_profile and key not in profiles:
+        raise InputError(f"{key}.profile: has no effect, since every element has a profile of its own. Remove it.")
+    if table.profile and table.profile.file and key in profiles and profiles[key].values.max() > 10:
+        raise InputError(
+            f"{key}.profile: is a factor on the grid's own values, but {table.profile.file} reaches "
+            f"{profiles[key].values.max():g}. Add normalise = true, or a scale."
+        )
+    model.fixed_power += by_profile.values()
+    return list(by_profile.values())
+
+
+def _own_profiles(model: Builder, table: Profiled, key: str, units: tuple[Unit, ...]) -> dict[int, str]:
+    """The key in `profiles` of each unit that has one. An element's name goes before its bus."""
+    own: dict[int, str] = {}
+    names = [unit.name for unit in units]
+    for name in sorted(table.profiles, key=names.__contains__):
+        if name in names:
+            chosen = [at for at, each in enumerate(names) if each == name]
+        else:
+            bus = model.grid.bus_index(name, f"{key}.profiles")
+            chosen = [at for at, unit in enumerate(units) if unit.bus == bus]
+        if not chosen:
+            raise InputError(f"{key}.profiles.{name}: this bus has no {key}. {suggest(name, names)}")
+        own |= dict.fromkeys(chosen, name)
+    return own

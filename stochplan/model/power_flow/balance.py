@@ -1,0 +1,101 @@
+"""The net load of each bus: as an expression, as a range, and at a typical operating point."""
+
+import numpy as np
+
+from stochplan.grid.ac import solve_ac
+from stochplan.model.builder import Builder
+from stochplan.model.declarations import Box, Injection
+from stochplan.model.power_flow.voltages import Voltages
+from stochplan.model.stage import Expr, spread
+
+
+class Balance:
+    def __init__(self, model: Builder, voltages: Voltages) -> None:
+        self._model = model
+        self.typical_voltage, self.typical_mva = self._operating_point()
+        """Complex, by bus, with the loads halfway from their mean to their peak and nothing built."""
+        self.drawn = [self._fixed_part(bus, voltages) for bus in range(len(model.grid.buses))]
+        """The active and reactive net load of each bus, by step."""
+        for injection in model.injections:
+            sign = 1.0 if injection.is_load else -1.0
+            p_mw, q_mvar = self.drawn[injection.bus]
+            self.drawn[injection.bus] = (p_mw + sign * injection.p_mw, q_mvar + sign * injection.q_mvar)
+        self._own_boxes = self.boxes(np.eye(len(model.grid.buses)))
+
+    def box(self, bus: int) -> Box:
+        return self._own_boxes[bus]
+
+    def boxes(self, membership: np.ndarray) -> list[Box]:
+        """The range of the net load of each set of buses: a row of 0 and 1 in `membership`."""
+        p_min, p_max = self.extremes(membership, 0 * membership)
+        q_min, q_max = self.extremes(0 * membership, membership)
+        return [Box(*corners) for corners in np.array([p_min, p_max, q_min, q_max]).T.tolist()]
+
+    def extremes(
+        self, on_p: np.ndarray, on_q: np.ndarray, *, fixed_only: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds on `on_p @ p + on_q @ q` over all hours and plans, for the net loads p and q of the buses.
+
+        Any load may be shed and any generator turned down, so each counts from 0.
+        """
+        low, high = np.zeros((2, len(on_p)))
+        for power in self._model.fixed_power:
+            weight = (on_p @ power.power_mva.real + on_q @ power.power_mva.imag) * (1 if power.is_load else -1)
+            ends = np.array([0.0, power.profile.lowest, power.profile.highest])[:, None] * weight
+            low, high = low + ends.min(axis=0), high + ends.max(axis=0)
+        assets: dict[str, list[Injection]] = {}
+        for injection in [] if fixed_only else self._model.injections:
+            assets.setdefault(injection.asset, []).append(injection)
+        for members in assets.values():
+            buses = [each.bus for each in members]
+            boxes = np.array([each.box for each in members]) * (1 if members[0].is_load else -1)
+            active = on_p[:, buses, None] * boxes[:, :2]
+            reactive = on_q[:, buses, None] * boxes[:, 2:]
+            size_mw = np.abs(boxes[:, :2]).max(axis=1)
+            low -= _within_total(-(active.min(axis=2) + reactive.min(axis=2)), size_mw, members[0].total_mw)
+            high += _within_total(active.max(axis=2) + reactive.max(axis=2), size_mw, members[0].total_mw)
+        return low, high
+
+    def _operating_point(self) -> tuple[np.ndarray, np.ndarray]:
+        model, table = self._model, self._model.case.load
+        load, generation = np.zeros((2, len(model.grid.buses)), dtype=complex)
+        for power in model.fixed_power:
+            if power.is_load:
+                load += power.power_mva * (power.profile.mean + power.profile.highest) / 2
+            else:
+                generation += power.power_mva * power.profile.mean
+        shares = 0.5 ** np.arange(8)[:, None]  # a grid that collapses at that load must shed some anyway
+        solved = solve_ac(model.grid, shares * load, shares * generation, table.impedance_share, table.current_share)
+        usable = np.nan_to_num(np.abs(solved.voltage_pu).min(axis=1)) > model.case.grid.min_voltage_pu - 0.1
+        at = int(np.argmax(usable if usable.any() else solved.converged))
+        voltage = np.nan_to_num(solved.voltage_pu[at], nan=1.0)
+        self._typical_load = load * shares[at]
+        return voltage, (load * self._zip_factor(np.abs(voltage)) - generation) * shares[at]
+
+    def _zip_factor(self, voltage_pu: np.ndarray) -> np.ndarray:
+        table = self._model.case.load
+        return 1 + table.impedance_share * (voltage_pu**2 - 1) + table.current_share * (voltage_pu - 1)
+
+    def _fixed_part(self, bus: int, voltages: Voltages) -> tuple[Expr, Expr]:
+        """ZIP loads are linearised in both their profile and the voltage, about the typical point."""
+        table, typical_pu = self._model.case.load, np.abs(self.typical_voltage[bus])
+        p_mw: Expr = spread(0.0, self._model.operation.size)
+        q_mvar: Expr = p_mw
+        for power in self._model.fixed_power:
+            if own := complex(power.power_mva[bus] * (self._zip_factor(typical_pu) if power.is_load else -1)):
+                p_mw, q_mvar = p_mw + own.real * power.profile.steps, q_mvar + own.imag * power.profile.steps
+        slope = 2 * table.impedance_share * typical_pu + table.current_share
+        if per_level := complex(
+            self._typical_load[bus] * slope / (voltages.exponent * typical_pu ** (voltages.exponent - 1))
+        ):
+            change = voltages.level[bus] - float(typical_pu**voltages.exponent)
+            p_mw, q_mvar = p_mw + per_level.real * change, q_mvar + per_level.imag * change
+        return p_mw, q_mvar
+
+
+def _within_total(effects: np.ndarray, size_mw: np.ndarray, total_mw: float) -> np.ndarray:
+    """The largest sum of the members' effects (rows by members) if together they have at most `total_mw`."""
+    plain = effects.sum(axis=1)
+    if np.isinf(total_mw):
+        return plain
+    return np.minimum(plain, total_mw * (effects / np.maximum(size_mw, 1e-9)).max(axis=1))

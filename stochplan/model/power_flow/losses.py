@@ -1,0 +1,96 @@
+"""Three ways to tie a branch's squared current to its power flow: not at all, by secants, or by a cone."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stochplan.model.builder import Builder
+from stochplan.model.declarations import Box, Findings, Operation
+from stochplan.model.shapes import secants
+from stochplan.model.stage import Expr
+
+
+@dataclass(frozen=True)
+class Span:
+    """A branch as the radial flows see it, from the end nearer to the source."""
+
+    name: str
+    resistance: float
+    box: Box
+    sending_level: Expr
+    typical_level: float
+    lowest_level: float
+    can_overload: bool
+
+    @property
+    def size(self) -> float:
+        return max(float(np.hypot(np.abs(self.box[:2]).max(), np.abs(self.box[2:]).max())), 1e-4)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """At the sending end."""
+
+    p: Expr
+    q: Expr
+    current_squared: Expr = 0.0
+    excess: tuple[Expr, Expr] | None = None
+
+
+def lossless_flows(model: Builder, spans: list[Span]) -> list[Flow]:
+    return [Flow(model.operation.variable(-np.inf), model.operation.variable(-np.inf)) for _ in spans]
+
+
+def secant_flows(model: Builder, spans: list[Span]) -> list[Flow]:
+    """de Lima et al., equation 10. A square gets the fewer pieces, the less its branch can lose by it."""
+    stage, segments = model.operation, model.case.grid.loss_segments
+    largest = max((span.resistance * span.size**2 for span in spans), default=0.0) or 1.0
+    flows = []
+    for span in spans:
+
+        def points(end: float, span: Span = span) -> np.ndarray:
+            end = max(end, 0.02 * span.size)
+            weight = max(np.sqrt(span.resistance / largest) * end, span.can_overload * end / span.size)
+            count = int(np.clip(np.ceil(segments * np.sqrt(weight)), 1, segments))
+            return end * (np.arange(1, count + 1) / count) ** 1.5
+
+        p, p_squared = secants(stage, np.square, 0.0, points(span.box.p_max), -points(-span.box.p_min))
+        q, q_squared = secants(stage, np.square, 0.0, points(span.box.q_max), -points(-span.box.q_min))
+        squared = stage.define(p_squared + q_squared)
+        flows.append(
+            Flow(stage.define(p), stage.define(q), squared / span.typical_level, (squared, span.sending_level))
+        )
+    return flows
+
+
+def conic_flows(model: Builder, spans: list[Span]) -> list[Flow]:
+    """Zhang et al., equation 17, from outside: tangent planes, as many as the tolerance needs."""
+    stage, flows = model.operation, []
+    for span in spans:
+        level = stage.define(span.sending_level, 0.0)
+        # Tangents this far apart miss each of the two squares by at most half of the tolerance.
+        spacing = np.sqrt(2 * model.case.grid.cone_tolerance) * span.size
+        powers, parts = [], []
+        for low, high in (span.box[:2], span.box[2:]):
+            power, part = stage.variable(-np.inf), stage.variable()
+            first, last = (np.floor(low / span.lowest_level / spacing), np.ceil(high / span.lowest_level / spacing))
+            for slope in (spacing * np.arange(first, last + 1)).tolist():
+                if slope:
+                    stage.at_most(2 * slope * power - slope**2 * level, part)
+            powers.append(power)
+            parts.append(part)
+        current_squared = stage.define(parts[0] + parts[1], 0.0)
+        model.cones += zip(current_squared, level, *powers, strict=True)
+        for name, value in (("p", powers[0]), ("q", powers[1]), ("level", level), ("current", current_squared)):
+            model.record(f"cone_{name}", span.name, value)
+        flows.append(Flow(powers[0], powers[1], current_squared, (current_squared, 1.0)))
+    model.inspections.append(partial(_measure_cones, np.array([span.size for span in spans])))
+    return flows
+
+
+def _measure_cones(sizes: np.ndarray, operation: Operation) -> Findings:
+    p, q, level, current = (operation.everywhere(f"cone_{name}")[1] for name in ("p", "q", "level", "current"))
+    surplus = (current - (p**2 + q**2) / level) / sizes**2
+    figures = {"cone_shortfall": float(-surplus.min(initial=0.0)), "cone_slack": float(surplus.max(initial=0.0))}
+    return Findings(figures=figures)

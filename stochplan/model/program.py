@@ -1,0 +1,140 @@
+"""A two-stage program as matrices. Nothing here is about electricity.
+
+The first stage reaches the second only through its *links*: a few values per period. A scenario is a
+vector of *data*. Data and links enter the second stage's rows and bounds through fixed *input* columns,
+each a datum, a link or the product of one of each. Data marked as *prices* enter its costs only.
+So the recourse cost is convex in the links, convex in the data that are no prices, and concave in prices.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+HOURS_PER_YEAR = 8760
+NONE = -1
+
+
+@dataclass(frozen=True)
+class Constraints:
+    matrix: sparse.csr_array
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    integer: np.ndarray
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    constraints: Constraints
+    cost_parts: dict[str, np.ndarray]
+    """Each a coefficient per column. Column 0 is fixed at 1 and carries the constants."""
+    links: np.ndarray
+    """The column of each link, periods by links."""
+    rules: dict[int, str]
+    """What to tell the user when a row cannot hold; `{amount}` stands for the excess."""
+
+    @property
+    def cost(self) -> np.ndarray:
+        return sum(self.cost_parts.values(), np.zeros(len(self.constraints.lower)))
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A sum of `coefficient x column x price`, where the price is a datum or NONE."""
+
+    column: np.ndarray
+    price: np.ndarray
+    coefficient: np.ndarray
+
+    def values(self, solutions: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """The sum for each row of `solutions` and `data`."""
+        return (solutions[:, self.column] * with_one(data)[:, self.price]) @ self.coefficient
+
+    def matrix(self, columns: int, data_size: int) -> sparse.csr_array:
+        """Maps data, followed by a 1, to a coefficient per column."""
+        where = (self.column, self.price % (data_size + 1))
+        return sparse.csr_array((self.coefficient, where), shape=(columns, data_size + 1))
+
+
+@dataclass(frozen=True)
+class Recourse:
+    """The second stage of one scenario in one period. Its input columns come last."""
+
+    constraints: Constraints
+    input_datum: np.ndarray
+    input_link: np.ndarray
+    bounded: np.ndarray
+    """The columns whose upper bound is the matching row of `bounds`, times the inputs."""
+    bounds: sparse.csr_array
+    cost_parts: dict[str, Terms]
+    capped: Terms
+    """The quantity whose yearly mean a slice may cap."""
+    outputs: sparse.csr_array
+    """What is recorded of a solution."""
+    cones: np.ndarray
+    """Rows of columns (a, b, c, d) with `a b >= c^2 + d^2`, which the linear rows approximate from outside."""
+
+    def inputs(self, data: np.ndarray, links: np.ndarray) -> np.ndarray:
+        return with_one(data)[:, self.input_datum] * with_one(links)[:, self.input_link]
+
+    def cost_matrix(self, data_size: int, cap_price: float = 0.0) -> sparse.csr_array:
+        shape = (len(self.constraints.lower), data_size)
+        total = sum(
+            (terms.matrix(*shape) for terms in self.cost_parts.values()), cap_price * self.capped.matrix(*shape)
+        )
+        total.eliminate_zeros()
+        return total
+
+
+@dataclass(frozen=True)
+class Slice:
+    """One period in one long-term future. Every slice meets every scenario."""
+
+    period: int
+    future: int
+    probability: float
+    """Of its future."""
+    runs: float
+    """The present value of paying 1 in each run of a scenario, throughout the period."""
+    scale: np.ndarray
+    """A factor on each datum."""
+    cap: float = np.inf
+    """The limit on the mean per run of the capped quantity."""
+
+
+@dataclass(frozen=True)
+class RiskAversion:
+    weight: float = 0.0
+    level: float = 0.9
+    over_futures: bool = False
+    """Whether an outcome is a future; if not, it is a scenario."""
+
+
+@dataclass(frozen=True)
+class Program:
+    first: FirstStage
+    recourses: tuple[Recourse, ...]
+    """One for all runs, or one for each run."""
+    slices: tuple[Slice, ...]
+    data: np.ndarray
+    """All of the input: runs by data."""
+    is_price: np.ndarray
+    excess_price: float
+    """The price of each unit by which a cap is exceeded."""
+    risk: RiskAversion = field(default_factory=RiskAversion)
+
+    @property
+    def has_integer_recourse(self) -> bool:
+        return any(recourse.constraints.integer.any() for recourse in self.recourses)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """What the mean cost per run of each slice counts in the objective."""
+        return np.array([each.runs * each.probability for each in self.slices])
+
+
+def with_one(rows: np.ndarray) -> np.ndarray:
+    """Append a column of ones, which the index NONE then selects."""
+    return np.hstack([rows, np.ones((len(rows), 1))])
