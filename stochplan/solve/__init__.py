@@ -1,0 +1,1 @@
+"""Two-stage algorithms on matrices, over MPI. Nothing here knows of electricity."""

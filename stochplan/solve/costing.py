@@ -1,0 +1,173 @@
+"""What operating a plan costs on a set of scenarios, and the cuts that this yields."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from stochplan.model.program import Program, RiskAversion
+from stochplan.solve.cuts import Cuts
+from stochplan.solve.scenarios import Scenarios
+from stochplan.solve.sweep import Sweep, Sweeper, part_names
+from stochplan.solve.team import Team
+
+CAP_EXCESS = "cap_excess"
+RISK_PREMIUM = "risk_premium"
+CAP_SEARCH_STEPS = 12
+
+
+@dataclass(frozen=True)
+class Operated:
+    """The second stage of a plan."""
+
+    parts: dict[str, float]
+    """The expected costs, and what caps and risk aversion add to them."""
+    sweep: Sweep
+    cuts: Cuts | None = None
+    solutions: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
+    """By slice and scenario, where the second stage has integers."""
+
+    @property
+    def cost(self) -> float:
+        return sum(self.parts.values())
+
+
+def tail_shares(cost: np.ndarray, probability: np.ndarray, level: float) -> np.ndarray:
+    """Weights whose product with `cost` is its CVaR: the probabilities in its worst `1 - level`, rescaled."""
+    worst_first = np.argsort(-cost, kind="stable")
+    shares = np.empty(len(cost))
+    shares[worst_first] = np.diff(np.minimum(np.cumsum(probability[worst_first]), 1 - level), prepend=0.0)
+    return shares / (1 - level)
+
+
+def outcomes(program: Program, scenarios: Scenarios, risk: RiskAversion) -> np.ndarray:
+    """The outcome that each slice and scenario belongs to."""
+    if risk.over_futures:
+        return np.array([[each.future] * len(scenarios) for each in program.slices])
+    return np.tile(scenarios.cluster, (len(program.slices), 1))
+
+
+def outcome_probabilities(program: Program, scenarios: Scenarios) -> np.ndarray:
+    if program.risk.over_futures:
+        return np.array(list({each.future: each.probability for each in program.slices}.values()))
+    return np.bincount(scenarios.cluster, scenarios.probability)
+
+
+def expected_parts(program: Program, scenarios: Scenarios, sweep: Sweep) -> dict[str, float]:
+    weights = np.outer(program.weights, scenarios.probability)
+    parts = dict(zip(part_names(program), np.einsum("sn,snp->p", weights, sweep.parts).tolist(), strict=True))
+    caps = np.array([each.cap for each in program.slices])
+    if np.isfinite(caps).any():
+        excess = sweep.capped @ scenarios.probability - caps
+        parts[CAP_EXCESS] = float(program.weights @ (excess * (excess > 1e-9 * (1 + caps))) * program.excess_price)
+    if program.risk.weight:
+        tail = _tail_weights(program, scenarios, sweep)
+        parts[RISK_PREMIUM] = program.risk.weight * float(((tail - weights) * sweep.cost).sum())
+    return parts
+
+
+def _tail_weights(program: Program, scenarios: Scenarios, sweep: Sweep) -> np.ndarray:
+    weights = np.outer(program.weights, scenarios.probability)
+    outcome, probability = (outcomes(program, scenarios, program.risk), outcome_probabilities(program, scenarios))
+    cost = np.bincount(outcome.ravel(), (weights * sweep.cost).ravel()) / probability
+    return weights * (tail_shares(cost, probability, program.risk.level) / probability)[outcome]
+
+
+class Costing:
+    def __init__(
+        self, team: Team, program: Program, scenarios: Scenarios, run_group: np.ndarray, tolerance: float
+    ) -> None:
+        """`tolerance` is the share of the cost to which the cheapest way to meet a cap is found."""
+        self.program, self.scenarios, self._tolerance = program, scenarios, tolerance
+        self.group = run_group[scenarios.run]
+        self._sweeper = Sweeper(team, program, scenarios)
+        self._by_group = sparse.csr_array((scenarios.probability, (self.group, np.arange(len(scenarios)))))
+
+    def operate(self, links: np.ndarray, detail: bool = False) -> Operated:
+        """The second stage at these links, periods by links."""
+        sweep = self._sweeper.sweep(links[None], detail=detail)
+        cuts = self._cuts(sweep, links[None], None)
+        caps = np.array([each.cap for each in self.program.slices])
+        if (sweep.capped @ self.scenarios.probability > caps).any():
+            cuts += self._meet_caps(sweep, links[None], caps, detail)
+        return Operated(expected_parts(self.program, self.scenarios, sweep), sweep, cuts)
+
+    def explore(self, points: np.ndarray, point_of_group: np.ndarray) -> Cuts:
+        """Cuts from solving each group of scenarios at a point of its own."""
+        point = point_of_group[self.group]
+        return self._cuts(self._sweeper.sweep(points, point), points, point)
+
+    def _cuts(self, sweep: Sweep, points: np.ndarray, point: np.ndarray | None) -> Cuts:
+        program, groups = self.program, self._by_group.shape[0]
+        intercepts = self._intercepts(sweep.cost, sweep.link_gradient, points, point)
+        constant = program.weights[:, None] * (intercepts @ self._by_group.T)
+        slopes = [
+            self._in_period(at, weight * (self._by_group @ sweep.link_gradient[at]))
+            for at, weight in enumerate(program.weights)
+        ]
+        cuts = Cuts(np.arange(len(program.slices) * groups), constant.ravel(), np.vstack(slopes))
+        if not program.risk.weight:
+            return cuts
+        tail = _tail_weights(program, self.scenarios, sweep)
+        slope = sum(self._in_period(at, tail[at, None] @ sweep.link_gradient[at]) for at in range(len(tail)))
+        return cuts + Cuts(np.array([len(cuts)]), np.array([(tail * intercepts).sum()]), np.asarray(slope))
+
+    def _intercepts(
+        self, cost: np.ndarray, gradient: np.ndarray, points: np.ndarray, point: np.ndarray | None
+    ) -> np.ndarray:
+        chosen = slice(0, 1) if point is None else point
+        return np.array(
+            [
+                cost[at] - (gradient[at] * points[chosen, each.period]).sum(axis=1)
+                for at, each in enumerate(self.program.slices)
+            ]
+        )
+
+    def _in_period(self, at: int, slopes: np.ndarray) -> np.ndarray:
+        """Slopes on one slice's links, as slopes on the links of all periods."""
+        whole = np.zeros((len(slopes), *self.program.first.links.shape))
+        whole[:, self.program.slices[at].period] = slopes
+        return whole.reshape(len(slopes), self.program.first.links.size)
+
+    def _meet_caps(self, sweep: Sweep, points: np.ndarray, caps: np.ndarray, detail: bool) -> Cuts:
+        """Turn `sweep` into the cheapest operation within the caps, by searching for each cap's price.
+
+        The operation is a mix of one dispatch above the cap and one below. Every price tried gives a cut.
+        """
+        program, probability = self.program, self.scenarios.probability
+        below = Sweep(*(each.copy() for each in sweep.arrays()))
+        prices = np.where(sweep.capped @ probability > caps, program.excess_price, np.nan)
+        cuts = Cuts.none(program.first.links.size)
+        for step in range(CAP_SEARCH_STEPS):
+            trial = self._sweeper.sweep(points, None, prices, detail)
+            priced = trial.cost + np.nan_to_num(prices)[:, None] * (
+                trial.capped - np.nan_to_num(caps, posinf=0)[:, None]
+            )
+            intercepts = self._intercepts(priced, trial.link_gradient, points, None) @ probability
+            for at in np.flatnonzero(~np.isnan(prices)).tolist():
+                weight, owner = program.weights[at], len(caps) * self._by_group.shape[0] + at
+                slope = self._in_period(at, weight * probability[None] @ trial.link_gradient[at])
+                cuts += Cuts(np.array([owner]), np.array([weight * intercepts[at]]), slope)
+                is_above = trial.capped[at] @ probability > caps[at]
+                for side in [sweep, below] if is_above and not step else [sweep if is_above else below]:
+                    for target, values in zip(side.arrays(), trial.arrays(), strict=True):
+                        target[at] = values[at]
+                prices[at] = self._next_price(sweep, below, at, caps[at], float(priced[at] @ probability))
+            if np.isnan(prices).all():
+                break
+        for at, (high, low) in enumerate(zip(sweep.capped @ probability, below.capped @ probability, strict=True)):
+            if high > caps[at] >= low:
+                for target, values in zip(sweep.arrays(), below.arrays(), strict=True):
+                    target[at] += (high - caps[at]) / (high - low) * (values[at] - target[at])
+        return cuts
+
+    def _next_price(self, above: Sweep, below: Sweep, at: int, cap: float, lower_bound: float) -> float:
+        """The price at which both dispatches cost the same, or NaN if their mix is good enough."""
+        probability = self.scenarios.probability
+        cost_above, cost_below = above.cost[at] @ probability, below.cost[at] @ probability
+        high, low = above.capped[at] @ probability, below.capped[at] @ probability
+        if low > cap:
+            return np.nan
+        price = (cost_below - cost_above) / (high - low)
+        mixed = cost_above + price * (high - cap)
+        return np.nan if mixed - lower_bound <= self._tolerance * abs(mixed) else float(max(price, 0.0))

@@ -1,0 +1,219 @@
+"""The extensive form: every scenario in one mixed-integer program."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from stochplan.model.program import NONE, Constraints, Program, Recourse, with_one
+from stochplan.solve import highs
+from stochplan.solve.costing import Operated, expected_parts, outcome_probabilities, outcomes
+from stochplan.solve.first_stage import cleaned, money_unit
+from stochplan.solve.scenarios import Scenarios
+from stochplan.solve.search import Candidate, Search
+from stochplan.solve.sweep import Sweep, part_names, read_solutions
+
+REPORT_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class ExtensiveForm:
+    """The first stage's columns come first."""
+
+    constraints: Constraints
+    cost: np.ndarray
+    cones: np.ndarray
+    starts: np.ndarray
+    """The first column of each slice and scenario."""
+
+
+def recourse_of(program: Program, scenarios: Scenarios, scenario: int) -> Recourse:
+    return program.recourses[scenarios.run[scenario] if len(program.recourses) > 1 else 0]
+
+
+def extensive_form(program: Program, scenarios: Scenarios) -> ExtensiveForm:
+    first = program.first.constraints
+    recourses = [recourse_of(program, scenarios, at) for at in range(len(scenarios))]
+    sizes = np.tile([len(each.constraints.lower) - len(each.input_datum) for each in recourses], len(program.slices))
+    starts = len(first.lower) + np.cumsum(sizes) - sizes
+    width = len(first.lower) + int(sizes.sum())
+    templates = {id(each): _Template(each, program.data.shape[1]) for each in recourses}
+    blocks, costs, capped, cones = [replace(first, matrix=_widened(first.matrix, width))], [], [], []
+    for at, start in enumerate(starts):
+        each, scenario = program.slices[at // len(scenarios)], at % len(scenarios)
+        template, data = (templates[id(recourses[scenario])], with_one(scenarios.data[[scenario]] * each.scale)[0])
+        placing = template.placing(data, program.first.links[each.period], start, width)
+        blocks.append(replace(template.constraints, matrix=template.constraints.matrix @ placing))
+        costs.append(sparse.csr_array((template.costs @ data)[None]) @ placing)
+        capped.append(sparse.csr_array((template.capped @ data)[None]) @ placing)
+        cones.append(start + recourses[scenario].cones)
+    whole = Constraints(
+        sparse.vstack([block.matrix for block in blocks], format="csr"),
+        *(
+            np.concatenate([getattr(block, key) for block in blocks])
+            for key in ("row_lower", "row_upper", "lower", "upper", "integer")
+        ),
+    )
+    weighted = sparse.diags_array(np.outer(program.weights, scenarios.probability).ravel()) @ sparse.vstack(
+        costs, format="csr"
+    )
+    cost = (1 - program.risk.weight) * weighted.sum(axis=0)
+    cost[: len(first.lower)] += program.first.cost
+    form = ExtensiveForm(whole, cost, np.vstack(cones), starts.reshape(len(program.slices), -1))
+    form = _with_caps(form, program, scenarios, sparse.vstack(capped, format="csr"))
+    return _constants_to_bounds(_with_risk(form, program, scenarios, weighted))
+
+
+class _Template:
+    """A recourse with its varying bounds as rows, and only its own columns' bounds."""
+
+    def __init__(self, recourse: Recourse, data_size: int) -> None:
+        self._recourse, limits = recourse, recourse.constraints
+        columns, count = len(limits.lower), len(recourse.bounded)
+        self._own = own = columns - len(recourse.input_datum)
+        picks = sparse.csr_array((np.ones(count), (np.arange(count), recourse.bounded)), (count, own))
+        self.constraints = Constraints(
+            sparse.vstack([limits.matrix, sparse.hstack([picks, -recourse.bounds])], format="csr"),
+            np.append(limits.row_lower, np.full(count, -np.inf)),
+            np.append(limits.row_upper, np.zeros(count)),
+            limits.lower[:own],
+            limits.upper[:own],
+            limits.integer[:own],
+        )
+        self.costs, self.capped = recourse.cost_matrix(data_size), recourse.capped.matrix(columns, data_size)
+
+    def placing(self, data: np.ndarray, links: np.ndarray, start: int, width: int) -> sparse.csr_array:
+        """Maps own columns to their place, and each input to its datum times its link or the constant column."""
+        link = self._recourse.input_link
+        target = np.concatenate([start + np.arange(self._own), np.where(link == NONE, 0, np.append(links, 0)[link])])
+        factor = np.concatenate([np.ones(self._own), data[self._recourse.input_datum]])
+        return sparse.csr_array((factor, target, np.arange(len(target) + 1)), (len(target), width))
+
+
+def _widened(matrix: sparse.csr_array, width: int) -> sparse.csr_array:
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
+
+
+def _with_excesses(
+    form: ExtensiveForm, rows: sparse.csr_array, limits: np.ndarray, prices: np.ndarray
+) -> ExtensiveForm:
+    """Add `rows <= limits`, each of which may be exceeded at its price."""
+    old, count = form.constraints, len(limits)
+    constraints = Constraints(
+        sparse.block_array([[old.matrix, None], [rows, -sparse.eye_array(count)]], format="csr"),
+        np.append(old.row_lower, np.full(count, -np.inf)),
+        np.append(old.row_upper, limits),
+        np.append(old.lower, np.zeros(count)),
+        np.append(old.upper, np.full(count, np.inf)),
+        np.append(old.integer, np.zeros(count, dtype=bool)),
+    )
+    return replace(form, constraints=constraints, cost=np.append(form.cost, prices))
+
+
+def _with_caps(form: ExtensiveForm, program: Program, scenarios: Scenarios, capped: sparse.csr_array) -> ExtensiveForm:
+    caps = np.array([each.cap for each in program.slices])
+    if np.isinf(caps).all():
+        return form
+    means = sparse.kron(sparse.eye_array(len(caps)), scenarios.probability[None], format="csr") @ capped
+    return _with_excesses(form, means, caps, program.weights * program.excess_price)
+
+
+def _with_risk(
+    form: ExtensiveForm, program: Program, scenarios: Scenarios, weighted: sparse.csr_array
+) -> ExtensiveForm:
+    """Rockafellar and Uryasev: the CVaR is the least of a threshold plus the scaled mean excess over it."""
+    risk, unit, old = program.risk, money_unit(program.first), form.constraints
+    if not risk.weight:
+        return form
+    outcome, probability = (outcomes(program, scenarios, risk).ravel(), outcome_probabilities(program, scenarios))
+    costs = sparse.csr_array((1 / probability[outcome] / unit, (outcome, np.arange(len(outcome))))) @ weighted
+    with_threshold = replace(
+        old,
+        matrix=_widened(old.matrix, len(old.lower) + 1),
+        lower=np.append(old.lower, -np.inf),
+        upper=np.append(old.upper, np.inf),
+        integer=np.append(old.integer, False),
+    )
+    form = replace(form, constraints=with_threshold, cost=np.append(form.cost, risk.weight * unit))
+    rows = sparse.hstack([costs, -np.ones((len(probability), 1))], format="csr")
+    return _with_excesses(form, rows, 0 * probability, risk.weight * unit * probability / (1 - risk.level))
+
+
+def _constants_to_bounds(form: ExtensiveForm) -> ExtensiveForm:
+    old = form.constraints
+    constants = old.matrix[:, [0]].toarray().ravel()
+    matrix = old.matrix @ sparse.diags_array((np.arange(len(old.lower)) > 0).astype(float))
+    matrix.eliminate_zeros()
+    moved = replace(
+        old, matrix=matrix.tocsr(), row_lower=old.row_lower - constants, row_upper=old.row_upper - constants
+    )
+    return replace(form, constraints=moved)
+
+
+def operated_by(program: Program, scenarios: Scenarios, form: ExtensiveForm, solution: np.ndarray) -> Operated:
+    """The second stage as a solution of the extensive form has it."""
+    solution = np.where(form.constraints.integer, np.round(solution), solution)
+    names, read, solutions = part_names(program), [], {}
+    for (at, scenario), start in np.ndenumerate(form.starts):
+        each, recourse = program.slices[at], recourse_of(program, scenarios, scenario)
+        data = scenarios.data[[scenario]] * each.scale
+        inputs = recourse.inputs(data, solution[program.first.links[[each.period]]])[0]
+        own = solution[start : start + len(recourse.constraints.lower) - len(inputs)]
+        solutions[at, scenario] = np.concatenate([own, inputs])
+        read.append(read_solutions(recourse, names, data, solutions[at, scenario][None], detail=True))
+    parts, capped, outputs = (
+        np.concatenate(arrays).reshape(*form.starts.shape, *arrays[0].shape[1:]) for arrays in zip(*read, strict=True)
+    )
+    sweep = Sweep(parts, capped, parts[:, :, :0], parts[:, :, :0], outputs)
+    return Operated(expected_parts(program, scenarios, sweep), sweep, solutions=solutions)
+
+
+def write_mps(form: ExtensiveForm, path: Path, names: dict[int, str]) -> bool:
+    solver = highs.load(form.constraints, form.cost, integer=True)
+    for column in range(len(form.cost)):
+        solver.passColName(column, names.get(column, f"c{column}"))
+    return str(solver.writeModel(str(path))) != "HighsStatus.kError"
+
+
+def solve_extensive_form(search: Search, gap: float) -> None:
+    program, scenarios, unit = search.program, search.costing.scenarios, money_unit(search.first)
+    form = extensive_form(program, scenarios)
+    is_conic = search.settings.solver != "highs" and len(form.cones) > 0
+    if search.settings.solver == "highs":
+        solver = highs.load(form.constraints, form.cost / unit, integer=True)
+        result = highs.solve_mip(solver, gap, search.stop, watch=_Reporter(search, unit))
+    else:
+        from stochplan.solve.other_solvers import solve_with
+
+        result = solve_with(search.settings.solver, replace(form, cost=form.cost / unit), gap, search.stop)
+    search.raise_bound(result.bound * unit)
+    if result.solutions:
+        plan = cleaned(search.first, result.solutions[-1])
+        if is_conic or program.has_integer_recourse:
+            operated = operated_by(program, scenarios, form, result.solutions[-1])
+            search.offer(Candidate(plan, float(search.first.cost @ plan) + operated.cost, operated))
+        else:
+            if math.isinf(search.state.best_cost):
+                search.state.best_plan = plan
+            search.consider(plan)
+    search.report("extensive")
+    search.stop.check()
+
+
+class _Reporter:
+    """Logs a long solve now and then, and keeps its plan for the checkpoint."""
+
+    def __init__(self, search: Search, unit: float) -> None:
+        self._search, self._unit, self._last = search, unit, time.monotonic()
+
+    def __call__(self, result: highs.MipResult) -> None:
+        if time.monotonic() - self._last < REPORT_SECONDS:
+            return
+        self._last, search = time.monotonic(), self._search
+        search.raise_bound(result.bound * self._unit)
+        if result.solutions and math.isinf(search.state.best_cost):
+            search.state.best_plan = cleaned(search.first, result.solutions[-1])
+        search.report("extensive", result.cost * self._unit)

@@ -1,0 +1,78 @@
+"""The first stage on its own: its cheapest solution, and why it has none."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from stochplan.errors import NoFeasiblePlan
+from stochplan.model.program import Constraints, FirstStage
+from stochplan.solve import highs
+from stochplan.solve.stop import Stop, Stopped
+
+
+def money_unit(first: FirstStage) -> float:
+    """A typical cost coefficient. Masters count money in it, to keep their numbers near 1."""
+    costs = np.abs(first.cost[first.cost != 0])
+    return float(np.exp(np.log(costs).mean())) if len(costs) else 1000.0
+
+
+def cleaned(first: FirstStage, solution: np.ndarray) -> np.ndarray:
+    """A solver's solution without its tolerances: whole integers, within bounds."""
+    limits = first.constraints
+    plan = solution[: len(limits.lower)]
+    plan = np.where(limits.integer | (np.abs(plan - np.round(plan)) < 1e-9), np.round(plan), plan)
+    return np.clip(plan, limits.lower, limits.upper) + 0.0
+
+
+def cheapest(
+    first: FirstStage,
+    stop: Stop,
+    lower: np.ndarray | None = None,
+    upper: np.ndarray | None = None,
+    *,
+    gap: float = 0.0,
+    start: np.ndarray | None = None,
+    most_nodes: int = 2**31 - 1,
+) -> np.ndarray:
+    """The first-stage solution of least cost within other bounds. Raises NoFeasiblePlan with the reason."""
+    limits = first.constraints
+    limits = replace(
+        limits, lower=limits.lower if lower is None else lower, upper=limits.upper if upper is None else upper
+    )
+    solver = highs.load(limits, first.cost / money_unit(first), integer=True, mip_max_nodes=most_nodes)
+    result = highs.solve_mip(solver, gap, stop, start=start)
+    if start is not None and not result.solutions:
+        return start
+    if result.is_infeasible:
+        raise NoFeasiblePlan("\n".join(_broken_rules(limits, first.rules, stop)))
+    if not result.solutions:
+        raise Stopped
+    return cleaned(first, result.solutions[-1])
+
+
+def _broken_rules(limits: Constraints, rules: dict[int, str], stop: Stop) -> list[str]:
+    """Let the explained rows give way, the last ones (such as a budget) first, and see which have to."""
+    rows = np.array(sorted(rules), dtype=int)
+    for loose in (rows[-1:], rows):
+        size = abs(limits.matrix[loose]).max(axis=1).toarray().ravel() if len(loose) else np.zeros(0)
+        excess = sparse.csr_array(
+            (-np.ones(len(loose)), (loose, np.arange(len(loose)))), (len(limits.row_upper), len(loose))
+        )
+        elastic = replace(
+            limits,
+            matrix=sparse.hstack([limits.matrix, excess], format="csr"),
+            lower=np.concatenate([limits.lower, np.zeros(len(loose))]),
+            upper=np.concatenate([limits.upper, np.full(len(loose), np.inf)]),
+            integer=np.concatenate([limits.integer, np.zeros(len(loose), dtype=bool)]),
+        )
+        cost = np.concatenate([0 * limits.lower, size.max(initial=1.0) / np.maximum(size, 1e-9)])
+        result = highs.solve_mip(highs.load(elastic, cost, integer=True), 1e-3, stop)
+        if result.solutions:
+            amounts = result.solutions[-1][len(limits.lower) :]
+            broken = [(row, amount) for row, amount in zip(loose, amounts, strict=True) if amount > 1e-6]
+            messages = [
+                rules[row].replace("{amount}", f"{amount:,.2f}".rstrip("0").rstrip(".")) + "." for row, amount in broken
+            ]
+            return list(dict.fromkeys(messages))[:20]
+    return ["The limits on what may be built contradict each other."]

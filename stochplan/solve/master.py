@@ -1,0 +1,100 @@
+"""The master problem: the first stage, with the second stage held as cuts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from stochplan.model.program import Constraints, FirstStage
+from stochplan.solve import highs
+from stochplan.solve.cuts import Cuts, Owners
+from stochplan.solve.first_stage import cleaned, money_unit
+from stochplan.solve.stop import Stop
+
+IDLE_ROUNDS = 12
+
+
+def master_constraints(first: FirstStage, owners: Owners) -> Constraints:
+    """The first stage, and after its columns one for each cost term."""
+    limits, terms = first.constraints, len(owners.weight)
+    return replace(
+        limits,
+        matrix=sparse.hstack([limits.matrix, sparse.csr_array((len(limits.row_upper), terms))], format="csr"),
+        lower=np.concatenate([limits.lower, np.where(owners.is_cap, 0.0, -np.inf)]),
+        upper=np.concatenate([limits.upper, np.full(terms, np.inf)]),
+        integer=np.concatenate([limits.integer, np.zeros(terms, dtype=bool)]),
+    )
+
+
+def add_cuts(solver: object, first: FirstStage, owners: Owners, cuts: Cuts) -> None:
+    unit, columns = money_unit(first), len(first.constraints.lower)
+    links = first.links.ravel()
+    to_columns = sparse.csr_array((np.ones(len(links)), (np.arange(len(links)), links)), (len(links), columns))
+    on_links = sparse.csr_array(-cuts.slope / unit) @ to_columns
+    matrix = sparse.hstack([on_links, sparse.csr_array(owners.covers[cuts.owner].astype(float))], format="csr")
+    highs.add_rows(solver, matrix, cuts.constant / unit, np.full(len(cuts), np.inf))
+
+
+class RelaxedMaster:
+    """The linear relaxation, kept warm. Cuts that stay slack leave it, and return when violated."""
+
+    def __init__(self, first: FirstStage, owners: Owners) -> None:
+        self._first, self._owners, self._unit = first, owners, money_unit(first)
+        self._highs = highs.load(
+            master_constraints(first, owners), np.concatenate([first.cost / self._unit, owners.weight])
+        )
+        self._held, self._idle = np.zeros((2, 0), dtype=int)
+        self._seen = 0
+
+    def solve(self, cuts: Cuts) -> tuple[np.ndarray, float]:
+        """The optimum over all `cuts`, a pool that only ever grows, and its cost."""
+        first, fixed_rows = self._first, len(self._first.constraints.row_upper)
+        entering, self._seen = np.arange(self._seen, len(cuts)), len(cuts)
+        while True:
+            add_cuts(self._highs, first, self._owners, cuts[entering])
+            self._held, self._idle = np.append(self._held, entering), np.append(self._idle, 0 * entering)
+            highs.solve_lp(self._highs)
+            solution = self._highs.getSolution()
+            plan, terms = np.split(np.array(solution.col_value), [len(first.constraints.lower)])
+            tightest = np.setdiff1d(cuts.tightest(plan[first.links], 1), self._held)
+            allowed = self._owners.covers[cuts.owner[tightest]] @ terms
+            entering = tightest[cuts[tightest].at(plan[first.links]) / self._unit > allowed + 1e-6]
+            if not len(entering):
+                break
+        bound = self._highs.getObjectiveValue() * self._unit
+        is_slack = np.array(solution.row_value)[fixed_rows:] > cuts.constant[self._held] / self._unit + 1e-6
+        self._idle = np.where(is_slack, self._idle + 1, 0)
+        stale = self._idle > IDLE_ROUNDS
+        if stale.mean() > 0.25:
+            self._highs.deleteRows(int(stale.sum()), (fixed_rows + np.flatnonzero(stale)).astype(np.int32))
+            self._held, self._idle = self._held[~stale], self._idle[~stale]
+        return np.clip(plan, first.constraints.lower, first.constraints.upper), bound
+
+
+def solve_integer_master(
+    first: FirstStage,
+    owners: Owners,
+    cuts: Cuts,
+    gap: float,
+    stop: Stop,
+    start: np.ndarray | None,
+    is_enough: Callable[[float, float], bool],
+) -> tuple[list[np.ndarray], float]:
+    """Integer plans, the best first, and a lower bound. `is_enough` gets the bound and the best estimate."""
+    unit = money_unit(first)
+    solver = highs.load(
+        master_constraints(first, owners),
+        np.concatenate([first.cost / unit, owners.weight]),
+        integer=True,
+        mip_heuristic_run_feasibility_jump=False,
+    )
+    add_cuts(solver, first, owners, cuts)
+    if start is not None:
+        start = np.concatenate([start, cuts.terms(start[first.links], owners) / unit + 1e-7])
+    result = highs.solve_mip(
+        solver, gap, stop, start=start, is_enough=lambda got: is_enough(got.bound * unit, got.cost * unit)
+    )
+    if result.is_infeasible:
+        raise highs.SolverFailure("HiGHS found no solution of a master problem that has one")
+    return [cleaned(first, solution) for solution in reversed(result.solutions)], result.bound * unit

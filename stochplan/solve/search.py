@@ -1,0 +1,179 @@
+"""What every method works on: a program, a set of scenarios, and the best plan and bound so far."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stochplan.model.program import Program
+from stochplan.solve.costing import Costing, Operated
+from stochplan.solve.cuts import Cuts, Owners
+from stochplan.solve.master import RelaxedMaster
+from stochplan.solve.scenarios import Scenarios, every_run
+from stochplan.solve.state import State, relative_gap
+from stochplan.solve.team import Team
+
+log = logging.getLogger("stochplan")
+
+# Solver tolerances keep a cost and a bound this far apart at best.
+LEAST_GAP = 1e-7
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "ph"
+    gap: float = 0.005
+    refine: bool = False
+    """Split clusters until the gap holds over all runs."""
+    solver: str = "highs"
+    bundles: int = 4
+
+
+@dataclass(frozen=True)
+class Candidate:
+    plan: np.ndarray
+    cost: float
+    operated: Operated
+
+
+@dataclass(frozen=True)
+class Solution:
+    plan: np.ndarray
+    solved: Candidate | None
+    """The plan on the problem that was asked for; None if a stop left no time to evaluate it."""
+    year: Candidate | None
+    """The plan on all runs, with its outputs."""
+    lower_bound: float
+    bound_holds_for_year: bool
+    claimed_cost: float | None
+    """What the plan costs on the scenarios."""
+
+
+class Search:
+    def __init__(
+        self, program: Program, team: Team, settings: Settings, state: State, save: Callable[[], None]
+    ) -> None:
+        """`save` is called whenever the state is consistent."""
+        self.program, self.first, self.team, self.stop = program, program.first, team, team.stop
+        self.settings, self.state, self._save = settings, state, save
+        self.gap = max(settings.gap, LEAST_GAP)
+        self.owners = Owners.of(program, int(state.run_group.max()) + 1)
+        self.tried: dict[bytes, np.ndarray] = {}
+        """The plans that were evaluated on the present scenarios."""
+        self.incumbent: Candidate | None = None
+        """The best of them."""
+        self.relaxed_plan: np.ndarray | None = None
+        self._clock = time.monotonic() - state.seconds
+
+    @cached_property
+    def master(self) -> RelaxedMaster:
+        return RelaxedMaster(self.first, self.owners)
+
+    @cached_property
+    def year(self) -> Costing:
+        return self.costing_of(every_run(self.program))
+
+    def costing_of(self, scenarios: Scenarios) -> Costing:
+        return Costing(self.team, self.program, scenarios, self.state.run_group, self.gap / 20)
+
+    def work_on(self, costing: Costing) -> None:
+        self.costing, self.tried, self.incumbent = costing, {}, None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the present scenarios are the problem that was asked for."""
+        return (
+            not self.settings.refine
+            or len(self.costing.scenarios) == len(self.program.data) == self.state.labels.max() + 1
+        )
+
+    def learn(self, cuts: Cuts, links: np.ndarray | None = None) -> None:
+        """Pool the cuts, but none that adds nothing at the `links` where they were made."""
+        if links is not None:
+            known = self.state.cuts.highest(links, len(self.owners.weight))[cuts.owner]
+            cuts = cuts[cuts.at(links) - 1e-10 * np.abs(cuts.at(links)) > known]
+        self.state.cuts += cuts
+
+    def estimate(self, plan: np.ndarray) -> float:
+        """What the cuts say that a plan costs at least."""
+        return float(
+            self.first.cost @ plan + self.owners.weight @ self.state.cuts.terms(plan[self.first.links], self.owners)
+        )
+
+    def evaluate(self, plan: np.ndarray, costing: Costing | None = None, detail: bool = False) -> Candidate:
+        """The cost of a plan, whole or relaxed. Its cuts are pooled."""
+        links = plan[self.first.links]
+        operated = (costing or self.costing).operate(links, detail)
+        if operated.cuts is not None and (costing is None or self.settings.refine):
+            self.learn(operated.cuts, links)
+        return Candidate(plan, float(self.first.cost @ plan) + operated.cost, operated)
+
+    def consider(self, plan: np.ndarray) -> bool:
+        """Evaluate an integer plan on the present scenarios, unless that was done before."""
+        key = np.round(plan, 9).tobytes()
+        if key in self.tried:
+            return False
+        is_year = len(self.costing.scenarios) == len(self.program.data) and self.is_exact
+        self.offer(self.evaluate(plan, detail=is_year))
+        self.tried[key] = plan
+        return True
+
+    def offer(self, candidate: Candidate) -> None:
+        """Take a plan with its cost on the present scenarios."""
+        if not self.is_exact and len(self.state.cuts):
+            candidate = Candidate(
+                candidate.plan, max(candidate.cost, self.estimate(candidate.plan)), candidate.operated
+            )
+        if self.incumbent is None or candidate.cost < self.incumbent.cost:
+            self.incumbent = candidate
+        if self.is_exact:
+            self.keep_if_best(candidate)
+        elif math.isinf(self.state.best_cost):
+            self.state.best_plan = self.incumbent.plan
+
+    def keep_if_best(self, candidate: Candidate) -> bool:
+        """Take a plan with its cost on the problem that was asked for."""
+        is_best = candidate.cost <= self.state.best_cost
+        if is_best:
+            self.state.best_plan, self.state.best_cost = candidate.plan, candidate.cost
+        return is_best
+
+    def raise_bound(self, bound: float) -> None:
+        self.state.lower_bound = max(self.state.lower_bound, bound)
+
+    def has_reached(self, gap: float, bound: float = -math.inf) -> bool:
+        """Whether the present scenarios are solved to `gap`, or the whole problem to the gap asked for."""
+        bound = max(bound, self.state.lower_bound)
+        if relative_gap(self.state.best_cost, bound) <= self.gap:
+            return True
+        return self.incumbent is not None and relative_gap(self.incumbent.cost, bound) <= gap
+
+    def report(self, phase: str, estimate: float = math.nan) -> None:
+        """Log an iteration. `estimate` is a cost that proves nothing: relaxed, or on cluster means."""
+        state = self.state
+        state.iteration += 1
+        state.seconds = time.monotonic() - self._clock
+        bound, clusters = min(state.lower_bound, state.best_cost), int(state.labels.max()) + 1
+        figures = {"lower_bound": bound, "cost": state.best_cost, "gap": state.gap, "estimate": estimate}
+        known = {name: value if math.isfinite(value) else None for name, value in figures.items()}
+        state.history.append(
+            {
+                "iteration": state.iteration,
+                "seconds": round(state.seconds, 3),
+                "phase": phase,
+                "scenarios": clusters,
+                **known,
+            }
+        )
+        bound_text, cost, gap, guess = (
+            "-" if value is None else format(value, ".3%" if name == "gap" else ",.0f") for name, value in known.items()
+        )
+        log.info(
+            f"iteration {state.iteration:3}  {phase:9} scenarios {clusters:<5} bound {bound_text:>13}  "
+            f"cost {cost:>13}  gap {gap:>8}  estimate {guess:>13}"
+        )
+        self._save()

@@ -1,0 +1,39 @@
+"""Everything that a search has learnt."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stochplan.solve.cuts import Cuts
+
+
+@dataclass
+class State:
+    """The bound and the cost belong to the problem asked for: all runs under `auto`, else the scenarios."""
+
+    labels: np.ndarray
+    """The cluster of each run."""
+    run_group: np.ndarray
+    """The group of each run, whose cost one term of the master holds. Clusters split within groups."""
+    cuts: Cuts
+    lower_bound: float = -math.inf
+    best_plan: np.ndarray | None = None
+    best_cost: float = math.inf
+    multipliers: np.ndarray | None = None
+    """Of progressive hedging: bundles by links."""
+    consensus: np.ndarray | None = None
+    has_hedged: bool = False
+    iteration: int = 0
+    seconds: float = 0.0
+    history: list[dict[str, float | int | str | None]] = field(default_factory=list)
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.best_cost, self.lower_bound)
+
+
+def relative_gap(cost: float, lower_bound: float) -> float:
+    if not (math.isfinite(cost) and math.isfinite(lower_bound)):
+        return math.inf
+    return max(cost - lower_bound, 0.0) / max(abs(cost), 1.0)

@@ -1,0 +1,148 @@
+"""One pass over a set of scenarios, shared out over the ranks."""
+
+from dataclasses import dataclass, field, fields
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from stochplan.model.program import Program, Recourse
+from stochplan.solve.recourse import RecourseSolver
+from stochplan.solve.scenarios import Scenarios, peaks, similar_sets, tour
+from stochplan.solve.team import Team
+
+# Chains of similar scenarios are the unit of work. They do not depend on the number of ranks.
+LEAST_CHAINS = 16
+LONGEST_CHAIN_VALUES = 150_000
+LONGEST_CHAIN = 128
+
+
+@dataclass
+class Sweep:
+    """Arrays of slices by scenarios by whatever follows. Costs are per run."""
+
+    parts: np.ndarray
+    capped: np.ndarray
+    link_gradient: np.ndarray
+    data_gradient: np.ndarray
+    """Empty unless detail was asked for, as are the outputs."""
+    outputs: np.ndarray
+
+    @property
+    def cost(self) -> np.ndarray:
+        return self.parts.sum(axis=-1)
+
+    def arrays(self) -> list[np.ndarray]:
+        return [getattr(self, each.name) for each in fields(self)]
+
+
+def part_names(program: Program) -> list[str]:
+    return list(dict.fromkeys(name for recourse in program.recourses for name in recourse.cost_parts))
+
+
+def read_solutions(
+    recourse: Recourse, names: list[str], data: np.ndarray, solutions: np.ndarray, detail: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cost parts, the capped quantity and the outputs of second-stage solutions."""
+    parts = np.zeros((len(data), len(names)))
+    for name, terms in recourse.cost_parts.items():
+        parts[:, names.index(name)] = terms.values(solutions, data)
+    outputs = solutions @ recourse.outputs.T if detail else solutions[:, :0]
+    return parts, recourse.capped.values(solutions, data), outputs.astype(np.float32)
+
+
+class Sweeper:
+    """Rank 0's handle on a set of scenarios that all ranks hold."""
+
+    _keys = count()
+
+    def __init__(self, team: Team, program: Program, scenarios: Scenarios) -> None:
+        self.team, self.program, self.scenarios = team, program, scenarios
+        if team.memory.get("shared program") is not program:
+            team.each(_hold_program, program)
+            team.memory["shared program"] = program
+        self._key = f"scenarios {next(self._keys)}"
+        team.each(_hold_scenarios, self._key, scenarios)
+
+    def sweep(
+        self,
+        links: np.ndarray,
+        point: np.ndarray | None = None,
+        cap_prices: np.ndarray | None = None,
+        detail: bool = False,
+    ) -> Sweep:
+        """Solve every scenario at `links[point[scenario]]`. A slice whose cap price is NaN is left out."""
+        slices = len(self.program.slices)
+        cap_prices = np.zeros(slices) if cap_prices is None else cap_prices
+        answers = self.team.each(_solve_chains, self._key, links, point, cap_prices, detail)
+        pieces = [piece for answer in answers for piece in answer]
+        answers.clear()
+        shapes = [((slices, len(self.scenarios), *each.shape[1:]), each.dtype) for each in pieces[0][2].arrays()]
+        whole = Sweep(*(np.zeros(*shape) for shape in shapes))
+        while pieces:
+            at, rows, piece = pieces.pop()
+            for target, values in zip(whole.arrays(), piece.arrays(), strict=True):
+                target[at, rows] = values
+        return whole
+
+
+@dataclass
+class _Chain:
+    slice: int
+    rows: np.ndarray
+    basis: Any = None
+
+
+@dataclass
+class _Held:
+    program: Program
+    solvers: dict[int, tuple[RecourseSolver, Any]] = field(default_factory=dict)
+
+    def solver(self, run: int) -> tuple[RecourseSolver, Any]:
+        """The solver of a run, and a basis that is optimal for mean data."""
+        program = self.program
+        index = run if len(program.recourses) > 1 else 0
+        if index not in self.solvers:
+            links = program.first.constraints.upper[program.first.links[:1]]
+            solver = RecourseSolver(program.recourses[index], program.data.shape[1], links.shape[1])
+            data = program.data.mean(axis=0, keepdims=True) * program.slices[0].scale
+            self.solvers[index] = solver, solver.solve(data, links / 2, 0.0, None)[1]
+        return self.solvers[index]
+
+
+def _hold_program(team: Team, program: Program) -> None:
+    team.memory["program"] = _Held(program)
+
+
+def _hold_scenarios(team: Team, key: str, scenarios: Scenarios) -> None:
+    program = team.memory["program"].program
+    columns = len(program.recourses[0].constraints.lower)
+    longest = 1 if len(program.recourses) > 1 else int(np.clip(LONGEST_CHAIN_VALUES // columns, 1, LONGEST_CHAIN))
+    sets = similar_sets(scenarios.data, max(LEAST_CHAINS, -(-len(scenarios) // longest)))
+    scale = peaks(scenarios.data)
+    # Slices alternate which rank starts, so that each rank gets its share of every slice.
+    work = [(at, rows) for at in range(len(program.slices)) for rows in sets][team.rank :: team.size]
+    team.memory[key] = scenarios, [_Chain(at, tour(scenarios.data, rows, scale)) for at, rows in work]
+
+
+def _solve_chains(
+    team: Team, key: str, links: np.ndarray, point: np.ndarray | None, cap_prices: np.ndarray, detail: bool
+) -> list[tuple[int, np.ndarray, Sweep]]:
+    held: _Held = team.memory["program"]
+    scenarios, chains = team.memory[key]
+    names, pieces = part_names(held.program), []
+    for chain in chains:
+        if np.isnan(cap_prices[chain.slice]):
+            continue
+        team.check_stop()
+        each, rows = held.program.slices[chain.slice], chain.rows
+        if point is not None:
+            rows = rows[np.argsort(point[rows], kind="stable")]
+        data = scenarios.data[rows] * each.scale
+        at_links = links[0 * rows if point is None else point[rows], each.period]
+        solver, reference = held.solver(scenarios.run[rows[0]])
+        solved, chain.basis = solver.solve(data, at_links, float(cap_prices[chain.slice]), chain.basis or reference)
+        parts, capped, outputs = read_solutions(solver.recourse, names, data, solved.solutions, detail)
+        data_gradient = (solved.data_gradient * each.scale if detail else data[:, :0]).astype(np.float32)
+        pieces.append((chain.slice, rows, Sweep(parts, capped, solved.link_gradient, data_gradient, outputs)))
+    return pieces
