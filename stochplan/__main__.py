@@ -1,0 +1,3 @@
+from stochplan.cli import main
+
+main()

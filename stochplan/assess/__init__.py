@@ -1,0 +1,1 @@
+"""A given plan: over the full year, in AC, and against other plans."""

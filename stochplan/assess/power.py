@@ -1,0 +1,55 @@
+"""The power at each bus, and the grid itself, as a plan and its dispatch leave them."""
+
+import numpy as np
+import pandas as pd
+
+from stochplan.grid.network import Grid
+from stochplan.model.builder import KW_PER_MW, Builder
+from stochplan.model.declarations import Operation
+
+
+def planned_grid(model: Builder, operation: Operation, period: int) -> Grid:
+    grid = model.grid
+    for change in model.grid_changes:
+        grid = change(grid, operation, period)
+    return grid
+
+
+def fixed_power_mva(model: Builder, is_load: bool, at: int, hours: slice) -> np.ndarray:
+    """The existing loads or generators in a slice, as hours by buses."""
+    total = np.zeros((len(model.inputs.hours[hours]), len(model.grid.buses)), dtype=complex)
+    for power in model.fixed_power:
+        if power.is_load == is_load:
+            total += np.outer(power.profile.values[hours] * power.profile.growth[at], power.power_mva)
+    return total
+
+
+def dispatched_mva(model: Builder, operation: Operation, at: int, hours: slice) -> np.ndarray:
+    """What the dispatch feeds in, as hours by buses."""
+    position = {record: index for index, record in enumerate(operation.records)}
+    placing = np.zeros((len(position), len(model.grid.buses)), dtype=complex)
+    for each in model.injections:
+        for unit, factor in (("kw", 1.0), ("kvar", 1j)):
+            if (record := (f"{each.asset}_{unit}", each.location)) in position:
+                placing[position[record], each.bus] = factor * (-1 if each.is_load else 1) / KW_PER_MW
+    used = placing.any(axis=1)
+    return operation.values[at, hours][:, used] @ placing[used]
+
+
+def model_voltages_pu(operation: Operation) -> np.ndarray:
+    """Slices by hours by buses."""
+    names, squared = operation.everywhere("voltage_squared")
+    return np.sqrt(np.maximum(squared, 0)) if names else operation.everywhere("voltage_pu")[1]
+
+
+def when(operation: Operation, at: np.ndarray, hour: np.ndarray | None = None) -> pd.DataFrame:
+    """The columns that place rows in time."""
+    horizon = operation.horizon
+    columns = {"period": horizon.period[at] + 1, "future": np.array(horizon.future_names)[horizon.future[at]]}
+    return pd.DataFrame(columns if hour is None else columns | {"time": operation.hours[hour]})
+
+
+def describe_moment(operation: Operation, at: int, hour: int) -> str:
+    horizon = operation.horizon
+    future = f", future '{horizon.future_names[horizon.future[at]]}'" if len(horizon.future_names) > 1 else ""
+    return f"{operation.hours[hour]:%Y-%m-%d %H:%M} in period {horizon.period[at] + 1}{future}"

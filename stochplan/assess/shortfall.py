@@ -1,0 +1,135 @@
+"""What a plan leaves unserved and which limits it breaks: how much, where, when and why."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stochplan.assess.power import describe_moment, when
+from stochplan.model.assemble import Model
+from stochplan.model.assets.stations import UNSERVED_EV
+from stochplan.model.builder import VIOLATION
+from stochplan.model.declarations import Findings, Limit, Operation
+from stochplan.model.existing import UNSERVED_LOAD
+from stochplan.solve.costing import CAP_EXCESS, Operated
+from stochplan.solve.recourse import RecourseSolver
+from stochplan.solve.sweep import Sweep, part_names
+
+NOTICEABLE_KW = 1e-3
+NOTICEABLE_SLACK = 1e-6
+RUNS_EXPLAINED = 20
+MOST_ROWS = 200_000
+LIMIT_NAMES = {
+    "min_voltage": "the lower voltage limit at bus {}",
+    "max_voltage": "the upper voltage limit at bus {}",
+    "current": "the rating of branch {}",
+    "protection": "the protective device on branch {}",
+    "node": "the rating of node {}",
+    "substation": "the rating of substation {}",
+    "load": "the load at bus {}, which must be served,",
+}
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    unserved_kwh: dict[str, float]
+    """Of `load` and `ev`, over the input's hours, added over periods and expected over futures."""
+    breaks_limits: np.ndarray
+    """Slices by hours."""
+    findings: Findings
+
+
+def find_shortfall(model: Model, plan: np.ndarray, sweep: Sweep, operation: Operation) -> Shortfall:
+    findings, unserved_kwh, rows = Findings(), {}, []
+    steps, probability = model.declared.operation.size, operation.horizon.probability
+    for kind, label, quantity in (("load", "load", UNSERVED_LOAD), ("ev", "EV charging", UNSERVED_EV)):
+        places, kw = operation.everywhere(f"{quantity}_kw")
+        at, hour, place = np.nonzero(kw > NOTICEABLE_KW)
+        amounts = kw[at, hour, place].astype(float)
+        unserved_kwh[kind] = float(probability[at] @ amounts)
+        rows.append(
+            when(operation, at, hour).assign(
+                kind=kind, location=np.array(places, dtype=object)[place], unserved_kw=amounts
+            )
+        )
+        if len(amounts):
+            worst = int(amounts.argmax())
+            binding = _limits_at(model, plan, operation, at[worst], hour[worst] // steps)[1]
+            cause = _held_back_by(binding) or (" All chargers that could serve it are in use." if kind == "ev" else "")
+            findings.warnings.append(
+                f"UNSERVED {label.upper()}: {unserved_kwh[kind]:,.1f} kWh in {len(set(zip(at, hour, strict=True)))} "
+                f"of the {kw[:, :, 0].size:,} hours operated. "
+                f"The worst is {amounts[worst]:,.1f} kW at {places[place[worst]]} on "
+                f"{describe_moment(operation, at[worst], hour[worst])}.{cause} See unserved.csv."
+            )
+    findings.tables["unserved"] = pd.concat(rows, ignore_index=True).nlargest(MOST_ROWS, "unserved_kw").sort_index()
+    broken = _broken_limits(model, plan, sweep, operation, findings)
+    return Shortfall(unserved_kwh, np.repeat(broken, steps, axis=1), findings)
+
+
+def breaks_limits(model: Model, operated: Operated) -> bool:
+    return bool(_violation_cost(model, operated.sweep).any() or operated.parts.get(CAP_EXCESS))
+
+
+def _violation_cost(model: Model, sweep: Sweep) -> np.ndarray:
+    """By slice and scenario, without what is only a solver's tolerance."""
+    names = part_names(model.program)
+    cost = sweep.parts[:, :, names.index(VIOLATION)] if VIOLATION in names else 0 * sweep.capped
+    return cost * (cost > NOTICEABLE_SLACK * model.declared.violation_price("voltage"))
+
+
+def _broken_limits(
+    model: Model, plan: np.ndarray, sweep: Sweep, operation: Operation, findings: Findings
+) -> np.ndarray:
+    declared, cost = model.declared, _violation_cost(model, sweep)
+    broken = cost > 0
+    worst_first = np.argsort(-cost, axis=None)[: min(RUNS_EXPLAINED, broken.sum())]
+    rows = []
+    for at, run in zip(*np.unravel_index(worst_first, cost.shape), strict=True):
+        excesses, binding = _limits_at(model, plan, operation, int(at), int(run))
+        for limit, step, amount in excesses:
+            rows.append((at, run * declared.operation.size + step, *limit, amount))
+        if excesses and len(rows) == len(excesses):
+            limit, step, amount = excesses[0]
+            size = f"{amount:.4f} p.u." if "voltage" in limit.kind else f"about {amount * 1000:,.1f} kVA"
+            others = [each for each in binding if each not in [excess[0] for excess in excesses]]
+            findings.warnings.append(
+                f"LIMIT BROKEN in {broken.sum() * declared.operation.size} hours: {_name(limit)} fails by {size} on "
+                f"{describe_moment(operation, int(at), int(rows[0][1]))}.{_held_back_by(others)} "
+                "Relax that limit, or offer more to build. See broken_limits.csv."
+            )
+    if rows:
+        table = pd.DataFrame(rows, columns=["slice", "hour", "limit", "element", "excess_pu"])
+        moments = when(operation, table["slice"].to_numpy(), table["hour"].to_numpy())
+        findings.tables["broken_limits"] = moments.join(table[["limit", "element", "excess_pu"]])
+    return broken
+
+
+def _limits_at(
+    model: Model, plan: np.ndarray, operation: Operation, at: int, run: int
+) -> tuple[list[tuple[Limit, int, float]], list[Limit]]:
+    """The limits that one run breaks, with step and amount, and those that bind. The weightiest come first."""
+    program, each = model.program, model.program.slices[at]
+    index = run if len(program.recourses) > 1 else 0
+    links = plan[program.first.links[[each.period]]]
+    solver = RecourseSolver(program.recourses[index], program.data.shape[1], links.shape[1])
+    solved = solver.solve(program.data[[run]] * each.scale, links, 0.0, None)[0]
+    solution = operation.solutions.get((at, run), solved.solutions[0])
+    excesses, binding = [], []
+    per_voltage = 1.0 if model.declared.case.grid.power_flow == "sensitivity" else 0.5
+    for limit, columns, price in model.slacks[index]:
+        step = int(solution[columns].argmax())
+        if (amount := float(solution[columns[step]])) > NOTICEABLE_SLACK / 10:
+            excesses.append((amount * price, (limit, step, amount * (per_voltage if "voltage" in limit.kind else 1))))
+        # A slack's reduced cost is its price less the value of loosening its limit.
+        if (value := float((price - solved.reduced_costs[0, columns]).max())) > 1e-5 * price and limit.kind != "load":
+            binding.append((value / price, limit))
+    return [each for _, each in sorted(excesses, reverse=True)], [each for _, each in sorted(binding, reverse=True)]
+
+
+def _name(limit: Limit) -> str:
+    return LIMIT_NAMES.get(limit.kind, limit.kind.replace("_", " ") + " of {}").replace("{}", limit.element)
+
+
+def _held_back_by(binding: list[Limit]) -> str:
+    return f" It is held back by {' and '.join(map(_name, binding[:3]))}." if binding else ""

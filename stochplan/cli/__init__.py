@@ -1,0 +1,47 @@
+"""The `stochplan` command."""
+
+import os
+import sys
+import traceback
+
+from stochplan.cli import inspecting, planning
+from stochplan.cli.common import EXIT_CODES, app, complain
+from stochplan.run.launch import THREAD_VARIABLES, RanksFailed, is_first_rank, leave
+from stochplan.run.logs import show_progress
+
+__all__ = ["inspecting", "main", "planning"]
+
+
+def main() -> None:
+    for name in THREAD_VARIABLES:
+        os.environ.setdefault(name, "1")
+    if is_first_rank():
+        show_progress()
+    else:
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115, PTH123
+    try:
+        app(prog_name="stochplan")
+    except SystemExit as done:
+        leave(done.code if isinstance(done.code, int) else 0)
+    except Exception as error:
+        leave(_explain(error))
+
+
+def _explain(error: Exception) -> int:
+    from stochplan.errors import InputError, NoFeasiblePlan
+
+    if isinstance(error, InputError):
+        complain("bad_input", error.problems)
+        return 2
+    if isinstance(error, OSError) and error.filename:
+        complain("bad_input", [f"{error.filename}: {error.strerror}. Check the path, its rights and the free space."])
+        return 2
+    if isinstance(error, NoFeasiblePlan):
+        complain("infeasible", ["No plan is feasible.", *str(error).splitlines()])
+        return EXIT_CODES["infeasible"]
+    if not isinstance(error, RanksFailed):
+        traceback.print_exc()
+    complain(
+        "failed", [str(error) if isinstance(error, RanksFailed) else f"This is our fault, not your input's: {error!r}"]
+    )
+    return 1

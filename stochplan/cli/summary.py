@@ -1,0 +1,76 @@
+"""A result for the terminal."""
+
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from stochplan.report.result import Result
+
+MOST_ROWS = 60
+HEADLINES = {"solved": "Solved", "stopped": "Stopped early", "infeasible": "No feasible plan", "evaluated": "Evaluated"}
+
+
+def print_summary(result: Result) -> None:
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    summary = result.summary
+    if summary["costs"]:
+        console.print(_plan(result) if len(result.plan) else "The plan builds nothing.")
+        console.print(_costs(summary))
+    console.print(
+        f"{HEADLINES[result.status]}: {summary['name']}, in {summary['seconds']['total']:.1f} s.", style="bold"
+    )
+    for line in (*_figures(summary), *summary["notes"]):
+        console.print(line)
+    for warning in summary["warnings"]:
+        console.print(f"! {warning}", style="bold red" if warning[:2].isupper() else "yellow")
+    if result.folder:
+        names = [name for name in ("report.html", "plan.csv", "result.json") if (result.folder / name).exists()]
+        console.print(f"Files in {result.folder}: {', '.join(names)} and {len(result.tables) - 1} more tables.")
+
+
+def _plan(result: Result) -> Table:
+    """One row for each period, asset and option, with its places."""
+    table = Table("Period", "Build", "Total", "Where", title="What to build", title_justify="left", box=box.SIMPLE_HEAD)
+    for (period, asset, option), rows in result.plan.groupby(["period", "asset", "option"], sort=False):
+        places = [
+            place if quantity == 1 else f"{place} ({quantity:,.6g})"
+            for place, quantity in zip(rows["location"], rows["quantity"], strict=True)
+        ]
+        where = ", ".join(places) if len(places) <= MOST_ROWS else f"{len(places)} places; see plan.csv"
+        table.add_row(str(period), f"{asset} {option}".strip(), f"{rows['quantity'].sum():,.6g}", where)
+    return table
+
+
+def _costs(summary: dict[str, Any]) -> Table:
+    table = Table("Cost", summary["currency"], box=box.SIMPLE_HEAD)
+    table.columns[1].justify = "right"
+    for name, cost in summary["costs"].items():
+        if round(cost):
+            table.add_row(name.replace("_", " "), f"{cost:,.0f}")
+    table.add_row("total", f"{summary['cost']:,.0f}", style="bold")
+    return table
+
+
+def _figures(summary: dict[str, Any]) -> list[str]:
+    year, ac, lines = summary["full_year"], summary["ac"], []
+
+    def costed(figures: dict[str, Any]) -> str:
+        proof = (
+            "" if figures["gap"] is None else f", lower bound {figures['lower_bound']:,.0f}, gap {figures['gap']:.2%}"
+        )
+        return f"cost {figures['cost']:,.0f}{proof}"
+
+    if summary["cost"] is not None and summary["cost"] != year["cost"]:
+        lines.append(f"On {summary['scenarios']} scenarios: {costed(summary)}.")
+    if year and year["cost"] is not None:
+        lines.append(f"Over all {year['hours']:,} hours: {costed(year)}.")
+    elif year:
+        lines.append("No time was left to evaluate the plan over all hours.")
+    if ac:
+        lines.append(
+            f"AC check of {ac['hours']:,} hours: {ac['hours_in_violation']} in violation; "
+            f"the model's voltages are within {ac['max_voltage_error_pu']:.5f} p.u."
+        )
+    return lines

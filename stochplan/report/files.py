@@ -1,0 +1,51 @@
+"""Writing files so that a reader sees the old one or the new one, never a part."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+# A spreadsheet runs a cell that starts with one of these as a formula, unless an apostrophe comes first.
+FORMULA_START = r"^('*[=+\-@\t\r])"
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """Users' names stay text in a spreadsheet, and whole numbers have no decimals."""
+    safe = table.rename(columns=lambda name: f"'{name}" if str(name)[:1] in "=+-@" else name)
+    for name, column in safe.items():
+        if not pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_datetime64_any_dtype(column):
+            texts = pd.Series([each for each in column.unique() if isinstance(each, str)], dtype=object)
+            risky = texts[texts.str.match(FORMULA_START).astype(bool)]
+            if len(risky):
+                safe[name] = column.replace({text: f"'{text}" for text in risky})
+    return str(safe.to_csv(index=False, lineterminator="\n", float_format="%.15g", date_format="%Y-%m-%d %H:%M"))
+
+
+def json_text(content: Any) -> str:
+    """Strict JSON: what is not finite becomes null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {str(key): plain(inner) for key, inner in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(inner) for inner in value]
+        if hasattr(value, "item"):
+            value = value.item()
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(content), indent=2, ensure_ascii=False, default=str) + "\n"

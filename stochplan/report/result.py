@@ -1,0 +1,105 @@
+"""A run's result, as its folder holds it."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from stochplan.errors import InputError
+from stochplan.report.files import FORMULA_START
+
+RESULT_FORMAT = 1
+RESULT_FILE = "result.json"
+CASE_FILE = "case.resolved.toml"
+TEXT_COLUMNS = (
+    "future",
+    "asset",
+    "location",
+    "option",
+    "bus",
+    "branch",
+    "from_bus",
+    "to_bus",
+    "fed_from",
+    "element",
+    "zone",
+)
+
+
+@dataclass(frozen=True)
+class Result:
+    summary: dict[str, Any] = field(repr=False)
+    """The content of `result.json`."""
+    tables: dict[str, pd.DataFrame] = field(repr=False)
+    """Each CSV file, by its name without the ending."""
+    folder: Path | None = None
+
+    @property
+    def plan(self) -> pd.DataFrame:
+        return self.tables["plan"]
+
+    @property
+    def status(self) -> str:
+        return str(self.summary["status"])
+
+    @property
+    def cost(self) -> float | None:
+        return self.summary["cost"]
+
+    @property
+    def lower_bound(self) -> float | None:
+        return self.summary["lower_bound"]
+
+    @property
+    def gap(self) -> float | None:
+        return self.summary["gap"]
+
+    @property
+    def costs(self) -> pd.Series:
+        """The named parts of `cost`."""
+        return pd.Series(self.summary["costs"], dtype=float, name="cost")
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / RESULT_FILE
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8"))
+        version = int(summary["format"])
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Give the folder of a run.") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path}: is damaged, or no stochplan result. Run the plan again.") from None
+    if version > RESULT_FORMAT:
+        raise InputError(f"{path}: has format {version}, which needs a newer stochplan. Upgrade it.")
+    return dict(summary)
+
+
+def load_result(folder: str | Path) -> Result:
+    """The result of an earlier run."""
+    folder = Path(folder)
+    summary = read_summary(folder)
+    return Result(summary, {name: read_result_table(folder / f"{name}.csv") for name in summary["tables"]}, folder)
+
+
+def read_result_table(path: Path) -> pd.DataFrame:
+    """One of our own CSV files."""
+    try:
+        table = pd.read_csv(
+            path,
+            dtype=dict.fromkeys(TEXT_COLUMNS, str),
+            keep_default_na=False,
+            na_values=[""],
+            float_precision="round_trip",
+        )
+        if "time" in table:
+            table["time"] = pd.to_datetime(table["time"], format="ISO8601")
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({error}). Restore it, or run the plan again.") from None
+    for name in table.columns:
+        if name in TEXT_COLUMNS:
+            table[name] = table[name].fillna("")
+        if not pd.api.types.is_numeric_dtype(table[name]) and name != "time":
+            table[name] = table[name].replace("^'" + FORMULA_START[1:], r"\1", regex=True)
+    return table

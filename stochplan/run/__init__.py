@@ -1,0 +1,1 @@
+"""Whole jobs: from a case, over the ranks, to a folder of results."""

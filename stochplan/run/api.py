@@ -1,0 +1,78 @@
+"""The Python interface to whole jobs."""
+
+import tempfile
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stochplan.run.launch import Job, run_job
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from stochplan.case.schema import Case
+    from stochplan.report.result import Result
+
+
+def plan(
+    case: "str | Path | Case",
+    out: str | Path | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    scenarios: int | str | None = None,
+    gap: float | None = None,
+    solver: str | None = None,
+    time_limit_s: float | None = None,
+    ranks: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> "Result":
+    """Find the best plan for a case: a file, `example:NAME` or a `Case`.
+
+    `overrides` maps dotted keys of the case to values, and `method`, `scenarios`, `gap` and `solver` are
+    short for four of them. Without `out`, no files are kept. Raises `InputError` for bad input; a run that
+    stops early, or finds the case impossible, says so in `Result.status`.
+    """
+    overrides = with_shortcuts(overrides, method, scenarios, gap, solver)
+    arguments = {"source": case, "overrides": overrides, "resume": resume, "overwrite": overwrite}
+    return _run("plan_case", arguments, out, time_limit_s, ranks)
+
+
+def evaluate(
+    case: "str | Path | Case",
+    plan: "str | Path | pd.DataFrame",
+    out: str | Path | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    ranks: int | None = None,
+    overwrite: bool = False,
+) -> "Result":
+    """Operate a given plan, a file or a table like `Result.plan`, over every hour, and check it in AC."""
+    table = Path(plan) if isinstance(plan, str | Path) else plan
+    arguments = {"source": case, "overrides": dict(overrides or {}), "plan": table, "overwrite": overwrite}
+    return _run("evaluate_plan", arguments, out, None, ranks)
+
+
+def with_shortcuts(
+    overrides: Mapping[str, Any] | None,
+    method: str | None = None,
+    scenarios: int | str | None = None,
+    gap: float | None = None,
+    solver: str | None = None,
+) -> dict[str, Any]:
+    """The overrides, with those that have an argument of their own. Another solver means the extensive form."""
+    method = method or ("ef" if solver not in (None, "highs") else None)
+    shortcuts = {"solve.method": method, "scenarios.count": scenarios, "solve.gap": gap, "solve.solver": solver}
+    return dict(overrides or {}) | {key: value for key, value in shortcuts.items() if value is not None}
+
+
+def _run(
+    name: str, arguments: dict[str, Any], out: str | Path | None, time_limit_s: float | None, ranks: int | None
+) -> "Result":
+    if out is None:
+        with tempfile.TemporaryDirectory(prefix="stochplan-") as folder:
+            return replace(_run(name, arguments, folder, time_limit_s, ranks), folder=None)
+    result: Result = run_job(Job(f"stochplan.run.planning:{name}", arguments | {"out": Path(out)}, time_limit_s), ranks)
+    return result

@@ -1,0 +1,114 @@
+"""The jobs that solve nothing: writing an example, checking a case, and writing its scenarios or its matrices."""
+
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochplan.case.base import EXAMPLES
+from stochplan.case.files import case_path
+from stochplan.case.schema import Case
+from stochplan.errors import InputError
+from stochplan.grid.sources import companion_files
+from stochplan.model.assemble import build_model
+from stochplan.model.inputs import Inputs
+from stochplan.report.files import csv_text, json_text, write_atomically
+from stochplan.run.folder import claimed, require_unused
+from stochplan.run.planning import settings_of
+from stochplan.run.scenarios import initial_scenarios, scenario_tables
+from stochplan.solve.extensive import extensive_form, write_mps
+from stochplan.solve.first_stage import cheapest
+from stochplan.solve.scenarios import cluster_means
+from stochplan.solve.stop import Stop
+
+SCENARIOS_FORMAT = 1
+BUNDLED = re.compile(r'"example:([^"]+)"')
+
+
+def write_example(name: str, folder: Path) -> list[Path]:
+    """Copy a bundled case and its data. Returns the files, the case first."""
+    text = case_path(f"example:{name.removeprefix('example:')}").read_text(encoding="utf-8")
+    data = dict.fromkeys(file for each in BUNDLED.findall(text) for file in companion_files(EXAMPLES / each))
+    targets = [folder / "case.toml", *(folder / file.relative_to(EXAMPLES) for file in data)]
+    if existing := [str(path) for path in targets if path.exists()]:
+        raise InputError(f"{', '.join(existing)}: already there, and left as it is. Choose another folder.")
+    for target, file in zip(targets[1:], data, strict=True):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, target)
+    folder.mkdir(parents=True, exist_ok=True)
+    write_atomically(targets[0], BUNDLED.sub(r'"\1"', text))
+    return targets
+
+
+def describe_case(case: Case) -> dict[str, Any]:
+    """Build the whole model, which finds every input error, and say what it holds."""
+    settings_of(case)
+    model = build_model(Inputs(case))
+    declared, program = model.declared, model.program
+    cheapest(program.first, Stop(), gap=0.5)
+    grid, hours = declared.grid, declared.inputs.hours
+    candidates: dict[str, set[str]] = {}
+    for decision in declared.decisions:
+        candidates.setdefault(decision.asset, set()).add(decision.location)
+    return {
+        "name": case.name,
+        "grid": grid.name,
+        "power_flow": case.grid.power_flow,
+        "buses": len(grid.buses),
+        "branches": len(grid.branches),
+        "sources": [grid.buses[source.bus].name for source in grid.sources],
+        "load_kw": sum(load.power_mva.real for load in grid.loads) * 1000 * case.load.scale,
+        "ev_model": case.ev.model if case.ev else None,
+        "hours": len(hours),
+        "first_hour": f"{hours[0]:%Y-%m-%d %H:%M}",
+        "periods": declared.plan.size,
+        "years_per_period": case.economics.years_per_period,
+        "futures": declared.horizon.future_names,
+        "candidates": {asset: len(locations) for asset, locations in candidates.items()},
+        "integer_decisions": int(program.first.constraints.integer.sum()),
+        "series": {
+            name: {"min": column.min(), "mean": column.mean(), "max": column.max()}
+            for name, column in model.data.items()
+        },
+        "warnings": declared.inputs.warnings,
+    }
+
+
+def write_scenarios(case: Case, folder: Path, overwrite: bool) -> dict[str, Any]:
+    model = build_model(Inputs(case))
+    scenarios = initial_scenarios(model)
+    tables = scenario_tables(scenarios)
+    summary = {"format": SCENARIOS_FORMAT, "scenarios": len(scenarios), "hours": len(scenarios.data), "seed": case.seed}
+    summary |= {"steps": scenarios.steps, "series": list(scenarios.data), "tables": list(tables)}  # type: ignore[dict-item]
+    with claimed(folder):
+        if not overwrite:
+            require_unused(folder, can_resume=False)
+        for name, table in tables.items():
+            write_atomically(folder / f"{name}.csv", csv_text(table))
+        write_atomically(folder / "scenarios.json", json_text(summary))
+    return summary | {"folder": str(folder), "warnings": model.declared.inputs.warnings}
+
+
+def export_extensive_form(case: Case, path: Path, overwrite: bool) -> dict[str, Any]:
+    if path.suffix.lower() != ".mps":
+        raise InputError(f"{path}: the file's name must end in .mps.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: already there. Add --overwrite, or choose another name.")
+    model = build_model(Inputs(case))
+    scenarios = initial_scenarios(model)
+    form = extensive_form(model.program, cluster_means(model.program, scenarios.labels))
+    names = {
+        column: re.sub(
+            r"[^\w.-]+", "_", f"{each.asset}.{each.location}.{each.option}.p{period}.c{column}", flags=re.ASCII
+        )
+        for each in model.declared.decisions
+        for period, column in enumerate(each.columns, 1)
+    }
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if not write_mps(form, path, names):
+        raise InputError(f"{path}: cannot write there. Choose another place.")
+    rows, columns = form.constraints.matrix.shape
+    integers = int(np.count_nonzero(form.constraints.integer))
+    return {"file": str(path), "scenarios": len(scenarios), "rows": rows, "columns": columns, "integers": integers}

@@ -1,0 +1,160 @@
+"""Putting a run's result together, and into its folder."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stochplan.assess.assessment import Assessment
+from stochplan.assess.plans import plan_table
+from stochplan.model.assemble import Model
+from stochplan.report.files import csv_text, json_text, write_atomically
+from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_result
+from stochplan.run.folder import CHECKPOINT_FILE, clear_results, save_essentials
+from stochplan.run.provenance import provenance
+from stochplan.solve.search import Candidate
+from stochplan.solve.state import relative_gap
+from stochplan.solve.team import Team
+
+log = logging.getLogger("stochplan")
+
+
+class Clock:
+    """Seconds by phase, from when the command was given."""
+
+    def __init__(self, team: Team) -> None:
+        self._team = team
+        self._seconds = {"start": time.monotonic() - team.stop.started}
+
+    @contextlib.contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        started = time.monotonic()
+        try:
+            yield
+        finally:
+            self._seconds[name] = self._seconds.get(name, 0.0) + time.monotonic() - started
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        seconds = self._seconds | {"total": time.monotonic() - self._team.stop.started}
+        return {name: round(value, 3) for name, value in seconds.items()}
+
+
+@dataclass
+class Outcome:
+    """A plan, and whatever is known of it so far."""
+
+    model: Model
+    plan: np.ndarray
+    status: str
+    method: str
+    scenarios: int
+    solved: Candidate | None
+    assessment: Assessment | None
+    lower_bound: float | None = None
+    bound_holds_for_year: bool = False
+    claimed_cost: float | None = None
+    notes: list[str] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+
+def save_outcome(outcome: Outcome, folder: Path, team: Team, clock: Clock, *, is_final: bool) -> Result | None:
+    """Write the plan and `result.json` first, so that nothing which fails later can lose them."""
+    assessment, summary = outcome.assessment, _summary(outcome, team)
+    plan = plan_table(outcome.model, outcome.plan, assessment.findings if assessment else ())
+
+    def write_summary(tables: list[str], status: str) -> str:
+        return json_text(summary | {"status": status, "tables": ["plan", *tables], "seconds": clock.seconds})
+
+    with clock.phase("write"):
+        clear_results(folder, keep=(RESULT_FILE, CHECKPOINT_FILE, "plan.csv"))
+        save_essentials(folder, {"plan.csv": csv_text(plan), RESULT_FILE: write_summary([], "stopped")})
+        if not is_final:
+            return None
+        written: list[str] = []
+        with _optional("the tables", summary):
+            for name, table in (outcome.tables | (assessment.tables() if assessment else {})).items():
+                write_atomically(folder / f"{name}.csv", csv_text(table))
+                written.append(name)
+        save_essentials(folder, {"plan.csv": csv_text(plan), RESULT_FILE: write_summary(written, outcome.status)})
+    return load_result(folder)
+
+
+@contextlib.contextmanager
+def _optional(what: str, summary: dict[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        summary["warnings"].append(f"Could not write {what}: {error}. The plan is saved.")
+        log.debug("while writing", exc_info=True)
+
+
+def cost_parts(model: Model, candidate: Candidate) -> dict[str, float]:
+    parts = {name: float(costs @ candidate.plan) for name, costs in model.program.first.cost_parts.items()}
+    for name, cost in candidate.operated.parts.items():
+        parts[name] = parts.get(name, 0.0) + cost
+    return {name: cost + 0.0 for name, cost in parts.items()}
+
+
+def _summary(outcome: Outcome, team: Team) -> dict[str, Any]:
+    model, solved, assessment, bound = outcome.model, outcome.solved, outcome.assessment, outcome.lower_bound
+    case, findings = model.declared.case, assessment.findings if assessment else []
+    margins = model.declared.adjustments.margins
+    notes = list(outcome.notes)
+    if margins:
+        notes.append(
+            f"The AC check tightened {len(margins)} limits. The costs and bounds belong to the tightened model."
+        )
+    return {
+        "format": RESULT_FORMAT,
+        "name": case.name,
+        "status": outcome.status,
+        "method": outcome.method,
+        "ranks": team.size,
+        "scenarios": outcome.scenarios,
+        "currency": case.currency + (" a year" if case.economics.annualised else ""),
+        "cost": solved and solved.cost,
+        "lower_bound": bound,
+        "gap": relative_gap(solved.cost, bound) if solved and bound is not None else None,
+        "target_gap": case.solve.gap if outcome.status != "evaluated" else None,
+        "claimed_cost": outcome.claimed_cost,
+        "costs": cost_parts(model, solved) if solved else {},
+        "full_year": _full_year(outcome),
+        "ac": assessment.ac.summary if assessment and assessment.ac else None,
+        "tightened_limits": [
+            {"limit": kind, "element": element, "margin": margin} for (kind, element), margin in margins.items()
+        ],
+        "limits": {"min_voltage_pu": case.grid.min_voltage_pu, "max_voltage_pu": case.grid.max_voltage_pu},
+        "power_flow": case.grid.power_flow,
+        "geographic": model.declared.grid.geographic,
+        "figures": {name: value for each in findings for name, value in each.figures.items()},
+        "warnings": [*(text for each in findings for text in each.warnings), *model.declared.inputs.warnings],
+        "notes": notes,
+        "parallel_seconds": round(team.parallel_seconds, 3),
+        "provenance": provenance(case, team.size),
+    }
+
+
+def _full_year(outcome: Outcome) -> dict[str, Any]:
+    assessment, hours = outcome.assessment, len(outcome.model.declared.inputs.hours)
+    if assessment is None:
+        return {"hours": hours, "cost": None, "unserved_kwh": None, "lower_bound": None, "gap": None}
+    cost, unserved = assessment.year.cost, assessment.shortfall.unserved_kwh
+    bound = min(outcome.lower_bound, cost) if outcome.lower_bound is not None and outcome.bound_holds_for_year else None
+    return {
+        "hours": hours,
+        "cost": cost,
+        "unserved_kwh": sum(unserved.values()),
+        "lower_bound": bound,
+        "gap": None if bound is None else relative_gap(cost, bound),
+        "unserved_load_kwh": unserved["load"],
+        "unserved_ev_kwh": unserved["ev"],
+        "co2_t_per_year": assessment.co2_t_per_year,
+        "costs": cost_parts(outcome.model, assessment.year),
+    }

@@ -1,0 +1,92 @@
+"""Checkpoints of a run: when they are written, and whether one fits a case."""
+
+import logging
+import math
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stochplan.assess.plans import PLAN_COLUMNS, plan_solution, plan_table
+from stochplan.case.schema import Case
+from stochplan.errors import InputError
+from stochplan.model.assemble import Model
+from stochplan.model.declarations import Adjustments, Limit
+from stochplan.report.files import write_atomically
+from stochplan.run.provenance import case_fingerprint
+from stochplan.solve.checkpoint import checkpoint_bytes, read_checkpoint, signature
+from stochplan.solve.driver import new_state
+from stochplan.solve.search import Settings
+from stochplan.solve.state import State
+from stochplan.solve.stop import Stop
+
+log = logging.getLogger("stochplan")
+
+LEAST_SECONDS_APART = 1.0
+MOST_SHARE_OF_TIME = 0.02
+
+
+@dataclass(frozen=True)
+class Saved:
+    state: State
+    notes: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: Path, case: Case) -> "Saved":
+        """The checkpoint, if it was made from this case's inputs. The method and the gap may differ."""
+        saved = cls(*read_checkpoint(path))
+        before, now = saved.notes["case"], case_fingerprint(case)
+        if changed := sorted(key for key in before | now if before.get(key) != now.get(key)):
+            raise InputError(
+                f"{path}: was made from other inputs; these differ: {', '.join(changed[:8])}. "
+                "Resume with the same case, or start again with --overwrite."
+            )
+        return saved
+
+    @property
+    def adjustments(self) -> Adjustments:
+        margins = {Limit(kind, element): margin for kind, element, margin in self.notes["margins"]}
+        return Adjustments(margins, self.notes["penalty_factor"])
+
+    def state_for(self, model: Model, settings: Settings, stop: Stop) -> State:
+        before, now = self.notes["signature"], signature(model.program)
+        if len(before) == len(now) and np.allclose(before, now, rtol=1e-9):
+            return self.state
+        log.warning("warning: another version built other matrices for this case. Its plan is kept, but not its bound.")
+        state = new_state(model.program, self.state.labels, settings)
+        if self.notes["plan"] is not None:
+            state.best_plan = plan_solution(model, pd.DataFrame(self.notes["plan"], columns=PLAN_COLUMNS), stop)
+        return state
+
+
+class Checkpointer:
+    def __init__(self, path: Path, model: Model, state: State, ac_rounds: int) -> None:
+        adjustments = model.declared.adjustments
+        self._path, self._model, self._state = path, model, state
+        self._notes = {
+            "case": case_fingerprint(model.declared.case),
+            "signature": signature(model.program),
+            "margins": [(*limit, margin) for limit, margin in adjustments.margins.items()],
+            "penalty_factor": adjustments.penalty_factor,
+            "ac_rounds": ac_rounds,
+        }
+        self._next, self._has_warned = -math.inf, False
+
+    def save_if_due(self) -> None:
+        if time.monotonic() >= self._next:
+            self.save()
+
+    def save(self) -> None:
+        """A failure is no reason to stop: the checkpoint before it stays whole."""
+        started, plan = time.monotonic(), self._state.best_plan
+        rows = None if plan is None else plan_table(self._model, plan)[list(PLAN_COLUMNS)].to_numpy().tolist()
+        try:
+            write_atomically(self._path, checkpoint_bytes(self._state, self._notes | {"plan": rows}))
+        except OSError as error:
+            if not self._has_warned:
+                log.warning(f"warning: cannot write {self._path} ({error.strerror}). The search goes on.")
+            self._has_warned = True
+        self._next = started + max(LEAST_SECONDS_APART, (time.monotonic() - started) / MOST_SHARE_OF_TIME)

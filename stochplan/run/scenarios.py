@@ -1,0 +1,43 @@
+"""The scenario set of a case."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from scenario_gen.reduction import ScenarioSet, reduce_scenarios
+from stochplan.model.assemble import Model
+from stochplan.solve.team import Team
+
+STARTING_COUNT = 40
+
+
+def initial_scenarios(model: Model, team: Team | None = None) -> ScenarioSet:
+    """The scenarios that the case asks for; under `auto`, those to start from."""
+    table, data = model.declared.case.scenarios, model.data
+    count = {"auto": STARTING_COUNT + table.extremes, "all": len(data)}.get(table.count, table.count)
+    runs = len(model.program.data)
+    if len(model.program.recourses) > 1 or model.program.has_integer_recourse:
+        if isinstance(table.count, int) and count < runs:
+            model.declared.inputs.warn(
+                f"Scenarios with integer schedules cannot be averaged, so all {runs} are solved."
+            )
+        count = runs
+    if count >= runs:
+        return ScenarioSet(data, np.arange(runs), table.length_hours)
+    demand = [each.name for each in model.declared.profiles if each.name.startswith(("ev", "load"))]
+    options: dict = {"steps": table.length_hours, "extremes": table.extremes, "seed": model.declared.case.seed}
+    options["extreme_by"] = data[demand] if demand else None
+    if team is None:
+        return reduce_scenarios(data, count, **options)
+    return ScenarioSet(data, team.each(_labels_on_last_rank, data, count, options)[-1], table.length_hours)
+
+
+def scenario_tables(scenarios: ScenarioSet, labels: np.ndarray | None = None) -> dict[str, pd.DataFrame]:
+    scenarios = scenarios if labels is None else replace(scenarios, labels=labels)
+    return {"scenarios": scenarios.table, "scenario_hours": scenarios.assignment.join(scenarios.data).reset_index()}
+
+
+def _labels_on_last_rank(team: Team, data: pd.DataFrame, count: int, options: dict) -> np.ndarray:
+    """That rank has had the time to import scikit-learn."""
+    return reduce_scenarios(data, count, **options).labels if team.rank == team.size - 1 else np.zeros(0)
