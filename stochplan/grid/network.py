@@ -22,6 +22,8 @@ class Bus:
     """Admittance to earth; a capacitor has a positive imaginary part."""
     rating_mva: float = math.inf
     """The limit on its net load."""
+    merged: int = 1
+    """How many buses of the source it stands for."""
 
 
 @dataclass(frozen=True)

@@ -6,27 +6,42 @@ from pathlib import Path
 
 from stochplan.case.network import GridTable
 from stochplan.errors import InputError
-from stochplan.grid.network import Branch, Bus, Grid, Source, Unit
+from stochplan.grid.draft import rating_warnings
+from stochplan.grid.from_matpower import read_matpower
+from stochplan.grid.from_pandapower import convert_net
+from stochplan.grid.from_simbench import read_simbench
+from stochplan.grid.from_tables import read_grid_tables, table_files
+from stochplan.grid.network import Grid
+from stochplan.grid.pandapower_files import named_net, read_excel_net, read_json_net
+
+KINDS = (
+    "Give pandapower JSON or Excel, a MATPOWER .m file, a folder with buses.csv and lines.csv, "
+    "pandapower:NAME or simbench:CODE."
+)
 
 
 def read_grid(source: str | Path) -> Grid:
     """A grid from a path, `pandapower:NAME` or `simbench:CODE`."""
-    import pandapower.networks
+    scheme, _, name = str(source).partition(":")
+    if scheme == "pandapower":
+        return convert_net(named_net(name.strip()), str(source)).finish()
+    if scheme == "simbench":
+        return read_simbench(name.strip())
+    path = Path(source)
+    if not path.exists():
+        raise InputError(f"{path}: there is no such file. {KINDS}")
+    if _is_tables(path):
+        return read_grid_tables(path)
+    if path.suffix.lower() == ".m":
+        return read_matpower(path)
+    readers = {".json": read_json_net, ".xlsx": read_excel_net}
+    if path.suffix.lower() not in readers:
+        raise InputError(f"{path}: this kind of file is not read as a grid. {KINDS}")
+    return convert_net(readers[path.suffix.lower()](path), path.name).finish()
 
-    net = getattr(pandapower.networks, str(source).removeprefix("pandapower:"))()
-    branches = []
-    for line in net.line[net.line.in_service].itertuples():
-        base_ohm = net.bus.vn_kv[line.from_bus] ** 2
-        impedance = complex(line.r_ohm_per_km, line.x_ohm_per_km) * line.length_km / base_ohm
-        branches.append(Branch(f"{line.from_bus}-{line.to_bus}", line.from_bus, line.to_bus, impedance))
-    loads = [(str(load.Index), load.bus, complex(load.p_mw, load.q_mvar)) for load in net.load.itertuples()]
-    return Grid(
-        name=str(source),
-        buses=tuple(Bus(str(bus.Index), bus.vn_kv) for bus in net.bus.itertuples()),
-        branches=tuple(branches),
-        sources=tuple(Source(each.bus, each.vm_pu) for each in net.ext_grid.itertuples()),
-        loads=tuple(Unit(name, bus, power, power) for name, bus, power in loads),
-    )
+
+def _is_tables(path: Path) -> bool:
+    return path.is_dir() or path.suffix.lower() == ".csv"
 
 
 def case_grid(table: GridTable) -> Grid:
@@ -50,7 +65,9 @@ def case_grid(table: GridTable) -> Grid:
         sources[index] = replace(sources[index], rating_mva=rating_kva / 1000)
     if table.source_voltage_pu:
         sources = [replace(source, voltage_pu=table.source_voltage_pu) for source in sources]
-    return replace(grid, buses=tuple(buses), branches=tuple(branches), sources=tuple(sources))
+    outdated = rating_warnings(grid.name, grid.branches)
+    warnings = [text for text in grid.warnings if text not in outdated] + rating_warnings(grid.name, branches)
+    return replace(grid, buses=tuple(buses), branches=tuple(branches), sources=tuple(sources), warnings=tuple(warnings))
 
 
 def source_index(grid: Grid, name: str, place: str) -> int:
@@ -65,4 +82,6 @@ def source_index(grid: Grid, name: str, place: str) -> int:
 
 def companion_files(path: Path) -> list[Path]:
     """The files that are read when a case points to `path`."""
-    return [path]
+    is_grid = path.is_dir() or path.name.lower() == "buses.csv"
+    files = table_files(path) if is_grid else [path]
+    return [file for file in files if file.exists()]

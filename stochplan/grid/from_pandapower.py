@@ -1,0 +1,233 @@
+"""A pandapower network as a grid. Every element in service is converted, or refused by name."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from stochplan.errors import InputError
+from stochplan.grid.draft import Draft, check_size, choose_names, listed
+from stochplan.grid.network import Branch, Bus, Source, Unit
+from stochplan.grid.pandapower_files import Net, Row
+from stochplan.grid.transformers import has_untyped_tap, star_windings, two_winding
+
+UNSUPPORTED = ("xward", "dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc")
+# pandapower's own ratio of resistance to reactance for a switch with an impedance.
+SWITCH_ANGLE = complex(2, 1) / math.sqrt(5)
+
+
+def convert_net(net: Net, name: str) -> Draft:
+    return _Converter(net, name).convert()
+
+
+class _Converter:
+    def __init__(self, net: Net, name: str) -> None:
+        self.net, self.draft = net, Draft(name)
+        self.position: dict[Any, int] = {}
+        self.problems: list[str] = []
+        switches = net.tables.get("switch", {}).values()
+        self.open = {(row.get("et"), row.get("element"), row.get("bus")) for row in switches if not row.get("closed")}
+
+    def convert(self) -> Draft:
+        tables = self.net.tables
+        check_size(self.draft.name, len(tables.get("bus", ())), len(tables.get("line", ())))
+        self._buses()
+        converters: dict[str, Callable[[Any, str, Row], None]] = {
+            "switch": self._switch,
+            "line": self._line,
+            "trafo": self._transformer,
+            "trafo3w": self._three_winding,
+            "impedance": self._impedance,
+        }
+        for kind in ("ext_grid", "gen", "shunt", "ward", "motor", "load", "storage", "sgen"):
+            converters[kind] = partial(self._at_bus, kind)
+        for kind in ("asymmetric_load", "asymmetric_sgen"):
+            converters[kind] = partial(self._at_bus, kind)
+        for kind, convert in (converters | dict.fromkeys(UNSUPPORTED, _refuse)).items():
+            self._each(kind, convert)
+        if self.problems:
+            raise InputError(*self.problems[:20])
+        self._warn()
+        return self.draft
+
+    def _each(self, kind: str, convert: Callable[[Any, str, Row], None]) -> None:
+        rows = self.net.in_service(kind)
+        names = choose_names([_name(row) for row in rows.values()], [f"{kind} {index}" for index in rows])
+        for (index, row), (name, _) in zip(rows.items(), names, strict=True):
+            try:
+                convert(index, name, row)
+            except (KeyError, ValueError, TypeError, ArithmeticError) as error:
+                cause = str(error) if isinstance(error, ValueError) else f"a value is 0 or no number ({error})"
+                cause = f"it has no value for {error}. Add one" if isinstance(error, KeyError) else cause
+                own = f" ('{_name(row)}')" if _name(row) else ""
+                self.problems.append(f"{self.draft.name}: {kind} {index}{own}: {cause}.")
+
+    def _buses(self) -> None:
+        rows = self.net.in_service("bus")
+        names = choose_names([_name(row) for row in rows.values()], [str(index) for index in rows])
+        for (index, row), (name, aliases) in zip(rows.items(), names, strict=True):
+            if not isinstance(row.get("vn_kv"), int | float) or row["vn_kv"] <= 0:
+                raise InputError(f"{self.draft.name}: bus {index} needs a vn_kv above 0. Correct it.")
+            self.position[index] = len(self.draft.buses)
+            self.draft.buses.append(Bus(name, float(row["vn_kv"]), aliases, *_coordinates(row)))
+        points = [(bus.x, bus.y) for bus in self.draft.buses if bus.x is not None and bus.y is not None]
+        if points:
+            # A drawing spans many units, or starts at the origin; a distribution grid does neither in degrees.
+            xs, ys = zip(*points, strict=True)
+            small = max(xs) - min(xs) < 2 and 0 < max(ys) - min(ys) < 2
+            self.draft.geographic = small and max(map(abs, xs)) <= 180 and 3 < max(map(abs, ys)) <= 90
+
+    def _kv(self, bus: Any) -> float:
+        if bus not in self.net.tables["bus"]:
+            raise ValueError(f"there is no bus {bus}. Connect it to one that exists")
+        return float(self.net.tables["bus"][bus]["vn_kv"])
+
+    def _connect(self, branch: Branch, kind: str, index: Any, buses: tuple[Any, Any]) -> None:
+        code = {"line": "l", "trafo": "t"}.get(kind)
+        if kind != "line" and not all(bus in self.position for bus in buses):
+            return
+        start, end = (-1 if (code, index, bus) in self.open else self.position.get(bus, -1) for bus in buses)
+        self._add(replace(branch, from_bus=start, to_bus=end, aliases=(f"{kind} {index}",)))
+
+    def _add(self, branch: Branch) -> None:
+        live = [bus for bus in (branch.from_bus, branch.to_bus) if bus >= 0]
+        if len(live) == 1:
+            self.draft.add_stub(branch, live[0])
+        elif live:
+            if branch.name in branch.aliases:
+                branch = replace(branch, name="-".join(self.draft.buses[bus].name for bus in live))
+            self.draft.branches.append(branch)
+
+    def _switch(self, index: Any, name: str, row: Row) -> None:
+        if row["et"] != "b" or not row["closed"]:
+            return
+        buses = row["bus"], row["element"]
+        voltage_kv = max(map(self._kv, buses))
+        if row.get("z_ohm", 0) > 0:
+            rating = row.get("in_ka", math.inf) * math.sqrt(3) * voltage_kv
+            branch = Branch(name, -1, -1, row["z_ohm"] * SWITCH_ANGLE / voltage_kv**2, rating_pu=rating)
+            self._connect(branch, "switch", index, buses)
+        elif all(bus in self.position for bus in buses):
+            self.draft.couplers.append((self.position[buses[0]], self.position[buses[1]]))
+
+    def _line(self, index: Any, name: str, row: Row) -> None:
+        buses = row["from_bus"], row["to_bus"]
+        voltage_kv, length_km, circuits = self._kv(buses[0]), row["length_km"], row.get("parallel", 1)
+        if not math.isclose(voltage_kv, self._kv(buses[1]), rel_tol=0.1):
+            raise ValueError(f"it joins {voltage_kv:g} kV to {self._kv(buses[1]):g} kV. Use a transformer")
+        if length_km < 0:
+            raise ValueError("its length is negative. Correct it")
+        susceptance_us = 2 * math.pi * self.net.frequency_hz * row.get("c_nf_per_km", 0.0) / 1000
+        branch = Branch(
+            name,
+            -1,
+            -1,
+            impedance_pu=complex(row["r_ohm_per_km"], row["x_ohm_per_km"]) * length_km / circuits / voltage_kv**2,
+            shunt_pu=complex(row.get("g_us_per_km", 0.0), susceptance_us) / 1e6 * length_km * circuits * voltage_kv**2,
+            rating_pu=row.get("max_i_ka", math.inf) * row.get("df", 1.0) * circuits * math.sqrt(3) * voltage_kv,
+            length_km=float(length_km),
+        )
+        self._connect(branch, "line", index, buses)
+
+    def _transformer(self, index: Any, name: str, row: Row) -> None:
+        buses = row["hv_bus"], row["lv_bus"]
+        branch = two_winding(row, name, (-1, -1), (self._kv(buses[0]), self._kv(buses[1])))
+        self._connect(branch, "trafo", index, buses)
+
+    def _three_winding(self, index: Any, name: str, row: Row) -> None:
+        star, high_kv = len(self.draft.buses), self._kv(row["hv_bus"])
+        self.draft.buses.append(Bus(f"{name} star point", high_kv, merged=0))
+        for side, winding in star_windings(row).items():
+            bus = row[f"{side}_bus"]
+            terminal = -1 if ("t3", index, bus) in self.open else self.position.get(bus, -1)
+            ends = (terminal, star) if side == "hv" else (star, terminal)
+            self._add(two_winding(winding, f"{name} {side}", ends, (high_kv, self._kv(bus))))
+
+    def _impedance(self, index: Any, name: str, row: Row) -> None:
+        series, back = complex(row["rft_pu"], row["xft_pu"]), complex(row["rtf_pu"], row["xtf_pu"])
+        if abs(series - back) > 1e-9 * abs(series):
+            raise ValueError("it differs by direction. Make it symmetric")
+        buses = row["from_bus"], row["to_bus"]
+        transforms = self._kv(buses[0]) != self._kv(buses[1])
+        branch = Branch(name, -1, -1, series / row["sn_mva"], is_transformer=transforms)
+        self._connect(branch, "impedance", index, buses)
+        for bus, end in zip(buses, "ft", strict=True) if set(buses) <= self.position.keys() else ():
+            shunt = complex(row.get(f"g{end}_pu", 0.0), row.get(f"b{end}_pu", 0.0))
+            self.draft.add_shunt(self.position[bus], shunt * row["sn_mva"])
+
+    def _at_bus(self, kind: str, index: Any, name: str, row: Row) -> None:
+        voltage_kv, draft = self._kv(row["bus"]), self.draft
+        if (bus := self.position.get(row["bus"])) is None:
+            return
+        if kind == "ext_grid" or (kind == "gen" and row.get("slack")):
+            draft.sources.append(Source(bus, float(row["vm_pu"]), math.radians(row.get("va_degree", 0.0))))
+        elif kind == "shunt":
+            if row.get("step_dependency_table"):
+                raise ValueError("its steps follow a characteristic table. Give it p_mw and q_mvar per step")
+            factor = row.get("step", 1) * (voltage_kv / row.get("vn_kv", voltage_kv)) ** 2
+            draft.add_shunt(bus, complex(row.get("p_mw", 0.0), -row["q_mvar"]) * factor)
+        else:
+            if kind == "ward":
+                draft.add_shunt(bus, complex(row["pz_mw"], -row["qz_mvar"]))
+            if kind == "gen":
+                draft.setpoints_pu[len(draft.generators)] = float(row["vm_pu"])
+            power = _power_mva(kind, row)
+            unit = Unit(name, bus, power * row.get("scaling", 1.0), power, *row.get("profile_columns", ()))
+            (draft.generators if kind.endswith("gen") else draft.loads).append(unit)
+
+    def _warn(self) -> None:
+        def note(kinds: str, applies: Callable[[Row], Any], text: str) -> None:
+            names = [
+                _name(row) or f"{kind} {index}"
+                for kind in kinds.split()
+                for index, row in self.net.in_service(kind).items()
+                if applies(row)
+            ]
+            if names:
+                self.draft.warn(f"{text}: {listed(names, 4)}.")
+
+        note("trafo trafo3w", has_untyped_tap, "taps without a tap_changer_type are applied, unlike in pandapower")
+        note("storage", bool, "storage keeps the power that the grid gives it, and is not dispatched")
+        note("asymmetric_load asymmetric_sgen", bool, "unbalanced elements are spread evenly over the phases")
+        note("controller", bool, "controllers are not run, so taps and setpoints stay as saved")
+        note(
+            "load",
+            lambda row: any(value for key, value in row.items() if key.startswith(("const_z", "const_i"))),
+            "loads that depend on voltage are read as constant power (see load.impedance_share)",
+        )
+        note(
+            "load sgen",
+            lambda row: row["bus"] not in self.position,
+            "elements at buses that are out of service are left out",
+        )
+
+
+def _refuse(index: Any, name: str, row: Row) -> None:
+    raise ValueError("this kind of element is not modelled. Replace it with loads and sgens, or take it out of service")
+
+
+def _power_mva(kind: str, row: Row) -> complex:
+    if kind == "ward":
+        return complex(row["ps_mw"], row["qs_mvar"])
+    if kind == "motor":
+        power_mw = row["pn_mech_mw"] * row.get("loading_percent", 100.0) / row.get("efficiency_percent", 100.0)
+        return complex(power_mw, power_mw * math.tan(math.acos(row["cos_phi"])))
+    if kind.startswith("asymmetric"):
+        return sum(complex(row[f"p_{phase}_mw"], row[f"q_{phase}_mvar"]) for phase in "abc")
+    return complex(row["p_mw"], row.get("q_mvar", 0.0))
+
+
+def _name(row: Row) -> str:
+    name = row.get("name", "")
+    return str(int(name) if isinstance(name, float) and name.is_integer() else name).strip()
+
+
+def _coordinates(row: Row) -> tuple[float | None, float | None]:
+    try:
+        point = json.loads(row["geo"]) if isinstance(row["geo"], str) else row["geo"]
+        x, y = map(float, point["coordinates"][:2])
+    except (KeyError, ValueError, TypeError):
+        return None, None
+    return (x, y) if math.isfinite(x + y) else (None, None)

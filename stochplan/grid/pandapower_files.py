@@ -1,0 +1,147 @@
+"""pandapower's files and named networks as plain rows.
+
+Importing pandapower takes seconds, so JSON of its current format is read without it.
+"""
+
+import inspect
+import json
+import logging
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from scenario_gen.text import check_file, read_text
+from stochplan.errors import InputError, suggest
+
+Row = dict[str, Any]
+"""The cells that have a value."""
+
+
+@dataclass(frozen=True)
+class Net:
+    tables: dict[str, dict[Any, Row]]
+    """The rows of each table, by index."""
+    frequency_hz: float
+
+    def in_service(self, kind: str) -> dict[Any, Row]:
+        return {index: row for index, row in self.tables.get(kind, {}).items() if row.get("in_service", True)}
+
+
+def plain_net(net: Mapping[str, Any]) -> Net:
+    """The rows of a pandapowerNet."""
+    tables = {
+        kind: _rows(table.astype(object).where(table.notna(), None).to_dict("split"))
+        for kind, table in net.items()
+        if isinstance(table, pd.DataFrame) and not kind.startswith(("res_", "_"))
+    }
+    return Net(tables, float(net["f_hz"]))
+
+
+def read_json_net(path: Path) -> Net:
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid JSON ({error}). Save it again with pandapower.to_json.") from None
+    inner = content.get("_object", content) if isinstance(content, dict) else None
+    if not isinstance(inner, str) and not (isinstance(inner, dict) and "bus" in inner):
+        raise InputError(f"{path}: holds no pandapower network. Save one with pandapower.to_json.")
+    if isinstance(inner, dict) and str(inner.get("format_version")).startswith("3."):
+        return _load(str(path), lambda: _current_format(inner))
+    import pandapower
+
+    return _load(str(path), lambda: plain_net(pandapower.from_json_string(text, convert=True)))
+
+
+def read_excel_net(path: Path) -> Net:
+    check_file(path)
+    import pandapower
+
+    return _load(str(path), lambda: plain_net(pandapower.from_excel(str(path))))
+
+
+def named_net(name: str) -> Net:
+    """A network of `pandapower.networks`, with its default arguments."""
+    if bundled := _bundled_net(name):
+        return bundled
+    import pandapower.networks
+
+    makers = {
+        key: maker
+        for key, maker in inspect.getmembers(pandapower.networks, inspect.isfunction)
+        if maker.__module__.startswith("pandapower.networks") and not key.startswith(("_", "get_", "sorted_"))
+    }
+    if name not in makers:
+        raise InputError(f"pandapower:{name}: pandapower has no such network. {suggest(name, makers)}")
+    try:
+        inspect.signature(makers[name]).bind()
+    except TypeError as error:
+        raise InputError(
+            f"pandapower:{name}: is {error}. Build it in Python, save it with pandapower.to_json, and give that file."
+        ) from None
+    return _load(f"pandapower:{name}", lambda: plain_net(makers[name]()))
+
+
+def _bundled_net(name: str) -> Net | None:
+    """The networks of our examples, straight from pandapower's files. A test holds them equal to its own."""
+    files = {"case33bw": "power_system_test_case_jsons/case33bw.json", "mv_oberrhein": "mv_oberrhein.json"}
+    package = find_spec("pandapower")
+    if name not in files or not package or not package.origin:
+        return None
+    path = Path(package.origin).parent / "networks" / files[name]
+    if not path.is_file():
+        return None
+    net = read_json_net(path)
+    if name == "mv_oberrhein":  # its default scenario, "load"
+        for kind, scaling in (("load", 0.6), ("sgen", 0.0)):
+            for row in net.tables[kind].values():
+                row["scaling"] = scaling
+        for row, position in zip(net.tables["trafo"].values(), (-2, -3), strict=True):
+            row["tap_pos"] = position
+    return net
+
+
+def _load(label: str, load: Callable[[], Net]) -> Net:
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return load()
+    except Exception as error:  # pandapower raises anything at a damaged file
+        raise InputError(
+            f"{label}: cannot be read as a pandapower network ({error!r}). Save it again with pandapower.to_json."
+        ) from None
+    finally:
+        logger.setLevel(level)
+
+
+def _current_format(content: dict[str, Any]) -> Net:
+    tables = {
+        kind: _rows(json.loads(table["_object"]))
+        for kind, table in content.items()
+        if isinstance(table, dict)
+        and table.get("_class") == "DataFrame"
+        and table.get("orient") == "split"
+        and not (kind.startswith("res_") or table.get("is_multiindex") or table.get("is_multicolumn"))
+    }
+    frequency = content.get("f_hz", 50.0)
+    return Net(tables, float(frequency["_object"] if isinstance(frequency, dict) else frequency))
+
+
+def _rows(split: dict[str, Any]) -> dict[Any, Row]:
+    rows = {
+        index: {
+            column: cell
+            for column, cell in zip(split["columns"], cells, strict=True)
+            if cell is not None and not (isinstance(cell, float) and math.isnan(cell))
+        }
+        for index, cells in zip(split["index"], split["data"], strict=False)
+    }
+    return dict(sorted(rows.items())) if all(isinstance(index, int) for index in rows) else rows

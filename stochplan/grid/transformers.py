@@ -1,0 +1,99 @@
+"""pandapower's transformers as branches."""
+
+import cmath
+import math
+
+from stochplan.grid.network import Branch
+from stochplan.grid.pandapower_files import Row
+
+WINDINGS = ("hv", "mv", "lv")
+
+
+def two_winding(row: Row, name: str, ends: tuple[int, int], bus_kv: tuple[float, float]) -> Branch:
+    """The T model at the present tap, as the equal pi section on the low-voltage side."""
+    if row.get("tap_dependency_table") or row.get("tap_dependent_impedance"):
+        raise ValueError("its tap follows a characteristic table. Give it tap_step_percent instead")
+    if any(row.get(f"leakage_{part}_ratio_hv", 0.5) != 0.5 for part in ("resistance", "reactance")):
+        raise ValueError("its leakage is split unevenly. Set both leakage ratios to 0.5")
+    if abs(row["vkr_percent"]) > abs(row["vk_percent"]):
+        raise ValueError("vkr_percent exceeds vk_percent. Correct them")
+    winding_kv, shift_rad = _tapped(row)
+    units, rating_mva = row.get("parallel", 1), row["sn_mva"]
+    base = (winding_kv["lv"] / bus_kv[1]) ** 2 / units
+    leakage = _from_magnitude(row["vk_percent"], row["vkr_percent"]) / 100 / rating_mva * base
+    iron_mw = row.get("pfe_kw", 0.0) / 1000
+    core = _from_magnitude(abs(row.get("i0_percent", 0.0)) / 100 * rating_mva, iron_mw).conjugate() / base
+    return Branch(
+        name,
+        *ends,
+        impedance_pu=leakage * (1 + leakage * core / 4),
+        shunt_pu=core / (1 + leakage * core / 4),
+        ratio=winding_kv["hv"] / winding_kv["lv"] * bus_kv[1] / bus_kv[0],
+        shift_rad=shift_rad,
+        rating_pu=rating_mva * units * row.get("df", 1.0) * bus_kv[1] / row["vn_lv_kv"],
+        is_transformer=True,
+    )
+
+
+def star_windings(row: Row) -> dict[str, Row]:
+    """A three-winding transformer as three of two windings that meet in a star point at its high voltage."""
+    if row.get("tap_at_star_point") and row.get("tap_pos", 0) != row.get("tap_neutral", 0):
+        raise ValueError("its tap is at the star point. Move it to a terminal")
+    rating = {side: row[f"sn_{side}_mva"] for side in WINDINGS}
+    high_mid, mid_low, low_high = (
+        _from_magnitude(row[f"vk_{side}_percent"], row[f"vkr_{side}_percent"]) / min(rating[side], rating[other])
+        for side, other in (("hv", "mv"), ("mv", "lv"), ("lv", "hv"))
+    )
+    total = (high_mid + mid_low + low_high) / 2
+    windings = {}
+    for side, opposite in zip(WINDINGS, (mid_low, low_high, high_mid), strict=True):
+        percent = (total - opposite) * rating[side]
+        winding = {
+            "sn_mva": rating[side],
+            "vn_hv_kv": row["vn_hv_kv"],
+            "vn_lv_kv": row[f"vn_{side}_kv"],
+            "vk_percent": math.copysign(abs(percent), percent.imag),
+            "vkr_percent": percent.real,
+            "shift_degree": row.get(f"shift_{side}_degree", 0.0),
+        }
+        if side == row.get("loss_side", "hv"):
+            winding |= {key: row.get(key, 0.0) for key in ("pfe_kw", "i0_percent")}
+        if side == row.get("tap_side"):
+            winding |= {key: value for key, value in row.items() if key.startswith("tap_")}
+            winding["tap_side"] = "hv" if side == "hv" else "lv"
+        windings[side] = winding
+    return windings
+
+
+def has_untyped_tap(row: Row) -> bool:
+    """Whether the tap is off neutral without a changer type. pandapower ignores such a tap; we apply it."""
+    moved = row.get("tap_pos", row.get("tap_neutral", 0)) != row.get("tap_neutral", 0)
+    return bool(moved and row.get("tap_step_percent") and row.get("tap_side") and _changer(row, "tap") is None)
+
+
+def _changer(row: Row, tap: str) -> str | None:
+    kind = row.get(f"{tap}_changer_type")
+    return None if kind in (None, "", "nan", "None") else str(kind)
+
+
+def _tapped(row: Row) -> tuple[dict[str, float], float]:
+    winding_kv = {"hv": row["vn_hv_kv"], "lv": row["vn_lv_kv"]}
+    shift_rad = math.radians(row.get("shift_degree", 0.0))
+    for tap in ("tap", "tap2"):
+        side = row.get(f"{tap}_side")
+        if side not in winding_kv or f"{tap}_pos" not in row:
+            continue
+        steps, sign = row[f"{tap}_pos"] - row.get(f"{tap}_neutral", 0), 1 if side == "hv" else -1
+        change = steps * row.get(f"{tap}_step_percent", 0.0) / 100
+        step_rad = math.radians(row.get(f"{tap}_step_degree", 0.0))
+        if _changer(row, tap) == "Ideal":
+            shift_rad += sign * (steps * step_rad or 2 * math.asin(change / 2))
+        else:
+            factor = 1 + cmath.rect(change, step_rad)
+            winding_kv[side] *= abs(factor)
+            shift_rad += sign * cmath.phase(factor)
+    return winding_kv, shift_rad
+
+
+def _from_magnitude(magnitude: float, real: float) -> complex:
+    return complex(real, math.copysign(math.sqrt(max(magnitude**2 - real**2, 0.0)), magnitude))
