@@ -48,7 +48,10 @@ def reach(box: Box) -> np.ndarray:
 
 def keep_in_circle(stage: Stage, p: Expr, q: Expr, radius: Expr, box: Box, least_radius: float) -> None:
     """`p^2 + q^2 <= radius^2`, safely, leaving out the sides that `box` cannot reach."""
-    for angle in ANGLES[reach(box) > least_radius]:
+    angles = ANGLES[reach(box) > least_radius]
+    if len(angles) > 2:  # a solve takes time in proportion to the entries of the matrix
+        radius = stage.define(radius)
+    for angle in angles:
         stage.at_most(float(np.cos(angle) / INRADIUS) * p + float(np.sin(angle) / INRADIUS) * q, radius)
 
 

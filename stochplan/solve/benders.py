@@ -1,74 +1,100 @@
-"""Multi-cut Benders rounds: first on relaxed investments, stabilised, and then on integer ones."""
+"""Multi-cut Benders rounds on relaxed investments, stabilised."""
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from stochplan.solve.master import solve_integer_master
-from stochplan.solve.search import Search
+from stochplan.solve.master import Bounds
+from stochplan.solve.scenarios import coarsened
+from stochplan.solve.search import Candidate, Search
 from stochplan.solve.state import relative_gap
 
-MOST_RELAXED_ROUNDS = 300
-CANDIDATES_PER_ROUND = 3
-CUTS_NEAR_RELAXATION = 6
+MOST_ROUNDS = 300
+# Up to this many scenarios in a group, a pass over them is no dearer than it is worth.
+SMALL_GROUP = 4
+INWARD = 0.01
 
 
-def solve_by_benders(search: Search, gap: float) -> None:
-    relaxed_rounds(search, gap / 3)
-    integer_rounds(search, gap)
+def relax_by_benders(search: Search, gap: float) -> None:
+    warm_up(search, gap)
+    relaxed_rounds(search, gap)
 
 
-def relaxed_rounds(search: Search, gap: float) -> None:
-    """In-out stabilisation: cut between the master's optimum, which jumps about, and the best point so far."""
-    centre = search.evaluate(search.relaxed_plan) if search.relaxed_plan is not None else None
-    step = 0.5
-    for _ in range(MOST_RELAXED_ROUNDS):
+def warm_up(search: Search, gap: float) -> None:
+    """Find the region of the optimum on the groups' means, whose cuts hold for the scenarios too."""
+    costing = search.costing
+    if search.relaxed_plan is not None or len(costing.scenarios) <= SMALL_GROUP * search.owners.groups:
+        return
+    coarse = coarsened(costing.scenarios, costing.group, search.program.is_price)
+    if len(coarse) * 2 > len(costing.scenarios):
+        return
+    search.costing = search.costing_of(coarse)
+    try:
+        relaxed_rounds(search, max(4 * gap, 0.005), phase="warm-up")
+    finally:
+        search.costing = costing
+
+
+def relaxed_rounds(search: Search, gap: float, phase: str = "relaxed") -> None:
+    """Solve the linear relaxation to `gap`, from `search.relaxed_plan` if there is one."""
+    step, start = 0.5, search.relaxed_plan
+    centre = None if start is None else _evaluate(search, start)
+    for _ in range(MOST_ROUNDS):
         search.stop.check()
         optimum, bound = search.master.solve(search.state.cuts)
         search.raise_bound(bound)
+        search.core = optimum if search.core is None else 0.9 * search.core + 0.1 * optimum
         if search.has_reached(0.0) or (centre and relative_gap(centre.cost, bound) <= gap):
             break
-        trial = search.evaluate(optimum if centre is None else centre.plan + step * (optimum - centre.plan))
-        # On clusters, cuts from the whole year may know of more cost than the scenarios show.
-        trial = type(trial)(trial.plan, max(trial.cost, search.estimate(trial.plan)), trial.operated)
-        cuts_off = search.estimate(optimum) > bound + 1e-9 * abs(bound)
-        if centre is None or trial.cost < centre.cost:
-            centre, step = trial, min(step * 1.25, 0.8) if cuts_off else 1.0
-        elif step == 1.0 and not cuts_off:
-            break
-        else:
-            step = max(step * 0.7, 0.2) if cuts_off else 1.0
+        centre, step = _in_out_step(search, centre, optimum, bound, step)
         search.relaxed_plan = centre.plan
-        search.report("relaxed", centre.cost)
+        search.report(phase, centre.cost)
+        if not step:
+            break
 
 
-def integer_rounds(search: Search, gap: float, most: int | None = None) -> None:
-    """Solve the integer master and evaluate its plans, until the gap is met or nothing new turns up."""
-    state, first = search.state, search.first
-    master_gap, rounds = 0.6 * gap, 0
-    anchor = search.relaxed_plan if search.relaxed_plan is not None else state.best_plan
-    assert anchor is not None
-    while not search.has_reached(gap) and rounds != most:
+def best_within(search: Search, bounds: Bounds, start: np.ndarray, gap: float, rounds: int) -> np.ndarray | None:
+    """A good relaxed plan within other bounds, or None once none there can beat the incumbent.
+
+    Cuts are made a little way towards the core. At a site that is closed many duals are optimal, and this
+    picks the ones that say most about opening it (Magnanti and Wong).
+    """
+    core = start if search.core is None else search.core
+
+    def inward(plan: np.ndarray) -> np.ndarray:
+        return np.asarray(plan + INWARD * (core - plan))
+
+    centre, step = _evaluate(search, inward(start)), 0.5
+    for _ in range(rounds):
         search.stop.check()
-        rounds += 1
-        chosen = [state.cuts.tightest(anchor[first.links], CUTS_NEAR_RELAXATION)]
-        chosen += [state.cuts.tightest(plan[first.links], 1) for plan in search.tried.values()]
-        plans, bound = solve_integer_master(
-            first,
-            search.owners,
-            state.cuts[np.unique(np.concatenate(chosen))],
-            master_gap,
-            search.stop,
-            search.incumbent.plan if search.incumbent else None,
-            lambda bound, _: search.has_reached(gap, bound),
-        )
-        search.raise_bound(bound)
-        fresh = 0
-        for plan in plans:
-            if fresh == CANDIDATES_PER_ROUND or (fresh and search.has_reached(gap)):
-                break
-            if not fresh or search.incumbent is None or search.estimate(plan) < search.incumbent.cost:
-                fresh += search.consider(plan)
-        search.report("integer", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
-        if not fresh:
-            if master_gap < gap / 50:
-                return
-            master_gap /= 4
+        best = np.clip((centre.plan - INWARD * core) / (1 - INWARD), *bounds)
+        optimum, bound = search.master.solve(search.state.cuts, bounds)
+        if search.has_reached(gap, bound):
+            return None
+        if not step or relative_gap(search.estimate(best), bound) <= gap:
+            break
+        centre, step = _in_out_step(search, centre, inward(optimum), bound, step)
+    return np.asarray(best)
+
+
+def _in_out_step(
+    search: Search, centre: Candidate | None, optimum: np.ndarray, bound: float, step: float
+) -> tuple[Candidate, float]:
+    """Cut between the master's optimum, which jumps about, and the best point so far.
+
+    Returns the best point and the next step, which is 0 once the optimum itself yields no cut.
+    """
+    trial = _evaluate(search, optimum if centre is None else centre.plan + step * (optimum - centre.plan))
+    is_better = trial.cost < (math.inf if centre is None else centre.cost)
+    if search.estimate(optimum) > bound + 1e-9 * abs(bound):
+        step = min(step * 1.25, 0.8) if is_better else max(step * 0.7, 0.2)
+    else:
+        step = float(step < 1)
+    return trial if is_better or centre is None else centre, step
+
+
+def _evaluate(search: Search, plan: np.ndarray) -> Candidate:
+    """On clusters, cuts from the whole year may know of more cost than the scenarios show."""
+    trial = search.evaluate(plan)
+    return replace(trial, cost=max(trial.cost, search.estimate(plan)))

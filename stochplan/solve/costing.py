@@ -79,14 +79,17 @@ class Costing:
     ) -> None:
         """`tolerance` is the share of the cost to which the cheapest way to meet a cap is found."""
         self.program, self.scenarios, self._tolerance = program, scenarios, tolerance
-        self.group = run_group[scenarios.run]
         self._sweeper = Sweeper(team, program, scenarios)
-        self._by_group = sparse.csr_array((scenarios.probability, (self.group, np.arange(len(scenarios)))))
+        self.set_groups(run_group)
+
+    def set_groups(self, run_group: np.ndarray) -> None:
+        self.group = run_group[self.scenarios.run]
+        self._by_group = sparse.csr_array((self.scenarios.probability, (self.group, np.arange(len(self.group)))))
 
     def operate(self, links: np.ndarray, detail: bool = False) -> Operated:
         """The second stage at these links, periods by links."""
         sweep = self._sweeper.sweep(links[None], detail=detail)
-        cuts = self._cuts(sweep, links[None], None)
+        cuts = self.cuts(sweep, links[None])
         caps = np.array([each.cap for each in self.program.slices])
         if (sweep.capped @ self.scenarios.probability > caps).any():
             cuts += self._meet_caps(sweep, links[None], caps, detail)
@@ -95,9 +98,9 @@ class Costing:
     def explore(self, points: np.ndarray, point_of_group: np.ndarray) -> Cuts:
         """Cuts from solving each group of scenarios at a point of its own."""
         point = point_of_group[self.group]
-        return self._cuts(self._sweeper.sweep(points, point), points, point)
+        return self.cuts(self._sweeper.sweep(points, point), points, point)
 
-    def _cuts(self, sweep: Sweep, points: np.ndarray, point: np.ndarray | None) -> Cuts:
+    def cuts(self, sweep: Sweep, points: np.ndarray, point: np.ndarray | None = None) -> Cuts:
         program, groups = self.program, self._by_group.shape[0]
         intercepts = self._intercepts(sweep.cost, sweep.link_gradient, points, point)
         constant = program.weights[:, None] * (intercepts @ self._by_group.T)

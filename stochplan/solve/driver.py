@@ -2,42 +2,43 @@
 
 import contextlib
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from stochplan.model.program import Program
-from stochplan.solve.benders import integer_rounds, solve_by_benders
+from stochplan.solve.benders import relax_by_benders
 from stochplan.solve.cuts import Cuts
 from stochplan.solve.extensive import solve_extensive_form
 from stochplan.solve.first_stage import cheapest
-from stochplan.solve.hedging import solve_by_hedging
+from stochplan.solve.hedging import relax_by_hedging
+from stochplan.solve.integer import integer_rounds, quick_plan
 from stochplan.solve.integer_recourse import operate_with_integers, solve_with_integer_recourse
 from stochplan.solve.refine import split_clusters
-from stochplan.solve.scenarios import cluster_means, lower_bounding_scenarios, means_bound_from_below, similar_sets
+from stochplan.solve.scenarios import cluster_means, coarsened, every_run, means_bound_from_below, similar_sets
 from stochplan.solve.search import Candidate, Search, Settings, Solution
-from stochplan.solve.state import State
+from stochplan.solve.state import State, relative_gap
 from stochplan.solve.stop import Stopped
 from stochplan.solve.team import Team
 
-METHODS: dict[str, Callable[[Search, float], None]] = {
-    "ph": solve_by_hedging,
-    "benders": solve_by_benders,
-    "ef": solve_extensive_form,
-}
-COST_TERMS = 40
-LEAST_SPLITS = 160
+RELAXATIONS = {"ph": relax_by_hedging, "benders": relax_by_benders}
+COST_TERMS = 120
+LEAST_SPLITS = 260
+RELAXED_REFINEMENTS = 3
 QUICK_PLAN_SECONDS = 2.0
 GRACE_SECONDS = 12.0
 
 
 def new_state(program: Program, labels: np.ndarray, settings: Settings) -> State:
+    return State(labels, _run_groups(program, labels, settings), Cuts.none(program.first.links.size))
+
+
+def _run_groups(program: Program, labels: np.ndarray, settings: Settings) -> np.ndarray:
     count = max(COST_TERMS // len(program.slices), 8, settings.bundles)
     group = np.empty(int(labels.max()) + 1, dtype=int)
     for number, clusters in enumerate(similar_sets(cluster_means(program, labels).data, count)):
         group[clusters] = number
-    return State(labels, group[labels], Cuts.none(program.first.links.size))
+    return np.asarray(group[labels])
 
 
 def solve(search: Search) -> Solution:
@@ -77,55 +78,88 @@ def _choose_scenarios(search: Search) -> None:
     if labels.max() + 1 == len(labels):
         search.state.labels = np.arange(len(labels))
         search.work_on(search.year)
+    elif search.settings.refine:
+        search.work_on(search.costing_of(coarsened(every_run(program), labels, program.is_price)))
     else:
-        search.work_on(
-            search.costing_of((lower_bounding_scenarios if search.settings.refine else cluster_means)(program, labels))
-        )
+        search.work_on(search.costing_of(cluster_means(program, labels)))
+
+
+def _relax(search: Search, gap: float) -> None:
+    assert search.state.best_plan is not None
+    if search.is_exact or not len(search.state.cuts):
+        search.consider(search.state.best_plan)
+    if not search.has_reached(search.gap):
+        RELAXATIONS[search.settings.method](search, gap)
 
 
 def _solve_scenarios(search: Search, gap: float, earlier: np.ndarray | None = None) -> None:
-    state = search.state
-    if search.settings.method != "ef":
-        for plan in (state.best_plan, earlier):
-            if plan is not None:
-                search.consider(plan)
-    if not search.has_reached(gap):
-        METHODS[search.settings.method](search, gap)
+    if search.settings.method == "ef":
+        solve_extensive_form(search, gap)
+        return
+    if earlier is not None:
+        search.consider(earlier)
+    _relax(search, gap / 2)
+    integer_rounds(search, gap)
+
+
+def _refine_relaxation(search: Search) -> None:
+    """Split clusters at relaxed plans first, since an integer plan for clusters that mislead is wasted."""
+    for _ in range(RELAXED_REFINEMENTS):
+        if search.is_exact or search.settings.method == "ef":
+            return
+        _relax(search, 2 * search.gap)
+        if search.relaxed_plan is None:
+            return
+        reduced = search.evaluate(search.relaxed_plan)
+        whole = search.evaluate(search.relaxed_plan, search.year, detail=True)
+        search.report("full year", whole.cost)
+        _split(search, whole, reduced, regroup=not search.state.has_regrouped)
+        if relative_gap(whole.cost, reduced.cost) <= 4 * search.gap:
+            return
 
 
 def _refine(search: Search, year: _BestOfYear) -> None:
-    state, gap, earlier = search.state, search.gap, None
+    state, gap = search.state, 0.8 * search.gap
+    earlier = state.best_plan if math.isfinite(state.best_cost) else None
+    if earlier is None:
+        _refine_relaxation(search)
     evaluated: set[bytes] = set()
     while state.gap > search.gap:
         _solve_scenarios(search, search.gap if search.is_exact else gap, earlier)
-        if search.is_exact or state.gap <= search.gap or search.incumbent is None:
+        reduced = search.incumbent
+        if search.is_exact or state.gap <= search.gap or reduced is None:
             return
-        earlier = search.incumbent.plan
+        earlier = reduced.plan
         whole = search.evaluate(earlier, search.year, detail=True)
         if search.keep_if_best(whole):
             year.candidate = whole
-        search.report("full year", search.incumbent.cost)
+        search.report("full year", reduced.cost)
         if state.gap <= search.gap:
             return
-        clusters = int(state.labels.max()) + 1
-        _split(search, whole, search.incumbent)
-        if earlier.tobytes() in evaluated and state.labels.max() + 1 == clusters:
+        if not _split(search, whole, reduced) or earlier.tobytes() in evaluated:
             if gap < search.gap / 100:
                 return
-            gap /= 4
-        gap = min(gap, 0.6 * search.gap)
+            gap /= 2
         evaluated.add(earlier.tobytes())
-        _choose_scenarios(search)
 
 
-def _split(search: Search, whole: Candidate, reduced: Candidate) -> None:
+def _split(search: Search, whole: Candidate, reduced: Candidate, regroup: bool = False) -> bool:
+    """Go on with finer clusters. Says whether any was worth splitting."""
     program, labels, scenarios = search.program, search.state.labels, search.costing.scenarios
     weights = program.weights / len(labels)
     hidden = np.bincount(labels, weights @ whole.operated.sweep.cost)
     hidden -= np.bincount(scenarios.cluster, program.weights @ reduced.operated.sweep.cost * scenarios.probability)
     gradient = np.tensordot(weights, whole.operated.sweep.data_gradient, 1)
-    allowed = 0.05 * search.gap * abs(search.state.best_cost) * (1 - program.risk.weight)
+    allowed = 0.05 * search.gap * abs(whole.cost) * (1 - program.risk.weight)
     search.state.labels = split_clusters(program, labels, gradient, hidden, allowed, max(LEAST_SPLITS, len(hidden)))
+    has_split = search.state.labels.max() > labels.max()
+    if regroup and has_split:
+        # The first clusters mix calm hours with strained ones, and so would every cut on their groups.
+        search.regroup(_run_groups(program, search.state.labels, search.settings))
+        links = whole.plan[search.first.links]
+        search.learn(search.year.cuts(whole.operated.sweep, links[None]), links)
+    _choose_scenarios(search)
+    return bool(has_split)
 
 
 def _conclude(search: Search, year: _BestOfYear) -> Solution:
@@ -147,12 +181,13 @@ def _conclude(search: Search, year: _BestOfYear) -> Solution:
 
 def _conclude_in_haste(search: Search, year: _BestOfYear) -> Solution:
     state = search.state
-    is_unproven = search.settings.refine and math.isinf(state.best_cost)
-    if (is_unproven or not search.settings.refine) and len(search.tried) <= 1 and len(state.cuts):
-        search.stop.grace(QUICK_PLAN_SECONDS)
-        with contextlib.suppress(Stopped):
-            integer_rounds(search, 0.02, most=1)
+    has_plan = math.isfinite(state.best_cost) if search.settings.refine else len(search.tried) > 1
+    search.stop.grace(QUICK_PLAN_SECONDS)
+    plan = quick_plan(search) if not has_plan and search.settings.method != "ef" and len(state.cuts) else None
     search.stop.grace(GRACE_SECONDS)
+    if plan is not None:
+        with contextlib.suppress(Stopped):
+            search.consider(plan)
     if state.best_plan is None:
         state.best_plan = cheapest(search.first, search.stop, gap=0.5)
     with contextlib.suppress(Stopped):
@@ -161,13 +196,13 @@ def _conclude_in_haste(search: Search, year: _BestOfYear) -> Solution:
 
 
 def _solution(search: Search, year: _BestOfYear) -> Solution:
-    state, refine = search.state, search.settings.refine
+    state, refine, program = search.state, search.settings.refine, search.program
     assert state.best_plan is not None
     on_scenarios = search.incumbent if search.incumbent and search.incumbent.plan is state.best_plan else None
     solved = year.candidate if refine else on_scenarios
     is_conic = search.settings.solver != "highs" and len(search.program.recourses[0].cones) > 0
     holds = search.costing is search.year or (
-        not is_conic and (refine or means_bound_from_below(search.program, state.labels))
+        not is_conic and (refine or means_bound_from_below(program.data, state.labels, program.is_price))
     )
     claimed = float(search.first.cost @ on_scenarios.plan) + on_scenarios.operated.cost if on_scenarios else None
     bound = min(state.lower_bound, solved.cost if solved else math.inf)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from stochplan.model.program import FirstStage
 from stochplan.solve import highs
-from stochplan.solve.benders import integer_rounds, relaxed_rounds
+from stochplan.solve.benders import relaxed_rounds, warm_up
 from stochplan.solve.cuts import Cuts, Owners
 from stochplan.solve.first_stage import money_unit
 from stochplan.solve.master import add_cuts, master_constraints
@@ -73,12 +73,12 @@ def link_ranges(first: FirstStage) -> np.ndarray:
     return np.maximum(first.constraints.upper[first.links.ravel()], 1e-6)
 
 
-def solve_by_hedging(search: Search, gap: float) -> None:
+def relax_by_hedging(search: Search, gap: float) -> None:
     if not search.state.has_hedged and search.first.links.size:
-        hedge(search, gap)
+        warm_up(search, gap)
+        hedge(search, 3 * gap)
         search.state.has_hedged = True
-    relaxed_rounds(search, gap / 3)
-    integer_rounds(search, gap)
+    relaxed_rounds(search, gap)
 
 
 def hedge(search: Search, gap: float) -> None:
@@ -107,7 +107,7 @@ def hedge(search: Search, gap: float) -> None:
         has_stalled = len(bounds) > STALL_ITERATIONS and bounds[-1] - bounds[-1 - STALL_ITERATIONS] < gap * abs(
             bounds[-1]
         )
-        if has_stalled or search.has_reached(gap) or len(state.cuts) == 0:
+        if has_stalled or search.has_reached(gap):
             break
 
 

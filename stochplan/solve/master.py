@@ -13,6 +13,17 @@ from stochplan.solve.first_stage import cleaned, money_unit
 from stochplan.solve.stop import Stop
 
 IDLE_ROUNDS = 12
+# On a small master with dense cuts, plain branching beats HiGHS's sub-MIPs and restarts two to three times over.
+SMALL_MASTER_INTEGERS = 500
+SMALL_MASTER: dict[str, bool | int] = {
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pscost_minreliable": 1,
+}
+Bounds = tuple[np.ndarray, np.ndarray]
 
 
 def master_constraints(first: FirstStage, owners: Owners) -> Constraints:
@@ -46,9 +57,13 @@ class RelaxedMaster:
         )
         self._held, self._idle = np.zeros((2, 0), dtype=int)
         self._seen = 0
+        self.binding = np.zeros(0, dtype=int)
+        """The cuts that hold up the last optimum."""
 
-    def solve(self, cuts: Cuts) -> tuple[np.ndarray, float]:
+    def solve(self, cuts: Cuts, bounds: Bounds | None = None) -> tuple[np.ndarray, float]:
         """The optimum over all `cuts`, a pool that only ever grows, and its cost."""
+        lower, upper = bounds or (self._first.constraints.lower, self._first.constraints.upper)
+        self._highs.changeColsBounds(len(lower), np.arange(len(lower), dtype=np.int32), lower, upper)
         first, fixed_rows = self._first, len(self._first.constraints.row_upper)
         entering, self._seen = np.arange(self._seen, len(cuts)), len(cuts)
         while True:
@@ -65,11 +80,12 @@ class RelaxedMaster:
         bound = self._highs.getObjectiveValue() * self._unit
         is_slack = np.array(solution.row_value)[fixed_rows:] > cuts.constant[self._held] / self._unit + 1e-6
         self._idle = np.where(is_slack, self._idle + 1, 0)
+        self.binding = self._held[~is_slack]
         stale = self._idle > IDLE_ROUNDS
         if stale.mean() > 0.25:
             self._highs.deleteRows(int(stale.sum()), (fixed_rows + np.flatnonzero(stale)).astype(np.int32))
             self._held, self._idle = self._held[~stale], self._idle[~stale]
-        return np.clip(plan, first.constraints.lower, first.constraints.upper), bound
+        return np.clip(plan, lower, upper), bound
 
 
 def solve_integer_master(
@@ -79,22 +95,19 @@ def solve_integer_master(
     gap: float,
     stop: Stop,
     start: np.ndarray | None,
-    is_enough: Callable[[float, float], bool],
+    is_enough: Callable[[float], bool],
+    most_nodes: int | None = None,
 ) -> tuple[list[np.ndarray], float]:
-    """Integer plans, the best first, and a lower bound. `is_enough` gets the bound and the best estimate."""
+    """Integer plans, the best first, and a lower bound, which `is_enough` may settle for."""
     unit = money_unit(first)
-    solver = highs.load(
-        master_constraints(first, owners),
-        np.concatenate([first.cost / unit, owners.weight]),
-        integer=True,
-        mip_heuristic_run_feasibility_jump=False,
-    )
+    options = SMALL_MASTER if first.constraints.integer.sum() <= SMALL_MASTER_INTEGERS else {}
+    options = options | ({"mip_max_nodes": most_nodes} if most_nodes else {})
+    cost = np.concatenate([first.cost / unit, owners.weight])
+    solver = highs.load(master_constraints(first, owners), cost, integer=True, **options)
     add_cuts(solver, first, owners, cuts)
     if start is not None:
         start = np.concatenate([start, cuts.terms(start[first.links], owners) / unit + 1e-7])
-    result = highs.solve_mip(
-        solver, gap, stop, start=start, is_enough=lambda got: is_enough(got.bound * unit, got.cost * unit)
-    )
-    if result.is_infeasible:
+    result = highs.solve_mip(solver, gap, stop, start=start, is_enough=lambda got: is_enough(got.bound * unit))
+    if result.is_infeasible and not most_nodes:
         raise highs.SolverFailure("HiGHS found no solution of a master problem that has one")
     return [cleaned(first, solution) for solution in reversed(result.solutions)], result.bound * unit

@@ -29,7 +29,7 @@ class RecourseSolver:
         self._first_input = columns - inputs
         self._varying = np.concatenate([recourse.bounded, self._first_input + np.arange(inputs)]).astype(np.int32)
         self._highs = highs.load(
-            recourse.constraints, np.zeros(columns), presolve="off", simplex_dual_edge_weight_strategy=1
+            recourse.constraints, np.zeros(columns), presolve="off", simplex_dual_edge_weight_strategy=0
         )
         self._cap_price: float | None = None
 

@@ -7,6 +7,9 @@ import numpy as np
 from stochplan.model.program import Program
 from stochplan.solve.scenarios import members_by_label, widest_direction
 
+# A set of runs that are all short of capacity hides nothing from this plan, but will from a larger one.
+NEXT_PLAN_SHARE = 0.1
+
 
 def split_clusters(
     program: Program, labels: np.ndarray, gradient: np.ndarray, hidden: np.ndarray, allowed: float, most_splits: int
@@ -18,6 +21,7 @@ def split_clusters(
     until about `allowed` stays hidden in all.
     """
     data, is_price = program.data, program.is_price
+    usual = np.median(gradient, axis=0)
 
     def centred(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return data[rows] - data[rows].mean(axis=0), gradient[rows] - gradient[rows].mean(axis=0)
@@ -26,25 +30,31 @@ def split_clusters(
         by_datum = np.einsum("rk,rk->k", *centred(rows))
         return float(abs(by_datum[is_price].sum()) + abs(by_datum[~is_price].sum()))
 
-    worst = []
-    for label, rows in enumerate(members_by_label(labels)):
-        if len(rows) > 1 and hidden[label] > 0:
-            worst.append((-float(hidden[label]), label, hidden[label] / (covariance(rows) or np.inf), rows))
-    heapq.heapify(worst)
+    def strain(rows: np.ndarray) -> np.ndarray:
+        """How far the runs stand out in the direction in which they are unusually dear."""
+        return np.asarray((data[rows] - data[rows].mean(axis=0)) @ ((gradient[rows].mean(axis=0) - usual) * ~is_price))
+
+    worst: list[tuple[float, int, float, bool, np.ndarray]] = []
+
+    def queue(label: int, share: float, rows: np.ndarray) -> float:
+        now, later = share * covariance(rows), NEXT_PLAN_SHARE * float(np.abs(strain(rows)).sum())
+        if len(rows) > 1 and now + later > 0:
+            heapq.heappush(worst, (-now - later, label, share, later > now, rows))
+        return now + later
+
+    remaining = sum(
+        queue(label, min(max(hidden[label], 0.0) / (covariance(rows) or np.inf), 1.0), rows)
+        for label, rows in enumerate(members_by_label(labels))
+    )
     labels, count = labels.copy(), int(labels.max()) + 1
-    remaining = -sum(entry[0] for entry in worst)
-    for _ in range(most_splits):
-        if not worst or remaining <= allowed:
-            break
-        negated, label, share, rows = heapq.heappop(worst)
+    while worst and remaining > allowed and count < len(hidden) + most_splits:
+        negated, label, share, by_strain, rows = heapq.heappop(worst)
+        halves = (rows[strain(rows) <= 0], rows[strain(rows) > 0]) if by_strain else _halves(rows, *centred(rows))
         remaining += negated
-        for rows, child in zip(_halves(rows, *centred(rows)), (label, count), strict=True):  # noqa: B020
-            labels[rows] = child
-            if len(rows) > 1:
-                estimate = share * covariance(rows)
-                remaining += estimate
-                heapq.heappush(worst, (-estimate, child, share, rows))
-        count += 1
+        if min(map(len, halves)):
+            labels[halves[1]] = count
+            remaining += queue(label, share, halves[0]) + queue(count, share, halves[1])
+            count += 1
     return labels
 
 

@@ -27,54 +27,56 @@ def every_run(program: Program) -> Scenarios:
 
 
 def cluster_means(program: Program, labels: np.ndarray) -> Scenarios:
-    runs = len(labels)
-    sizes = np.bincount(labels)
-    averaging = sparse.csr_array((1 / sizes[labels], (labels, np.arange(runs))))
-    first = np.unique(labels, return_index=True)[1]
-    return Scenarios(averaging @ program.data, sizes / runs, np.arange(len(sizes)), first)
+    return _means(every_run(program), labels)
 
 
-def means_bound_from_below(program: Program, labels: np.ndarray) -> bool:
+def means_bound_from_below(data: np.ndarray, labels: np.ndarray, is_price: np.ndarray) -> bool:
     """Whether Jensen's inequality holds: no price may vary inside a cluster."""
     first = np.unique(labels, return_index=True)[1]
-    prices = program.data[:, program.is_price]
-    return bool((prices == prices[first[labels]]).all())
+    return bool((data[:, is_price] == data[:, is_price][first[labels]]).all())
 
 
-def lower_bounding_scenarios(program: Program, labels: np.ndarray) -> Scenarios:
-    """Scenarios on which no plan costs more than on all runs: the means, where prices allow.
+def coarsened(fine: Scenarios, labels: np.ndarray, is_price: np.ndarray) -> Scenarios:
+    """Fewer scenarios, on which no plan costs more: the mean of each label's, where prices allow.
 
-    Otherwise each run's prices are written as a mix of corners of its cluster's box of prices, which can
+    Otherwise each scenario's prices are written as a mix of corners of its cluster's box of prices, which can
     only lower a cost that is concave in them. The other data are then averaged by corner, which can only
     lower a cost that is convex in them (Frauendorfer's barycentric bound).
     """
-    if means_bound_from_below(program, labels):
-        return cluster_means(program, labels)
-    data, weight, cluster, run = [], [], [], []
+    if means_bound_from_below(fine.data, labels, is_price):
+        return _means(fine, labels)
+    data, probability, cluster, run = [], [], [], []
     for label, members in enumerate(members_by_label(labels)):
-        points, weights = _corners(program.data[members], program.is_price)
+        points, weights = _corners(fine.data[members], fine.probability[members], is_price)
         data.append(points)
-        weight.append(weights)
+        probability.append(weights)
         cluster += [label] * len(weights)
-        run += [members[0]] * len(weights)
-    return Scenarios(np.vstack(data), np.concatenate(weight) / len(labels), np.array(cluster), np.array(run))
+        run += [fine.run[members[0]]] * len(weights)
+    return Scenarios(np.vstack(data), np.concatenate(probability), np.array(cluster), np.array(run))
+
+
+def _means(fine: Scenarios, labels: np.ndarray) -> Scenarios:
+    probability = np.bincount(labels, fine.probability)
+    averaging = sparse.csr_array((fine.probability / probability[labels], (labels, np.arange(len(labels)))))
+    first = np.unique(labels, return_index=True)[1]
+    return Scenarios(averaging @ fine.data, probability, np.arange(len(probability)), fine.run[first])
 
 
 def members_by_label(labels: np.ndarray) -> list[np.ndarray]:
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
 
 
-def _corners(data: np.ndarray, is_price: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _corners(data: np.ndarray, probability: np.ndarray, is_price: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     low, high = data.min(axis=0), data.max(axis=0)
     varying = np.flatnonzero(is_price & (high > low))
     position = np.round((data[:, varying] - low[varying]) / (high - low)[varying], 12)
     # A point lies in the simplex of the corners that raise its k highest coordinates, for each k.
     levels = np.hstack([np.ones((len(data), 1)), -np.sort(-position, axis=1), np.zeros((len(data), 1))])
     member, k = np.nonzero(np.diff(levels) < 0)
-    share = levels[member, k] - levels[member, k + 1]
+    share = (levels[member, k] - levels[member, k + 1]) * probability[member]
     corners, corner = np.unique(position[member] >= levels[member, k, None], axis=0, return_inverse=True)
     if len(corners) >= len(data):
-        return data, np.ones(len(data))
+        return data, probability
     weights = np.bincount(corner, share)
     points = sparse.csr_array((share / weights[corner], (corner, member)), (len(corners), len(data))) @ data
     points[:, varying] = np.where(corners, high[varying], low[varying])
@@ -83,7 +85,7 @@ def _corners(data: np.ndarray, is_price: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def similar_sets(data: np.ndarray, count: int) -> list[np.ndarray]:
     """The rows in `count` sets of equal size, by cuts across the widest direction. Neighbours are alike."""
-    points = _normalised(data)
+    points = data / peaks(data)
 
     def split(rows: np.ndarray, parts: int) -> list[np.ndarray]:
         if parts == 1:
@@ -121,7 +123,3 @@ def widest_direction(centred: np.ndarray) -> np.ndarray:
 def peaks(data: np.ndarray) -> np.ndarray:
     largest = np.abs(data).max(axis=0)
     return np.where(largest > 0, largest, 1.0)
-
-
-def _normalised(data: np.ndarray) -> np.ndarray:
-    return data / peaks(data)

@@ -62,16 +62,15 @@ class Search:
         self.settings, self.state, self._save = settings, state, save
         self.gap = max(settings.gap, LEAST_GAP)
         self.owners = Owners.of(program, int(state.run_group.max()) + 1)
+        self.master = RelaxedMaster(self.first, self.owners)
         self.tried: dict[bytes, np.ndarray] = {}
         """The plans that were evaluated on the present scenarios."""
         self.incumbent: Candidate | None = None
         """The best of them."""
         self.relaxed_plan: np.ndarray | None = None
+        self.core: np.ndarray | None = None
+        """A running mean of the master's optima, well inside the feasible set."""
         self._clock = time.monotonic() - state.seconds
-
-    @cached_property
-    def master(self) -> RelaxedMaster:
-        return RelaxedMaster(self.first, self.owners)
 
     @cached_property
     def year(self) -> Costing:
@@ -79,6 +78,14 @@ class Search:
 
     def costing_of(self, scenarios: Scenarios) -> Costing:
         return Costing(self.team, self.program, scenarios, self.state.run_group, self.gap / 20)
+
+    def regroup(self, run_group: np.ndarray) -> None:
+        """Start again with other groups. The bound stays, but the cuts belong to the old ones."""
+        state = self.state
+        state.run_group, state.cuts, state.has_regrouped = run_group, Cuts.none(self.first.links.size), True
+        self.owners = Owners.of(self.program, int(run_group.max()) + 1)
+        self.master = RelaxedMaster(self.first, self.owners)
+        self.year.set_groups(run_group)
 
     def work_on(self, costing: Costing) -> None:
         self.costing, self.tried, self.incumbent = costing, {}, None

@@ -47,9 +47,12 @@ def add_pooled_demand(model: Builder, table: Pooled) -> list[Station]:
         capacity_mw = model.link(
             station.capacity_kw / KW_PER_MW, station.most_kw / KW_PER_MW, partial(_peak_mw, site.name)
         )
-        shares_mw = [model.operation.variable(0.0, capacity_mw if len(own) == 1 else np.inf) for _ in own]
-        if len(own) > 1:
-            model.operation.at_most(sum(shares_mw), capacity_mw)
+        # Whole stations meet this anyway, but it keeps a relaxed plan from serving all with a tenth of one.
+        is_open = model.link(station.is_open, 1.0, lambda operation, name=site.name: _peak_mw(name, operation) > 0)
+        shares_mw = [
+            model.operation.variable(0.0, zone.demand_kw.steps * (zone.share / KW_PER_MW) * is_open) for zone in own
+        ]
+        model.operation.at_most(sum(shares_mw), capacity_mw)
         for zone, share_mw in zip(own, shares_mw, strict=True):
             served_mw[zone.name] = served_mw[zone.name] + share_mw
         most_mw = min(station.most_kw, useful_kw) / KW_PER_MW
