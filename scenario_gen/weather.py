@@ -1,14 +1,96 @@
 """Weather files."""
 
+import io
+import warnings
+from datetime import timedelta, timezone
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+
+from scenario_gen.alignment import TYPICAL_YEAR, typical_year
+from scenario_gen.errors import InputError
+from scenario_gen.series import read_series
+from scenario_gen.text import read_text
+
+SOLAR_TIME = "solar time"
+NAMES = {"ghi": "irradiance_w_m2", "temp_air": "air_temperature_c", "wind_speed": "wind_speed_m_s"}
+# The formats mark a missing value with a number outside these.
+PLAUSIBLE = {"irradiance_w_m2": (-20, 1600), "air_temperature_c": (-90, 65), "wind_speed_m_s": (0, 90)}
 
 
 def read_weather(path: str | Path) -> pd.DataFrame:
-    """Hourly `irradiance_w_m2`, `air_temperature_c` and `wind_speed_m_s`, by the start of each hour."""
-    import pvlib
+    """Hourly `irradiance_w_m2`, `air_temperature_c` and `wind_speed_m_s`, by the start of each hour.
 
-    data, _ = pvlib.iotools.read_tmy3(path, coerce_year=2023)
-    names = {"ghi": "irradiance_w_m2", "temp_air": "air_temperature_c", "wind_speed": "wind_speed_m_s"}
-    return data[list(names)].rename(columns=names).set_axis(data.index - pd.Timedelta(hours=1))
+    Reads TMY3, EPW, PVGIS (CSV or JSON), and tables with a time and those three columns. A typical year is put
+    on the calendar of 2023. PVGIS stamps are shown in the whole-hour zone nearest to the site's longitude.
+    """
+    path = Path(path)
+    text = "" if path.suffix.lower() == ".xlsx" else read_text(path).strip() + "\n"
+    if not text or "irradiance_w_m2" in text[:5000].lower():
+        weather = pd.DataFrame({name: read_series(path, name) for name in PLAUSIBLE})
+    else:
+        weather = _hourly(path, _read_with_pvlib(path, text))
+    for name, (low, high) in PLAUSIBLE.items():
+        wrong = ~weather[name].between(low, high).to_numpy()
+        if wrong.any():
+            raise InputError(
+                f"{path}: {name} is {weather[name].iloc[wrong.argmax()]:g} at {weather.index[wrong.argmax()]}, which "
+                f"marks a gap or a wrong unit ({wrong.sum()} hours in all). Correct these values."
+            )
+    return weather.assign(irradiance_w_m2=weather["irradiance_w_m2"].clip(lower=0.0))
+
+
+def _read_with_pvlib(path: Path, text: str) -> pd.DataFrame:
+    head = text[:300]
+    kinds = {
+        "EPW": head.upper().startswith("LOCATION"),
+        "PVGIS": head.startswith(("Latitude", "{")),
+        "TMY3": "Date (MM/DD/YYYY)" in head,
+    }
+    kind = next((kind for kind, fits in kinds.items() if fits), None)
+    if kind is None:
+        raise InputError(
+            f"{path}: is no TMY3, EPW or PVGIS file. Give one, or a table with time, {', '.join(PLAUSIBLE)}."
+        )
+    from pvlib import iotools
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            if kind == "TMY3":
+                data = iotools.read_tmy3(io.StringIO(text), coerce_year=TYPICAL_YEAR)[0]
+                data.index -= pd.Timedelta(hours=1)  # its stamps end the hour
+            else:
+                data = iotools.read_epw(io.StringIO(text))[0] if kind == "EPW" else _read_pvgis(text)
+            return data[list(NAMES)].rename(columns=NAMES).astype(float)
+    except Exception as error:  # pvlib raises anything at a damaged file
+        raise InputError(f"{path}: cannot be read as {kind} ({error!r}). Use the file as it was downloaded.") from None
+
+
+def _read_pvgis(text: str) -> pd.DataFrame:
+    from pvlib import iotools
+
+    form = "json" if text.startswith("{") else "csv"
+    if "time(UTC)" in text:
+        buffer = io.StringIO(text) if form == "json" else io.BytesIO(text.encode())
+        data, meta = iotools.read_pvgis_tmy(buffer, pvgis_format=form)
+        typical = typical_year(data.index)
+        data.index = data.index if typical is None else typical
+    else:
+        data, meta = iotools.read_pvgis_hourly(io.StringIO(text), pvgis_format=form)
+        parts = ["poa_global"] if "poa_global" in data else ["poa_direct", "poa_sky_diffuse", "poa_ground_diffuse"]
+        data["ghi"] = data[parts].sum(axis=1, skipna=False)
+    site = meta["inputs"].get("location", meta["inputs"])
+    zone = timezone(timedelta(hours=round(float(site["longitude"]) / 15)), SOLAR_TIME)
+    return data.set_axis(data.index.floor("h").tz_convert(zone))
+
+
+def _hourly(path: Path, weather: pd.DataFrame) -> pd.DataFrame:
+    weather = weather.groupby(level=0, sort=False).mean() if weather.index.has_duplicates else weather
+    breaks = np.flatnonzero(np.diff(weather.index.as_unit("s").asi8) != 3600)
+    if len(breaks):
+        common = weather[~((weather.index.month == 2) & (weather.index.day == 29))]
+        if (typical := typical_year(common.index)) is None:
+            raise InputError(f"{path}: hours are missing after {weather.index[breaks[0]]}. Use the complete file.")
+        weather = common.set_axis(typical)
+    return weather.rename_axis("time")

@@ -94,12 +94,26 @@ class Series(Table):
     """Output per unit of rated power, from the `weather` table."""
     file: File | None = None
     """A CSV or xlsx file with a time column."""
-    column: str | None = None
+    column: Name | None = None
     """The file's column; needed when it has several with numbers."""
     where: dict[str, Name] = {}
     """Keep only the rows with these values, for files in long format."""
     timezone: str | None = None
     """The zone of stamps that name none, such as `Europe/Paris`."""
+    time_column: str | None = None
+    """The column of stamps; by default the first that holds dates."""
+    sheet: Name | None = None
+    """The sheet of a workbook; needed when several hold data."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark; needed when every number is like `1,234`."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """The order of day, month and year; needed when every date is like `01/02/2024`."""
+    encoding: str | None = None
+    """A legacy code page other than Windows-1252, such as `cp1250`."""
+    stamps: Literal["start", "end"] | None = None
+    """Which end of its step a stamp marks. The default is the start, unless the file says otherwise."""
+    fill_gaps: Literal["interpolate", "previous_day", "zero"] | None = None
+    """How to fill missing values. Without it they are refused."""
     normalise: bool = False
     """Divide by the largest value."""
     scale: float = 1.0

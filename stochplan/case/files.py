@@ -3,16 +3,30 @@
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 from pydantic import ValidationError
 
+from scenario_gen.text import read_text
 from stochplan.case.base import EXAMPLES
 from stochplan.case.problems import describe
 from stochplan.case.schema import CASE_FORMAT, Case
 from stochplan.errors import InputError, suggest
+
+WINDOWS_PATH = re.compile(
+    r'"[^"\n]*\.(?:csv|tsv|txt|xlsx|json|m|epw|tntp)"|(?<=source = )"[^"\n]*"|"[A-Z]:\\[^"\n]*"', re.IGNORECASE
+)
+# What word processors make of quotes, minus signs and spaces.
+TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u2212\u2013\u00a0\u202f", '"""\'\'--  ', "\u200b")
+CURES = {
+    r"=\s*-?\d+[, ]\d": "Write numbers with a decimal point and without thousands marks",
+    r"\\": "Write paths with / in place of \\",
+    r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case",
+    r"=\s*[A-Za-z]": "Put text in double quotes",
+}
 
 
 def example_names() -> list[str]:
@@ -111,14 +125,23 @@ def _from_working_directory(value: Any) -> Any:
 
 
 def _read_text(path: Path) -> str:
-    try:
-        return path.read_text(encoding="utf-8-sig")
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Give a TOML case file, or example:NAME.") from None
+    if not path.is_file():
+        cause = "is a folder" if path.is_dir() else "there is no such file"
+        raise InputError(f"{path}: {cause}. Give a TOML case file, or example:NAME.")
+    return read_text(path)
 
 
 def _parse(text: str, label: str) -> dict[str, Any]:
+    # To TOML, the \n and \t of "data\new\table.csv" are control characters.
+    text = WINDOWS_PATH.sub(lambda path: re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", path[0]), text)
     try:
         return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{label}: is nested too deeply. Remove the extra brackets.") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{label}: is not valid TOML: {error}.") from None
+        with suppress(tomllib.TOMLDecodeError, RecursionError):
+            return tomllib.loads(text.translate(TYPOGRAPHY))
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
+        cure = next((cure for pattern, cure in CURES.items() if re.search(pattern, line)), "Correct it")
+        raise InputError(f"{label}: is not valid TOML: {error}{f': `{line[:80]}`' * bool(line)}. {cure}.") from None

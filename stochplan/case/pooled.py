@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from stochplan.case.base import ByPeriod, Name, NonNegative, Positive, Series, Share, Sites, Table
+from stochplan.case.base import ByPeriod, File, Name, NonNegative, Positive, Series, Share, Sites, Table
 
 
 class Demand(Table):
@@ -36,6 +36,42 @@ class Zone(Table):
     """Its station sites."""
 
 
+class MeasuredSessions(Table):
+    """A table of charging sessions, from which each day of the study draws its own."""
+
+    file: File
+    """A CSV or xlsx file with one row for each session, in local time."""
+    per_day: float | None = Field(None, gt=0, le=1_000_000)
+    """The mean number of sessions a day in the study. The default is that of the file's days with data."""
+    arrival_column: str = "arrival"
+    """The column with the date and time of arrival, or the first words of its name."""
+    departure_column: str = "departure"
+    """The same for the departure. A session draws an even power until then."""
+    charger_kw: Positive | None = None
+    """Or it draws this power until it has its energy."""
+    energy_column: str = "energy"
+    """The column with the energy drawn."""
+    energy_unit: Literal["Wh", "kWh", "MWh"] | None = None
+    """Its unit; needed when its name gives none."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """The order of day, month and year, where the dates leave it open."""
+
+    @model_validator(mode="after")
+    def _one_power(self) -> Self:
+        if self.charger_kw:
+            self.refuse_unused(("departure_column",), "with charger_kw")
+        return self
+
+
+class ArrivalShares(Table):
+    """Arrivals by time of day, from a file."""
+
+    file: File
+    """A table whose first column runs from 00:00 through the day in equal steps."""
+    column: Name
+    """The column with the relative number of arrivals."""
+
+
 class Pooled(Demand):
     """Charging that any station of a zone can serve (de Lima et al.): simulated, or measured."""
 
@@ -45,6 +81,8 @@ class Pooled(Demand):
     """Simulate this many cars."""
     demand_kw: Series | None = None
     """Or take the demand as given."""
+    sessions: MeasuredSessions | None = None
+    """Or fit it to measured charging sessions."""
     zones: dict[Name, Zone] = {}
     """Without zones, every station serves all demand."""
     vehicles: dict[Name, Vehicle] = Field(
@@ -62,13 +100,22 @@ class Pooled(Demand):
     weekend_arrivals: tuple[NonNegative, ...] | None = None
     """The same for Saturday and Sunday."""
 
+    weekday_arrivals_from: ArrivalShares | None = None
+    """A file in place of `weekday_arrivals`."""
+    weekend_arrivals_from: ArrivalShares | None = None
+    """A file in place of `weekend_arrivals`."""
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if len(self.changed("cars", "demand_kw")) != 1:
-            raise ValueError("give exactly one of cars and demand_kw")
+        if len(self.changed("cars", "demand_kw", "sessions")) != 1:
+            raise ValueError("give exactly one of cars, demand_kw and sessions")
         if self.cars is None:
             simulation = ("vehicles", "daily_distance_km", "reserve_soc", "efficiency")
             self.refuse_unused((*simulation, "weekday_arrivals", "weekend_arrivals"), "without cars")
+            self.refuse_unused(("weekday_arrivals_from", "weekend_arrivals_from"), "without cars")
+        for key in ("weekday_arrivals", "weekend_arrivals"):
+            if self.changed(f"{key}_from"):
+                self.refuse_unused((key,), f"with {key}_from")
         if self.daily_distance_km[0] > self.daily_distance_km[1]:
             raise ValueError("daily_distance_km goes from the shortest to the longest")
         if any(weights is not None and not any(weights) for weights in (self.weekday_arrivals, self.weekend_arrivals)):

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from stochplan.errors import InputError, suggest
@@ -29,7 +30,8 @@ def read_simbench(code: str) -> Grid:
         raise InputError(f"{name}: SimBench has no such code. {suggest(code, codes)}")
     with warnings.catch_warnings(action="ignore"):
         source = simbench.get_simbench_net(code)
-    net, factors = plain_net(source), {}
+    net = plain_net(source)
+    factors: dict[str, np.ndarray] = {}
     for kind, tables in PROFILE_TABLES.items():
         known = {column: values for table in tables for column, values in source.profiles.get(table, {}).items()}
         for row in net.in_service(kind).values():

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from scenario_gen.cells import plain_name
 from scenario_gen.tables import Table, read_table
 from stochplan.errors import InputError, suggest
 from stochplan.grid.draft import Draft, check_size, choose_names
@@ -46,7 +47,7 @@ def _rows(table: Table, numbers: tuple[str, ...], texts: tuple[str, ...]) -> lis
     """The numbers of each row, without its empty cells."""
     known = (*numbers, *texts, "note")
     for column in table.columns:
-        if column.casefold() not in known:
+        if plain_name(column) not in known:
             raise InputError(
                 f"{table.path}: unknown column '{column}'. {suggest(column, known)} Remarks go in a column 'note'."
             )

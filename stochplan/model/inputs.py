@@ -1,16 +1,19 @@
 """The grid and the hourly series of a case, read once and put on the study's calendar."""
 
 from collections.abc import Callable
+from datetime import timedelta, tzinfo
 from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from scenario_gen.alignment import align, standard_time
+from scenario_gen.clocks import find_zone, standard_offset
 from scenario_gen.power import pv_output, wind_output
 from scenario_gen.series import read_series
-from scenario_gen.weather import read_weather
+from scenario_gen.weather import SOLAR_TIME, read_weather
 from stochplan.case.base import Series
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
@@ -19,6 +22,7 @@ from stochplan.grid.topology import find_feeders
 from stochplan.model.program import HOURS_PER_YEAR
 
 DEFAULT_START = pd.Timestamp("2023-01-01")
+NEARBY_ZONES_H = 2
 T = TypeVar("T")
 
 
@@ -45,12 +49,10 @@ class Inputs:
     @cached_property
     def hours(self) -> pd.DatetimeIndex:
         """The start of each hour of the study, in local standard time."""
-        time, load = self.case.time, self.case.load
-        files = [each for each in (load.profile, *load.profiles.values()) if each and each.file]
+        time, (source, own) = self.case.time, self._load_calendar
         start, count = DEFAULT_START, HOURS_PER_YEAR
-        if files or self.grid.profiles is not None:
-            own = self._read(files[0]).index if files else self.grid.profiles.index  # type: ignore[union-attr]
-            start, count = standard_time(own, time.timezone)[0], len(own)
+        if own is not None:
+            start, count = standard_time(own, self._zone)[0].floor("h"), len(own)
         if time.start or self.case.scenarios.length_hours > 1:
             start = pd.Timestamp(time.start or start).round("D")
         hours = pd.date_range(start, periods=time.hours or count, freq="h", name="time")
@@ -59,9 +61,24 @@ class Inputs:
                 f"scenarios.length_hours: {self.case.scenarios.length_hours} does not divide the "
                 f"{len(hours)} hours of the study. Set time.hours to a multiple of it."
             )
-        if files and not time.hours and count < HOURS_PER_YEAR:
-            self.warn(f"{files[0].file} covers {count} hours. They stand for the whole year.")
+        if not time.hours and count < HOURS_PER_YEAR:
+            self.warn(f"{source} covers {count} hours. They stand for the whole year.")
         return hours
+
+    @cached_property
+    def _load_calendar(self) -> tuple[str, pd.DatetimeIndex | None]:
+        """The source and the stamps of the load's first series, if it has one."""
+        for each in (self.case.load.profile, *self.case.load.profiles.values()):
+            if each and each.file:
+                return str(each.file), self._read(each).index
+        return self.grid.name, None if self.grid.profiles is None else self.grid.profiles.index
+
+    @cached_property
+    def _zone(self) -> tzinfo | None:
+        """The study's zone: the case's, or else the load's."""
+        if self.case.time.timezone:
+            return find_zone(self.case.time.timezone)
+        return getattr(self._load_calendar[1], "tz", None)
 
     def series(self, series: Series, key: str, lowest: float = -np.inf) -> np.ndarray:
         """A series of the case in every hour of the study. `key` names it in messages."""
@@ -86,17 +103,49 @@ class Inputs:
         return values
 
     def on_calendar(self, series: pd.Series, source: str) -> np.ndarray:
-        return align(series, self.hours, self.case.time.timezone, source)
+        if not self.case.time.timezone and series.index.tz is not None:
+            self._warn_of_zone(series.index.tz, Path(source).name)
+        return align(series, self.hours, self._zone, source)
+
+    def _warn_of_zone(self, own: tzinfo, source: str) -> None:
+        cure = "Set time.timezone to the zone of the place."
+        if str(self._zone or own) in ("UTC", "Etc/UTC"):
+            self.warn(f"{source}: UTC is taken as local time, which may shift it against other series. {cure}")
+        elif str(own) == SOLAR_TIME and self._zone is None:
+            self.warn(f"{source}: local time is taken from the longitude, as UTC{self._offset_h(own):+g}. {cure}")
+        elif self._zone is None:
+            first, offset_h = self.once("first zone", lambda: (source, self._offset_h(own)))
+            if offset_h != self._offset_h(own):
+                self.warn(f"{first} and {source} are in different zones, and each keeps its own clock. {cure}")
+
+    def _offset_h(self, zone: tzinfo) -> float:
+        return standard_offset(zone, self.hours[0].year) / timedelta(hours=1)
 
     def _read(self, series: Series) -> pd.Series:
         path = series.file
         assert path
-        return self.once(repr((path, series.reading_options)), lambda: read_series(path, **series.reading_options))
+        values = self.once(repr((path, series.reading_options)), lambda: read_series(path, **series.reading_options))
+        for warning in values.attrs["warnings"]:
+            self.warn(warning)
+        return values
+
+    def _read_weather(self, path: Path) -> pd.DataFrame:
+        weather = read_weather(path)
+        own, zone = weather.index.tz, self._zone
+        if own is None or zone is None or "UTC" in (str(own), str(zone)):
+            return weather
+        apart_h = abs((self._offset_h(own) - self._offset_h(zone) + 12) % 24 - 12)
+        if apart_h <= NEARBY_ZONES_H:
+            return weather
+        self.warn(
+            f"{path.name}: is from a place {apart_h:g} hours from {zone}. It keeps its own clock, so noon stays noon."
+        )
+        return weather.set_axis(standard_time(weather.index, None))
 
     def _weather_output(self, kind: str) -> np.ndarray:
         table = self.case.weather
         assert table
-        weather = self.once("weather", lambda: read_weather(table.file))
+        weather = self.once("weather", lambda: self._read_weather(table.file))
 
         def column(name: str) -> np.ndarray:
             return self.on_calendar(weather[name], str(table.file))

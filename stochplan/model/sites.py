@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from pydantic import ValidationError
 
+from scenario_gen.cells import plain_name
 from scenario_gen.tables import read_table
 from stochplan.case.base import Sites, Table
 from stochplan.case.problems import describe
@@ -72,7 +73,7 @@ def _terms_in_file(sites: Sites, kind: type[Table]) -> list[dict[str, float]]:
         return []
     table = read_table(sites.file, ("bus",))
     for column in table.columns:
-        if column.casefold() not in ("bus", "note", *kind.model_fields):
+        if plain_name(column) not in ("bus", "note", *kind.model_fields):
             raise InputError(
                 f"{table.path}: unknown column '{column}'. {suggest(column, [*kind.model_fields, 'note'])}"
             )

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from scenario_gen.ev import WEEKDAY_ARRIVALS, WEEKEND_ARRIVALS, EvDemand, VehicleType, simulate_ev_demand
-from stochplan.case.pooled import Pooled
+from scenario_gen.sessions import read_arrivals, read_sessions, resample_sessions
+from stochplan.case.pooled import ArrivalShares, MeasuredSessions, Pooled
 from stochplan.errors import InputError
 from stochplan.model.assets.stations import Station, add_station, draw_charging, leave_unserved, station_sites
 from stochplan.model.builder import KW_PER_MW, Builder
@@ -77,6 +78,9 @@ def _zones(model: Builder, table: Pooled, candidates: list[int]) -> list[_Zone]:
         if table.demand_kw:
             values = inputs.series(table.demand_kw, "ev.demand_kw", lowest=0.0)
             zones.append(_Zone(name, buses, model.profile("ev_kw", values, "ev"), share))
+        elif table.sessions:
+            values = inputs.once(f"ev:{name}", partial(_fitted_kw, inputs, table.sessions, share, number))
+            zones.append(_Zone(name, buses, model.profile(f"ev_kw:{name}", values, "ev"), 1.0))
         else:
             simulated[name] = inputs.once(f"ev:{name}", partial(_simulate, inputs, table, int(cars[number]), number))
             values = simulated[name].demand_kw.loc[inputs.hours].to_numpy()
@@ -98,6 +102,25 @@ def _zone_buses(inputs: Inputs, table: Pooled, name: str, candidates: list[int])
     return buses
 
 
+def _fitted_kw(inputs: Inputs, table: MeasuredSessions, share: float, zone: int) -> np.ndarray:
+    options = table.model_dump(exclude={"file", "per_day"})
+    sessions = inputs.once("ev sessions", lambda: read_sessions(table.file, **options))
+    if sessions.days_without_data:
+        inputs.warn(
+            f"{table.file.name}: {sessions.days_without_data} days without a session count as gaps in the record. "
+            f"The others have {sessions.mean_per_day:.3g} sessions a day."
+        )
+    first, last = inputs.hours[0].normalize(), inputs.hours[-1].normalize()
+    per_day = (table.per_day or sessions.mean_per_day) * share
+    days = (last - first).days + 1
+    demand_kw = resample_sessions(sessions, per_day, seed=(inputs.case.seed, zone), start=first, days=days)
+    return demand_kw.loc[inputs.hours].to_numpy()
+
+
+def _shares(table: ArrivalShares | None) -> tuple[float, ...]:
+    return read_arrivals(table.file, table.column) if table else ()
+
+
 def _simulate(inputs: Inputs, table: Pooled, cars: int, zone: int) -> EvDemand:
     first, last = inputs.hours[0].normalize(), inputs.hours[-1].normalize()
     return simulate_ev_demand(
@@ -109,6 +132,6 @@ def _simulate(inputs: Inputs, table: Pooled, cars: int, zone: int) -> EvDemand:
         daily_distance_km=table.daily_distance_km,
         reserve_soc=table.reserve_soc,
         efficiency=table.efficiency,
-        weekday_arrivals=table.weekday_arrivals or WEEKDAY_ARRIVALS,
-        weekend_arrivals=table.weekend_arrivals or WEEKEND_ARRIVALS,
+        weekday_arrivals=_shares(table.weekday_arrivals_from) or table.weekday_arrivals or WEEKDAY_ARRIVALS,
+        weekend_arrivals=_shares(table.weekend_arrivals_from) or table.weekend_arrivals or WEEKEND_ARRIVALS,
     )

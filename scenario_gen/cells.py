@@ -1,0 +1,155 @@
+"""The cells of a CSV or xlsx file as text, before any is known to be a header."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from datetime import date, time, timedelta
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from scenario_gen.errors import InputError, suggest
+from scenario_gen.text import MAX_FILE_MB, check_file, read_text
+
+MAX_ROWS = 2_000_000
+MAX_COLUMNS = 5_000
+HEAD_ROWS = 300
+SEPARATORS = ("\t", ";", "|", ",")
+COMMENT = re.compile(r"#(?!N/A|NV$|[A-Z/0]+[!?])|//")
+BLANKS = " \t\n\u00a0\u202f\u2009\u200b"
+Rows = list[tuple[int, list[str]]]
+"""Each row that is not empty, with its line number and without empty cells at its end."""
+
+
+class StoredNumber(str):
+    """A number from a spreadsheet, whose decimal mark is therefore a point."""
+
+
+def read_cells(
+    path: Path, required: tuple[str, ...], sheet: str | None, encoding: str | None
+) -> tuple[dict[str, Rows], str]:
+    """The rows of each sheet that has any, and the separator. A CSV file is one sheet without a name."""
+    check_file(path)
+    if path.suffix.lower() in (".xls", ".ods", ".numbers", ".xlsb"):
+        raise InputError(f"{path}: this kind of spreadsheet is not read. Save it as .xlsx or CSV.")
+    if zipfile.is_zipfile(path) or path.suffix.lower() == ".xlsx":
+        if encoding:
+            raise InputError(f"{path}: is a workbook, so encoding has no effect. Remove it.")
+        return _workbook(path, sheet), ""
+    if sheet:
+        raise InputError(f"{path}: is no workbook, so it has no sheet '{sheet}'. Remove that setting.")
+    text = read_text(path, encoding)
+    if text.count("\n") > MAX_ROWS:
+        raise _too_large(path)
+    # A quote in a comment must not open a cell.
+    text = re.sub(r"(?m)^#.*", lambda line: line[0].replace('"', ""), text)
+    try:
+        if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):
+            separator, text = declared[1], text[declared.end() :]
+        else:
+            separator = max(SEPARATORS, key=lambda each: _fit(text[:200_000], each, required))
+        rows = _trimmed(path, _split(text, separator))
+    except csv.Error as error:
+        raise InputError(f"{path}: is not valid CSV ({error}). Look for a quote that is never closed.") from None
+    for line, cells in rows if text.count('"') % 2 else ():
+        if any("\n" in cell for cell in cells):
+            raise InputError(f"{path}, line {line}: a quote is never closed. Close or remove it.")
+    return {"": rows}, separator
+
+
+def plain_name(name: str) -> str:
+    """A column's name, whatever its letter case and its marks between words."""
+    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
+
+
+def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    reader, line = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True), 1
+    for cells in reader:
+        yield line, cells
+        line = reader.line_num + 1
+
+
+def _fit(text: str, separator: str, required: tuple[str, ...]) -> tuple[bool, float]:
+    """Whether the separator reveals the required columns, and whether it splits most rows alike."""
+    rows = [cells for _, cells in islice(_split(text, separator), HEAD_ROWS) if "".join(cells).strip()]
+    wanted = set(map(plain_name, required))
+    found = bool(wanted) and any(wanted <= {plain_name(cell.lstrip("# ")) for cell in cells} for cells in rows)
+    widths = Counter(len(cells) for cells in rows if not COMMENT.match(cells[0]))
+    share = max((count for width, count in widths.items() if width > 1), default=0) / max(widths.total(), 1)
+    return found, min(share, 0.5) if share or separator != "," else 1e-9
+
+
+def _trimmed(path: Path, rows: Iterable[tuple[int, list[str]]]) -> Rows:
+    kept = []
+    for line, raw in rows:
+        cells = [cell.strip(BLANKS) if type(cell) is str else cell for cell in raw]
+        while cells and not cells[-1]:
+            cells.pop()
+        if len(cells) > MAX_COLUMNS or line > MAX_ROWS:
+            raise _too_large(path)
+        if cells:
+            kept.append((line, cells))
+    return kept
+
+
+def _too_large(path: Path) -> InputError:
+    return InputError(
+        f"{path}: is past the limit of {MAX_ROWS:,} rows or {MAX_COLUMNS:,} columns. Keep only what the study needs."
+    )
+
+
+def _workbook(path: Path, sheet: str | None) -> dict[str, Rows]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(each.file_size for each in archive.infolist()) > MAX_FILE_MB * 1e6:
+                raise InputError(f"{path}: unpacks to more than the limit of {MAX_FILE_MB} MB. Save it as CSV.")
+        sheets = _sheets(path, sheet, results=False)
+        formulas = [
+            (name, line, at)
+            for name, rows in sheets.items()
+            for line, cells in enumerate(rows)
+            for at, cell in enumerate(cells)
+            if str(cell).startswith("=") or type(cell).__name__.endswith("Formula")
+        ]
+        sheets = _sheets(path, sheet, results=True) if formulas else sheets
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl raises anything at a damaged file
+        raise InputError(f"{path}: is no readable xlsx workbook ({error}). Save it again as .xlsx or CSV.") from None
+    if formulas and all(sheets[name][line][at] is None for name, line, at in formulas):
+        raise InputError(
+            f"{path}, line {formulas[0][1] + 1}: its formulas have no saved results. Open and save it in a spreadsheet."
+        )
+    texts = {name: enumerate(([_text(cell) for cell in row] for row in rows), 1) for name, rows in sheets.items()}
+    return {name: kept for name, rows in texts.items() if (kept := _trimmed(path, rows))} or {"": []}
+
+
+def _sheets(path: Path, sheet: str | None, results: bool) -> dict[str, list[tuple[Any, ...]]]:
+    import openpyxl
+
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        pages = openpyxl.load_workbook(file, read_only=True, data_only=results).worksheets
+        chosen = [
+            page
+            for page in pages
+            if (page.title.casefold() == sheet.casefold() if sheet else page.sheet_state == "visible")
+        ]
+        if sheet and not chosen:
+            raise InputError(f"{path}: there is no sheet '{sheet}'. {suggest(sheet, (page.title for page in pages))}")
+        for page in chosen:
+            page.reset_dimensions()  # some writers state a wrong size
+        return {page.title: list(page.iter_rows(values_only=True)) for page in chosen}
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, bool) or cell is None:
+        return {True: "true", False: "false", None: ""}[cell]
+    if isinstance(cell, int | float):
+        return StoredNumber(f"{cell:.15g}")
+    if isinstance(cell, timedelta):
+        return "{:02}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
+    return cell.isoformat() if isinstance(cell, date | time) else str(cell)
