@@ -86,7 +86,7 @@ def _fit(text: str, separator: str, required: tuple[str, ...]) -> tuple[bool, fl
 def _trimmed(path: Path, rows: Iterable[tuple[int, list[str]]]) -> Rows:
     kept = []
     for line, raw in rows:
-        cells = [cell.strip(BLANKS) if type(cell) is str else cell for cell in raw]
+        cells = [cell.strip(BLANKS).replace("\u00a0", " ") if type(cell) is str else cell for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
         if len(cells) > MAX_COLUMNS or line > MAX_ROWS:

@@ -52,6 +52,7 @@ class Table:
         """The full name of a column, of which the first words are enough if no other starts with them."""
         start = re.compile(re.escape(plain_name(column)) + r"(?![^\W_])")
         names = [column] if self.has(column) else [name for name in self.columns if start.match(plain_name(name))]
+        names = [name for name in names if plain_name(re.split(r"[(\[]", name)[0]) == plain_name(column)] or names
         if len(names) > 1:
             raise InputError(f"{self.path}: '{column}' fits several columns. Choose from: {', '.join(names)}.")
         return self.columns[self._position(names[0] if names else column)]
@@ -94,9 +95,11 @@ class Table:
                 "Use one of them."
             )
         doubtful = [] if proofs else [cell for cell in cells if has_mark(cell) and is_number(cell)]
-        if not proofs and (not doubtful or (self.separator == "," and not any("," in cell for cell in doubtful))):
+        if not proofs and not doubtful:
             return "."
         proofs = proofs or self._marks_anywhere
+        if len(proofs) != 1 and self.separator == "," and not any("," in cell for cell in doubtful):
+            return "."
         if len(proofs) != 1:
             raise InputError(
                 f"{self.place(cells.index(doubtful[0]))}: '{doubtful[0]}' in '{column}' is ambiguous: its mark may "
@@ -205,6 +208,16 @@ def _is_dated(cells: list[str]) -> bool:
     return any(map(is_stamp, cells))
 
 
+def _adds_up(body: Rows) -> bool:
+    """Whether a number in the last row is the sum of several above it."""
+    for *above, total in zip_longest(*(cells for _, cells in body), fillvalue=""):
+        for mark in ".,":
+            values = np.nan_to_num([to_number(cell, mark) for cell in above])
+            if np.count_nonzero(values) > 1 and np.isclose(values.sum(), to_number(total, mark), rtol=1e-3):
+                return True
+    return False
+
+
 def _drop_footer(body: Rows, names: list[str], required: tuple[str, ...]) -> None:
     """Remove totals and remarks from the end. What may be a damaged row of data stays, to be refused later."""
     needed = [at for at, name in enumerate(names) if _matches([name], required)]
@@ -217,7 +230,7 @@ def _drop_footer(body: Rows, names: list[str], required: tuple[str, ...]) -> Non
         if dated:
             is_footer = not filled[0][0].isdigit() and not _is_dated(cells)
         else:
-            is_footer = bool(TOTALS.match(filled[0])) and (incomplete or not required)
+            is_footer = bool(TOTALS.match(filled[0])) and (incomplete or not required or _adds_up(body))
             is_footer = is_footer or (prose and len(filled) == 1 and (incomplete or not required))
         if not is_footer and not (REMARK.match(filled[0]) and (incomplete or not any(map(is_number, filled)))):
             return

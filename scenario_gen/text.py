@@ -14,6 +14,8 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Byte by byte, so that one stray byte does not garble the UTF-8 around it.
+LEGACY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 def check_file(path: Path) -> None:
@@ -41,7 +43,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except UnicodeError:
         if named:
             raise InputError(f"{path}: is not valid {named}. Save it as UTF-8.") from None
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.decode("utf-8", errors="surrogateescape").translate(LEGACY_BYTES)
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
     if "\x00" in text:
         raise InputError(f"{path}: is not a text file. Unpack it, or save it as text in UTF-8.")

@@ -8,7 +8,7 @@ from scenario_gen.tables import Table
 
 TIME_NAME = re.compile(r"time|date|datum|zeit|stamp|epoch|fecha", re.IGNORECASE)
 HOUR_NAME = re.compile(r"(hour|hr|he|stunde|heure|hora)(?![a-z])", re.IGNORECASE)
-END_NAME = re.compile(r"(?<![a-z])(end|ending|ende|bis|to|until|he)(?![a-z])", re.IGNORECASE)
+END_NAME = re.compile(r"^(?!.*(start|from|von|begin)).*(?<![a-z])(end|ending|ende|bis|to|he)(?![a-z])", re.IGNORECASE)
 
 
 def read_times(table: Table, column: str | None, date_order: str | None) -> tuple[Stamps, list[str]]:

@@ -88,7 +88,13 @@ def test_matpower_refuses_by_line(tmp_path, statement):
 
 @pytest.mark.parametrize(
     ("code", "expected"),
-    [("[1 -2]", [1, -2]), ("[1 - 2]", [-1]), ("[1-2 3]", [-1, 3]), ("-2^2", [-4]), ("[2^-1 1./4 (1 -2)]", [0.5, 0.25, -1])],
+    [
+        ("[1 -2]", [1, -2]),
+        ("[1 - 2]", [-1]),
+        ("[1-2 3]", [-1, 3]),
+        ("-2^2", [-4]),
+        ("[2^-1 1./4 (1 -2)]", [0.5, 0.25, -1]),
+    ],
 )
 def test_matlab_arithmetic(code, expected):
     assert np.array_equal(calculate(code, {}), [expected])
@@ -102,7 +108,9 @@ def test_tables(tmp_path):
 
 
 def test_parallel_lines_share_current_by_admittance(tmp_path):
-    lines = "from_bus,to_bus,r_ohm,x_ohm,rating_a,in_service\nPlant,007,12,0,60,\n007,Plant,36,0,60,1\nPlant,007,1,1,9,0\n"
+    lines = (
+        "from_bus,to_bus,r_ohm,x_ohm,rating_a,in_service\nPlant,007,12,0,60,\n007,Plant,36,0,60,1\nPlant,007,1,1,9,0\n"
+    )
     grid = read_grid(tables(tmp_path, lines=lines))
     assert_hand_result(grid)
     assert grid.branches[0].rating_pu * grid.amperes_per_pu(0) == pytest.approx(80)

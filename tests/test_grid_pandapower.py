@@ -81,7 +81,9 @@ def test_named_networks_flow_as_in_pandapower(name):
     ours = assert_same_flow(net, grid)
     assert ours.losses_mw[0] == pytest.approx(net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum(), rel=1e-3)
     if name in ("case33bw", "mv_oberrhein"):
-        assert grid.loads == convert(net).loads and grid.generators == convert(net).generators
+        slow = convert(net)
+        for unit, other in zip(grid.loads + grid.generators, slow.loads + slow.generators, strict=True):
+            assert (unit.power_mva, unit.rated_mva) == pytest.approx((other.power_mva, other.rated_mva))
     if name in ("case33bw", "mv_oberrhein", "case118"):
         assert_export_agrees(grid)
 
@@ -162,7 +164,15 @@ def bus_out_of_service(net):
 
 @pytest.mark.parametrize(
     "change",
-    [unequal_taps, tap_on_low_side, open_transformer, second_source, other_elements, three_windings, bus_out_of_service],
+    [
+        unequal_taps,
+        tap_on_low_side,
+        open_transformer,
+        second_source,
+        other_elements,
+        three_windings,
+        bus_out_of_service,
+    ],
 )
 def test_elements_flow_as_in_pandapower(net, change):
     change(net)

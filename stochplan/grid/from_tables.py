@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from scenario_gen.cells import plain_name
+from scenario_gen.numerals import is_number
 from scenario_gen.tables import Table, read_table
 from stochplan.errors import InputError, suggest
 from stochplan.grid.draft import Draft, check_size, choose_names
@@ -43,14 +44,14 @@ def read_grid_tables(path: Path) -> Grid:
     return draft.finish()
 
 
-def _rows(table: Table, numbers: tuple[str, ...], texts: tuple[str, ...]) -> list[dict[str, float]]:
+def _rows(draft: Draft, table: Table, numbers: tuple[str, ...], texts: tuple[str, ...]) -> list[dict[str, float]]:
     """The numbers of each row, without its empty cells."""
     known = (*numbers, *texts, "note")
-    for column in table.columns:
-        if plain_name(column) not in known:
-            raise InputError(
-                f"{table.path}: unknown column '{column}'. {suggest(column, known)} Remarks go in a column 'note'."
-            )
+    for column in (column for column in table.columns if plain_name(column) not in known):
+        # Numbers or switch states under a wrong name would change the grid; words cannot.
+        if any(is_number(cell) or cell.casefold() in NO for cell in table.text(column)):
+            raise InputError(f"{table.path}: unknown column '{column}'. {suggest(column, known)} Rename or remove it.")
+        draft.warn(f"the column '{column}' of {table.path.name} is not read.")
     columns = {key: table.numbers(key, allow_empty=key not in REQUIRED) for key in numbers if table.has(key)}
     for key, values in columns.items():
         wrong = values <= 0 if key in POSITIVE else (values < 0) & (key in NOT_NEGATIVE)
@@ -66,7 +67,7 @@ def _rows(table: Table, numbers: tuple[str, ...], texts: tuple[str, ...]) -> lis
 
 def _add_buses(draft: Draft, table: Table) -> None:
     seen: set[str] = set()
-    for at, (name, row) in enumerate(zip(table.text("bus"), _rows(table, BUS_NUMBERS, ("bus",)), strict=True)):
+    for at, (name, row) in enumerate(zip(table.text("bus"), _rows(draft, table, BUS_NUMBERS, ("bus",)), strict=True)):
         if not name or name in seen:
             raise InputError(f"{table.place(at)}: the bus name '{name}' is empty or taken. Give each bus its own.")
         seen.add(name)
@@ -82,7 +83,7 @@ def _add_buses(draft: Draft, table: Table) -> None:
 
 
 def _add_lines(draft: Draft, table: Table) -> None:
-    rows = _rows(table, LINE_NUMBERS, ("name", "from_bus", "to_bus", "in_service"))
+    rows = _rows(draft, table, LINE_NUMBERS, ("name", "from_bus", "to_bus", "in_service"))
     position = {bus.name: at for at, bus in enumerate(draft.buses)}
     ends = list(zip(table.text("from_bus"), table.text("to_bus"), strict=True))
     given, states = (table.text(key) if table.has(key) else [""] * len(table) for key in ("name", "in_service"))
