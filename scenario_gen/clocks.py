@@ -1,7 +1,7 @@
 """Time zones and clock changes."""
 
 import re
-from datetime import datetime, timedelta, timezone, tzinfo
+from datetime import timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -41,7 +41,7 @@ def stated_zone(column: str, preamble: str) -> tzinfo | None:
 
 def standard_offset(zone: tzinfo, year: int) -> timedelta:
     """The zone's offset from UTC in winter."""
-    return min(datetime(year, month, 1, tzinfo=zone).utcoffset() or timedelta() for month in (1, 7))
+    return min(pd.Timestamp(year, month, 15).tz_localize(zone).utcoffset() for month in (1, 7))
 
 
 def localise(clock: pd.DatetimeIndex, zone: tzinfo) -> pd.DatetimeIndex:

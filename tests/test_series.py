@@ -12,7 +12,7 @@ HOURS = pd.date_range("2023-01-12", periods=72, freq="h")
 VALUES = np.arange(72) + 0.5
 
 
-def read(tmp_path, stamps, values=VALUES, header="time;load", footer="", **options):
+def read(tmp_path, stamps, /, values=VALUES, header="time;load", footer="", **options):
     rows = "".join(f"{stamp};{value}\n" for stamp, value in zip(stamps, values, strict=True))
     (tmp_path / "series.csv").write_text(f"{header}\n{rows}{footer}", encoding="utf-8")
     return read_series(tmp_path / "series.csv", **options)

@@ -1,5 +1,7 @@
 """The grid's own loads and generators."""
 
+from functools import partial
+
 import numpy as np
 
 from stochplan.case.network import Profiled
@@ -64,24 +66,31 @@ def _fixed_power(model: Builder, table: Profiled, key: str, units: tuple[Unit, .
     by_profile: dict[int, FixedPower] = {}
     profiles: dict[str, Profile] = {}
 
-    def profile(name: str, column: str | None) -> Profile:
+    def factors(name: str, column: str | None) -> np.ndarray:
+        if column is not None and grid.profiles is not None:
+            return inputs.on_calendar(grid.profiles[column], grid.name)
+        series = table.profiles.get(name.partition(":")[2]) if ":" in name else table.profile
+        return inputs.series(series, f"{key}.profile", lowest=0.0) if series else np.ones(len(inputs.hours))
+
+    def add(name: str, values: np.ndarray, bus: int, power_mva: complex) -> None:
         if name not in profiles:
-            series = table.profiles.get(name.partition(":")[2]) if column is None and ":" in name else table.profile
-            if column is not None and grid.profiles is not None:
-                values = inputs.on_calendar(grid.profiles[column], grid.name)
-            else:
-                values = inputs.series(series, f"{key}.profile", lowest=0.0) if series else np.ones(len(inputs.hours))
             profiles[name] = model.profile(name, values, "load" if is_load else "none")
-        return profiles[name]
+        empty = FixedPower(profiles[name], np.zeros(len(grid.buses), dtype=complex), is_load)
+        by_profile.setdefault(id(profiles[name]), empty).power_mva[bus] += power_mva
 
     for at, unit in enumerate(units):
         power = (unit.rated_mva if rated else unit.power_mva) * table.scale
         for part, column in ((power.real, unit.p_profile), (1j * power.imag, unit.q_profile or unit.p_profile)):
             if part:
                 label, column = (own[at], None) if at in own else (column, column)
-                follows = profile(f"{key}:{label}" if label else key, column)
-                empty = FixedPower(follows, np.zeros(len(grid.buses), dtype=complex), is_load)
-                by_profile.setdefault(id(follows), empty).power_mva[unit.bus] += part
+                name = f"{key}:{label}" if label else key
+                values = inputs.once(f"factors {name}", partial(factors, name, column))
+                # A grid's own profile may turn the flow round, as storage does. Those hours cannot be shed.
+                if part.real and values.min() < 0:
+                    add(f"{name}:forward", np.maximum(values, 0), unit.bus, part)
+                    add(f"{name}:reverse", np.maximum(-values, 0), unit.bus, -part)
+                else:
+                    add(name, values, unit.bus, part)
     if table.profile and by_profile and key not in profiles:
         raise InputError(f"{key}.profile: has no effect, since every element has a profile of its own. Remove it.")
     if table.profile and table.profile.file and key in profiles and profiles[key].values.max() > 10:
