@@ -39,6 +39,11 @@ class FirstStage:
     def cost(self) -> np.ndarray:
         return sum(self.cost_parts.values(), np.zeros(len(self.constraints.lower)))
 
+    @property
+    def cost_of_everything(self) -> float:
+        upper = self.constraints.upper
+        return float(np.abs(self.cost) @ np.where(np.isfinite(upper), upper, 0.0))
+
 
 @dataclass(frozen=True)
 class Terms:

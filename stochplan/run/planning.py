@@ -17,6 +17,7 @@ from stochplan.case.files import load_case
 from stochplan.case.schema import Case
 from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import Model, build_model
+from stochplan.model.builder import VIOLATION
 from stochplan.model.declarations import Adjustments
 from stochplan.model.inputs import Inputs
 from stochplan.report.files import json_text
@@ -26,6 +27,7 @@ from stochplan.run.provenance import provenance, save_inputs
 from stochplan.run.results import Clock, Outcome, save_outcome
 from stochplan.run.resume import Checkpointer, Saved
 from stochplan.run.scenarios import initial_scenarios, scenario_tables
+from stochplan.solve.costing import CAP_EXCESS
 from stochplan.solve.driver import GRACE_SECONDS, new_state, operate, solve
 from stochplan.solve.search import Candidate, Search, Settings, Solution
 from stochplan.solve.state import State, relative_gap
@@ -160,7 +162,7 @@ def _plan_and_check(
             solution = _trim(model, search, solve(search))
         checkpointer.save()
         outcome, adjustments = _outcome(model, search, solution), model.declared.adjustments
-        if outcome.status == "infeasible" and adjustments.penalty_factor < RAISED_PENALTY and not team.stop.reason:
+        if outcome.status == "infeasible" and _might_build_more(model, solution) and not team.stop.reason:
             log.info("The best plan breaks a limit. Solving again with a higher price on that")
             tighter: Adjustments | None = replace(adjustments, penalty_factor=RAISED_PENALTY)
         else:
@@ -171,6 +173,14 @@ def _plan_and_check(
         state.best_cost = math.inf
         with clock.phase("prepare"):
             model = build_model(model.declared.inputs, tighter)
+
+
+def _might_build_more(model: Model, solution: Solution) -> bool:
+    """Whether the plan may break a limit only because that is cheaper than building what would meet it."""
+    parts = solution.solved.operated.parts if solution.solved else {}
+    penalty = parts.get(VIOLATION, 0.0) + parts.get(CAP_EXCESS, 0.0)
+    is_raised = model.declared.adjustments.penalty_factor >= RAISED_PENALTY
+    return not is_raised and penalty <= model.program.first.cost_of_everything
 
 
 def _trim(model: Model, search: Search, solution: Solution) -> Solution:

@@ -114,9 +114,7 @@ def hedge(search: Search, gap: float) -> None:
 def _rho(search: Search) -> np.ndarray:
     """The same for all links once each is scaled to its range: a share of what building everything costs."""
     first = search.first
-    limits = first.constraints
-    everything = np.abs(first.cost) @ np.where(np.isfinite(limits.upper), limits.upper, 0.0)
-    return RHO_SHARE * max(everything, money_unit(first)) / first.links.size / link_ranges(first) ** 2
+    return RHO_SHARE * max(first.cost_of_everything, money_unit(first)) / first.links.size / link_ranges(first) ** 2
 
 
 def _start(
