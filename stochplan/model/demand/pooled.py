@@ -49,7 +49,7 @@ def add_pooled_demand(model: Builder, table: Pooled) -> list[Station]:
             station.capacity_kw / KW_PER_MW, station.most_kw / KW_PER_MW, partial(_peak_mw, site.name)
         )
         # Whole stations meet this anyway, but it keeps a relaxed plan from serving all with a tenth of one.
-        is_open = model.link(station.is_open, 1.0, lambda operation, name=site.name: _peak_mw(name, operation) > 0)
+        is_open = model.link(station.is_open, 1.0, partial(_is_used, site.name))
         shares_mw = [
             model.operation.variable(0.0, zone.demand_kw.steps * (zone.share / KW_PER_MW) * is_open) for zone in own
         ]
@@ -66,6 +66,10 @@ def add_pooled_demand(model: Builder, table: Pooled) -> list[Station]:
 
 def _peak_mw(site: str, operation: Operation) -> np.ndarray:
     return operation.peak_by_period(operation.recorded("ev_kw", site)) / KW_PER_MW
+
+
+def _is_used(site: str, operation: Operation) -> np.ndarray:
+    return _peak_mw(site, operation) > 0
 
 
 def _zones(model: Builder, table: Pooled, candidates: list[int]) -> list[_Zone]:
