@@ -14,6 +14,7 @@ from scenario_gen.series import read_series
 from scenario_gen.text import read_text
 
 SOLAR_TIME = "solar time"
+NOON_TOLERANCE_H = 0.6
 NAMES = {"ghi": "irradiance_w_m2", "temp_air": "air_temperature_c", "wind_speed": "wind_speed_m_s"}
 # The formats mark a missing value with a number outside these.
 PLAUSIBLE = {"irradiance_w_m2": (-20, 1600), "air_temperature_c": (-90, 65), "wind_speed_m_s": (0, 90)}
@@ -28,9 +29,12 @@ def read_weather(path: str | Path) -> pd.DataFrame:
     path = Path(path)
     text = "" if path.suffix.lower() == ".xlsx" else read_text(path).strip() + "\n"
     if not text or "irradiance_w_m2" in text[:5000].lower():
-        weather = pd.DataFrame({name: read_series(path, name) for name in PLAUSIBLE})
+        columns = {name: read_series(path, name) for name in PLAUSIBLE}
+        weather, notes = pd.DataFrame(columns), columns["irradiance_w_m2"].attrs["warnings"]
     else:
-        weather = _hourly(path, _read_with_pvlib(path, text))
+        weather, longitude = _read_with_pvlib(path, text)
+        weather = _hourly(path, weather)
+        notes = _clock_warnings(path, weather["irradiance_w_m2"], longitude)
     for name, (low, high) in PLAUSIBLE.items():
         wrong = ~weather[name].between(low, high).to_numpy()
         if wrong.any():
@@ -38,10 +42,26 @@ def read_weather(path: str | Path) -> pd.DataFrame:
                 f"{path}: {name} is {weather[name].iloc[wrong.argmax()]:g} at {weather.index[wrong.argmax()]}, which "
                 f"marks a gap or a wrong unit ({wrong.sum()} hours in all). Correct these values."
             )
-    return weather.assign(irradiance_w_m2=weather["irradiance_w_m2"].clip(lower=0.0))
+    weather = weather.assign(irradiance_w_m2=weather["irradiance_w_m2"].clip(lower=0.0))
+    weather.attrs["warnings"] = notes
+    return weather
 
 
-def _read_with_pvlib(path: Path, text: str) -> pd.DataFrame:
+def _clock_warnings(path: Path, irradiance: pd.Series, longitude: float | None) -> list[str]:
+    """A file may name one zone and be stamped in another. The sun shows it."""
+    if longitude is None or not irradiance.sum() > 0:
+        return []
+    turns = (irradiance.index.tz_convert("UTC").hour.to_numpy() + 0.5 + longitude / 15 - 12) / 24
+    late_h = np.angle(irradiance.to_numpy() @ np.exp(2j * np.pi * turns)) * 12 / np.pi
+    text = (
+        f"{path.name}: its irradiance peaks {abs(late_h):.1f} hours {'after' if late_h > 0 else 'before'} the "
+        "site's solar noon, so PV may be shifted against the load. Check the time zone in its first line."
+    )
+    return [text] if abs(late_h) > NOON_TOLERANCE_H else []
+
+
+def _read_with_pvlib(path: Path, text: str) -> tuple[pd.DataFrame, float | None]:
+    """The weather, and the longitude of a file that states its own zone."""
     head = text[:300]
     kinds = {
         "EPW": head.upper().startswith("LOCATION"),
@@ -58,11 +78,11 @@ def _read_with_pvlib(path: Path, text: str) -> pd.DataFrame:
     try:
         with warnings.catch_warnings(action="ignore"):
             if kind == "TMY3":
-                data = iotools.read_tmy3(io.StringIO(text), coerce_year=TYPICAL_YEAR)[0]
+                data, site = iotools.read_tmy3(io.StringIO(text), coerce_year=TYPICAL_YEAR)
                 data.index -= pd.Timedelta(hours=1)  # its stamps end the hour
             else:
-                data = iotools.read_epw(io.StringIO(text))[0] if kind == "EPW" else _read_pvgis(text)
-            return data[list(NAMES)].rename(columns=NAMES).astype(float)
+                data, site = iotools.read_epw(io.StringIO(text)) if kind == "EPW" else (_read_pvgis(text), {})
+            return data[list(NAMES)].rename(columns=NAMES).astype(float), site.get("longitude")
     except Exception as error:  # pvlib raises anything at a damaged file
         raise InputError(f"{path}: cannot be read as {kind} ({error!r}). Use the file as it was downloaded.") from None
 

@@ -1,3 +1,4 @@
+import json
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -66,6 +67,19 @@ def test_pvgis(shared_data):
     assert weather.index[0] == pd.Timestamp("2023-01-01 00:00Z")
 
 
+def test_pvgis_hourly_and_json(tmp_path):
+    head = "Latitude (decimal degrees):\t45\nLongitude (decimal degrees):\t8\nElevation (m):\t250\n"
+    head += "Radiation database:\tPVGIS-SARAH3\n\n\nSlope: 30 deg. \nAzimuth: 0 deg. \n"
+    rows = "".join(f"20160101:{hour:02}10,100,20,3,9,5,2,0\n" for hour in range(24))
+    (tmp_path / "hourly.csv").write_text(f"{head}time,Gb(i),Gd(i),Gr(i),H_sun,T2m,WS10m,Int\n{rows}\nGb(i): Beam\n")
+    assert read_weather(tmp_path / "hourly.csv").loc["2016-01-01 00:00Z"].tolist() == [123, 5, 2]
+    year = [{"time(UTC)": f"{at:%Y%m%d:%H%M}", "G(h)": at.hour, "T2m": 5, "WS10m": 2} for at in hours(2019, 2019)]
+    outputs = {"months_selected": [], "tmy_hourly": year}
+    content = {"inputs": {"location": {"longitude": -47.0}}, "outputs": outputs, "meta": {"inputs": {}}}
+    (tmp_path / "typical.json").write_text(json.dumps(content))
+    assert read_weather(tmp_path / "typical.json").loc["2023-06-01 12:00-03:00"].tolist() == [15, 5, 2]
+
+
 def test_epw(tmp_path):
     rows = [
         [2005 + at.month, at.month, at.day, at.hour + 1, 0, "?", 9, *[0] * 6, 500 * (at.hour == 12), *[0] * 7, 4]
@@ -75,7 +89,9 @@ def test_epw(tmp_path):
     text = head + "".join(",".join(map(str, row + [0] * 13)) + "\n" for row in rows)
     (tmp_path / "site.epw").write_text(text, encoding="cp1252")
     weather = read_weather(tmp_path / "site.epw")
-    assert weather.loc["2023-06-01 12:00+01:00"].tolist() == [500, 9, 4]
+    assert weather.loc["2023-06-01 12:00+01:00"].tolist() == [500, 9, 4] and not weather.attrs["warnings"]
+    (tmp_path / "site.epw").write_text(text.replace("8.5,1.0", "8.5,2.0"), encoding="utf-8")
+    assert "before the site's solar noon" in read_weather(tmp_path / "site.epw").attrs["warnings"][0]
     (tmp_path / "site.epw").write_text(text.replace(",500,", ",9999,", 1), encoding="utf-8")
     with pytest.raises(InputError, match="9999"):
         read_weather(tmp_path / "site.epw")

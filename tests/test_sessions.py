@@ -4,6 +4,8 @@ import pytest
 
 from scenario_gen import InputError
 from scenario_gen.sessions import read_arrivals, read_sessions, resample_sessions
+from stochplan.case.schema import Case
+from stochplan.run.preparing import describe_case
 
 
 def write_sessions(path, arrivals, energy="energy_kwh"):
@@ -36,6 +38,17 @@ def test_a_workplace_keeps_its_hours_and_weekends(tmp_path):
     by_hour = demand_kw.groupby(demand_kw.index.hour).sum() / demand_kw.sum()
     assert by_hour[[9, 10, 11]].tolist() == pytest.approx([0.25, 0.5, 0.25])
     assert demand_kw[demand_kw.index.dayofweek >= 5].sum() == pytest.approx(0, abs=1e-6)
+
+
+def test_a_case_draws_its_demand_from_sessions(tmp_path):
+    path = write_sessions(tmp_path / "s.csv", pd.date_range("2023-01-02 09:00", periods=14))
+    tables = {
+        "grid": {"source": "pandapower:case33bw"},
+        "ev": {"sessions": {"file": path, "per_day": 120}},
+        "stations": {"sites": [5], "cost": 1, "chargers": {"dc": {"rating_kw": 50, "cost": 1}}},
+    }
+    series = describe_case(Case.model_validate({"format": 1, **tables}))["series"]
+    assert series["ev_kw:all"]["mean"] == pytest.approx(120 * 20 / 24, rel=0.02)
 
 
 def test_energy_needs_a_unit(tmp_path):

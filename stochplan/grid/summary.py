@@ -17,7 +17,8 @@ def describe_grid(grid: Grid) -> dict[str, Any]:
     if not result.converged[0]:
         raise InputError(
             f"{grid.name}: the AC power flow finds no solution for its load of {load_kw:,.0f} kW. "
-            "Check the units of its loads, impedances and voltages."
+            "Check the units of its loads, impedances and voltages. A transmission grid may need the voltage "
+            "control of its generators, which is not modelled."
         )
     voltage_pu = np.abs(result.voltage_pu[0])
     loading = [each / branch.rating_pu for each, branch in zip(result.current_pu[0], grid.branches, strict=True)]

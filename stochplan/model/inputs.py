@@ -131,6 +131,8 @@ class Inputs:
 
     def _read_weather(self, path: Path) -> pd.DataFrame:
         weather = read_weather(path)
+        for warning in weather.attrs["warnings"]:
+            self.warn(warning)
         own, zone = weather.index.tz, self._zone
         if own is None or zone is None or "UTC" in (str(own), str(zone)):
             return weather
