@@ -1,16 +1,19 @@
 """Everything that is known of one plan's year."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from stochplan.assess.ac import AcCheck, check_ac
+from stochplan.assess.power import planned_grid
 from stochplan.assess.shortfall import Shortfall, find_shortfall
 from stochplan.assess.tables import branch_table, bus_table, dispatch_table, site_table
+from stochplan.grid.network import Grid, Unit
 from stochplan.model.assemble import Model
-from stochplan.model.declarations import Findings, Operation
+from stochplan.model.builder import KW_PER_MW
+from stochplan.model.declarations import Box, Findings, Operation
 from stochplan.model.program import HOURS_PER_YEAR
 from stochplan.solve.costing import CAP_EXCESS
 from stochplan.solve.search import Candidate
@@ -53,6 +56,21 @@ class Assessment:
     @property
     def findings(self) -> list[Findings]:
         return [self.shortfall.findings, *([self.ac.findings] if self.ac else []), *self._inspections]
+
+    def built_grid(self) -> Grid:
+        """The last period's grid at its nominal loads. Each new site is a unit at the peak of its dispatch."""
+        declared, operation = self.model.declared, self.operation
+        last = declared.plan.size - 1
+        grid = planned_grid(declared, operation, last)
+        growth = declared.horizon.highest_growth("load")[last] * declared.case.load.scale
+        loads = [replace(load, power_mva=load.power_mva * growth) for load in grid.loads]
+        generators = list(grid.generators)
+        for each in {(each.asset, each.location): each for each in declared.injections if each.box != Box()}.values():
+            peak_mw = operation.peak_by_period(operation.recorded(f"{each.asset}_kw", each.location))[last] / KW_PER_MW
+            if peak_mw > 1e-6:
+                unit = Unit(f"{each.asset} {each.location}", each.bus, complex(peak_mw), complex(peak_mw))
+                (loads if each.is_load else generators).append(unit)
+        return replace(grid, loads=tuple(loads), generators=tuple(generators))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         declared, operation = self.model.declared, self.operation

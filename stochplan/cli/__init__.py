@@ -4,12 +4,12 @@ import os
 import sys
 import traceback
 
-from stochplan.cli import inspecting, planning, reading
+from stochplan.cli import inspecting, planning, reading, studies
 from stochplan.cli.common import EXIT_CODES, app, complain
 from stochplan.run.launch import THREAD_VARIABLES, RanksFailed, is_first_rank, leave
 from stochplan.run.logs import show_progress
 
-__all__ = ["inspecting", "main", "planning", "reading"]
+__all__ = ["inspecting", "main", "planning", "reading", "studies"]
 
 
 def main() -> None:

@@ -6,9 +6,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from stochplan.report.page import build_rows
 from stochplan.report.result import Result
 
-MOST_ROWS = 60
 HEADLINES = {"solved": "Solved", "stopped": "Stopped early", "infeasible": "No feasible plan", "evaluated": "Evaluated"}
 
 
@@ -31,15 +31,9 @@ def print_summary(result: Result) -> None:
 
 
 def _plan(result: Result) -> Table:
-    """One row for each period, asset and option, with its places."""
     table = Table("Period", "Build", "Total", "Where", title="What to build", title_justify="left", box=box.SIMPLE_HEAD)
-    for (period, asset, option), rows in result.plan.groupby(["period", "asset", "option"], sort=False):
-        places = [
-            place if quantity == 1 else f"{place} ({quantity:,.6g})"
-            for place, quantity in zip(rows["location"], rows["quantity"], strict=True)
-        ]
-        where = ", ".join(places) if len(places) <= MOST_ROWS else f"{len(places)} places; see plan.csv"
-        table.add_row(str(period), f"{asset} {option}".strip(), f"{rows['quantity'].sum():,.6g}", where)
+    for row in build_rows(result.plan):
+        table.add_row(*row.values())
     return table
 
 

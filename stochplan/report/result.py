@@ -12,6 +12,8 @@ from stochplan.report.files import FORMULA_START
 
 RESULT_FORMAT = 1
 RESULT_FILE = "result.json"
+SWEEP_FORMAT = 1
+SWEEP_FILE = "sweep.json"
 CASE_FILE = "case.resolved.toml"
 TEXT_COLUMNS = (
     "future",

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -71,8 +72,7 @@ def with_shortcuts(
 def _run(
     name: str, arguments: dict[str, Any], out: str | Path | None, time_limit_s: float | None, ranks: int | None
 ) -> "Result":
-    if out is None:
-        with tempfile.TemporaryDirectory(prefix="stochplan-") as folder:
-            return replace(_run(name, arguments, folder, time_limit_s, ranks), folder=None)
-    result: Result = run_job(Job(f"stochplan.run.planning:{name}", arguments | {"out": Path(out)}, time_limit_s), ranks)
-    return result
+    with tempfile.TemporaryDirectory(prefix="stochplan-") if out is None else nullcontext(out) as folder:
+        arguments |= {"out": Path(folder), "with_exports": out is not None}
+        result: Result = run_job(Job(f"stochplan.run.planning:{name}", arguments, time_limit_s), ranks)
+    return replace(result, folder=None) if out is None else result

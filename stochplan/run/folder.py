@@ -18,7 +18,8 @@ log = logging.getLogger("stochplan")
 
 CHECKPOINT_FILE = "checkpoint.npz"
 LOCK_FILE = ".lock"
-DERIVED_FILES = ("report.html", "planned_grid.json", "plan.geojson")
+PLANNED_GRID_FILE = "planned_grid.json"
+DERIVED_FILES = ("report.html", PLANNED_GRID_FILE, "plan.geojson")
 
 
 @contextlib.contextmanager

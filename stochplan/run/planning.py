@@ -20,11 +20,10 @@ from stochplan.model.assemble import Model, build_model
 from stochplan.model.builder import VIOLATION
 from stochplan.model.declarations import Adjustments
 from stochplan.model.inputs import Inputs
-from stochplan.report.files import json_text
-from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_result, read_summary
-from stochplan.run.folder import CHECKPOINT_FILE, claimed, clear_results, require_unused, save_essentials
-from stochplan.run.provenance import provenance, save_inputs
-from stochplan.run.results import Clock, Outcome, save_outcome
+from stochplan.report.result import RESULT_FILE, Result, load_result, read_summary
+from stochplan.run.folder import CHECKPOINT_FILE, claimed, clear_results, require_unused
+from stochplan.run.provenance import save_inputs
+from stochplan.run.results import Clock, Outcome, save_outcome, save_plan, save_refusal
 from stochplan.run.resume import Checkpointer, Saved
 from stochplan.run.scenarios import initial_scenarios, scenario_tables
 from stochplan.solve.costing import CAP_EXCESS
@@ -41,7 +40,13 @@ MOST_MARGIN = 0.5
 
 
 def plan_case(
-    team: Team, source: str | Path | Case, overrides: Mapping[str, Any], out: Path, resume: bool, overwrite: bool
+    team: Team,
+    source: str | Path | Case,
+    overrides: Mapping[str, Any],
+    out: Path,
+    resume: bool,
+    overwrite: bool,
+    with_exports: bool,
 ) -> Result:
     clock, case = Clock(team), load_case(source, overrides)
     if resume and overwrite:
@@ -68,12 +73,11 @@ def plan_case(
                 team, model, settings, state, out, clock, saved.notes["ac_rounds"] if saved else 0
             )
         except NoFeasiblePlan as error:
-            _save_refusal(team, case, out, clock, str(error))
-            return load_result(out)
+            return save_refusal(team, case, out, clock, str(error))
         outcome.tables = {"convergence": pd.DataFrame(state.history or {"iteration": []})} | scenario_tables(
             scenarios, state.labels
         )
-        return _finish(outcome, out, team, clock)
+        return save_outcome(outcome, out, team, clock, with_exports)
 
 
 def evaluate_plan(
@@ -83,6 +87,7 @@ def evaluate_plan(
     plan: Path | pd.DataFrame,
     out: Path,
     overwrite: bool,
+    with_exports: bool,
 ) -> Result:
     clock, case = Clock(team), load_case(source, overrides)
     table = read_plan(plan) if isinstance(plan, Path) else plan
@@ -108,7 +113,7 @@ def evaluate_plan(
                 if tighter is None:
                     break
                 model = build_model(model.declared.inputs, tighter)
-        return _finish(outcome, out, team, clock)
+        return save_outcome(outcome, out, team, clock, with_exports)
 
 
 def settings_of(case: Case) -> Settings:
@@ -241,7 +246,7 @@ def _check_ac(outcome: Outcome, out: Path, team: Team, clock: Clock, ac_round: i
     declared, assessment = outcome.model.declared, outcome.assessment
     if assessment is None or not declared.case.ac.check:
         return None
-    save_outcome(outcome, out, team, clock, is_final=False)
+    save_plan(outcome, out, team, clock)
     team.stop.grace(GRACE_SECONDS)
     try:
         with clock.phase("ac"):
@@ -268,23 +273,3 @@ def _check_ac(outcome: Outcome, out: Path, team: Team, clock: Clock, ac_round: i
     for limit, excess in check.excess.items():
         margins[limit] = min(margins.get(limit, 0.0) + excess, MOST_MARGIN)
     return replace(declared.adjustments, margins=margins)
-
-
-def _finish(outcome: Outcome, out: Path, team: Team, clock: Clock) -> Result:
-    result = save_outcome(outcome, out, team, clock, is_final=True)
-    assert result
-    return result
-
-
-def _save_refusal(team: Team, case: Case, out: Path, clock: Clock, reason: str) -> None:
-    summary = {
-        "format": RESULT_FORMAT,
-        "name": case.name,
-        "status": "infeasible",
-        "method": case.solve.method,
-        "ranks": team.size,
-    }
-    summary |= dict.fromkeys(("scenarios", "cost", "lower_bound", "gap", "full_year", "ac"))
-    summary |= {"costs": {}, "warnings": reason.splitlines(), "notes": [], "tables": ["plan"]}
-    summary |= {"seconds": clock.seconds, "provenance": provenance(case, team.size)}
-    save_essentials(out, {"plan.csv": "period,asset,location,option,quantity\n", RESULT_FILE: json_text(summary)})

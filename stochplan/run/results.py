@@ -4,7 +4,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,14 @@ import numpy as np
 import pandas as pd
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.plans import plan_table
+from stochplan.assess.plans import PLAN_COLUMNS, plan_table
+from stochplan.case.schema import Case
+from stochplan.grid.to_pandapower import grid_to_json
 from stochplan.model.assemble import Model
 from stochplan.report.files import csv_text, json_text, write_atomically
-from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_result
-from stochplan.run.folder import CHECKPOINT_FILE, clear_results, save_essentials
+from stochplan.report.page import write_run_report
+from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_result, read_summary
+from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, clear_results, save_essentials
 from stochplan.run.provenance import provenance
 from stochplan.solve.search import Candidate
 from stochplan.solve.state import relative_gap
@@ -64,25 +67,53 @@ class Outcome:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
-def save_outcome(outcome: Outcome, folder: Path, team: Team, clock: Clock, *, is_final: bool) -> Result | None:
-    """Write the plan and `result.json` first, so that nothing which fails later can lose them."""
-    assessment, summary = outcome.assessment, _summary(outcome, team)
-    plan = plan_table(outcome.model, outcome.plan, assessment.findings if assessment else ())
-
-    def write_summary(tables: list[str], status: str) -> str:
-        return json_text(summary | {"status": status, "tables": ["plan", *tables], "seconds": clock.seconds})
-
+def save_plan(outcome: Outcome, folder: Path, team: Team, clock: Clock) -> dict[str, Any]:
+    """Write the plan and `result.json`, marked as stopped, so that nothing which fails later can lose them."""
+    summary, findings = _summary(outcome, team), outcome.assessment.findings if outcome.assessment else ()
     with clock.phase("write"):
         clear_results(folder, keep=(RESULT_FILE, CHECKPOINT_FILE, "plan.csv"))
-        save_essentials(folder, {"plan.csv": csv_text(plan), RESULT_FILE: write_summary([], "stopped")})
-        if not is_final:
-            return None
-        written: list[str] = []
+        files = {"plan.csv": csv_text(plan_table(outcome.model, outcome.plan, findings))}
+        save_essentials(
+            folder, files | {RESULT_FILE: json_text(summary | {"status": "stopped", "seconds": clock.seconds})}
+        )
+    return summary
+
+
+def save_outcome(outcome: Outcome, folder: Path, team: Team, clock: Clock, with_exports: bool) -> Result:
+    """Write everything. The exports are the files that no `Result` holds."""
+    summary, assessment = save_plan(outcome, folder, team, clock), outcome.assessment
+
+    def save_summary() -> None:
+        with _optional(RESULT_FILE, summary):
+            write_atomically(folder / RESULT_FILE, json_text(summary | {"seconds": clock.seconds}))
+
+    with clock.phase("write"):
         with _optional("the tables", summary):
             for name, table in (outcome.tables | (assessment.tables() if assessment else {})).items():
                 write_atomically(folder / f"{name}.csv", csv_text(table))
-                written.append(name)
-        save_essentials(folder, {"plan.csv": csv_text(plan), RESULT_FILE: write_summary(written, outcome.status)})
+                summary["tables"].append(name)
+        if with_exports and assessment:
+            with _optional(PLANNED_GRID_FILE, summary):
+                write_atomically(folder / PLANNED_GRID_FILE, grid_to_json(assessment.built_grid()))
+    save_summary()
+    result = load_result(folder)
+    if with_exports:
+        with clock.phase("report"), _optional("the report", summary):
+            write_run_report(result)
+        save_summary()
+    return replace(result, summary=read_summary(folder))
+
+
+def save_refusal(team: Team, case: Case, folder: Path, clock: Clock, reason: str) -> Result:
+    """The result of a case whose rules on what may be built admit no plan at all."""
+    summary: dict[str, Any] = {"format": RESULT_FORMAT, "name": case.name, "status": "infeasible"}
+    summary |= {"method": case.solve.method, "ranks": team.size, "currency": case.currency, "costs": {}}
+    summary |= dict.fromkeys(("scenarios", "cost", "lower_bound", "gap", "full_year", "ac"))
+    summary |= {"warnings": reason.splitlines(), "notes": [], "tables": ["plan"]}
+    summary |= {"seconds": clock.seconds, "provenance": provenance(case, team.size)}
+    save_essentials(folder, {"plan.csv": ",".join(PLAN_COLUMNS) + "\n", RESULT_FILE: json_text(summary)})
+    with _optional("the report", summary):
+        write_run_report(load_result(folder))
     return load_result(folder)
 
 
@@ -92,7 +123,7 @@ def _optional(what: str, summary: dict[str, Any]) -> Iterator[None]:
         yield
     except Exception as error:
         summary["warnings"].append(f"Could not write {what}: {error}. The plan is saved.")
-        log.debug("while writing", exc_info=True)
+        log.warning(f"warning: {summary['warnings'][-1]}")
 
 
 def cost_parts(model: Model, candidate: Candidate) -> dict[str, float]:
@@ -115,6 +146,7 @@ def _summary(outcome: Outcome, team: Team) -> dict[str, Any]:
         "format": RESULT_FORMAT,
         "name": case.name,
         "status": outcome.status,
+        "stopped_by": team.stop.reason,
         "method": outcome.method,
         "ranks": team.size,
         "scenarios": outcome.scenarios,
@@ -136,6 +168,7 @@ def _summary(outcome: Outcome, team: Team) -> dict[str, Any]:
         "figures": {name: value for each in findings for name, value in each.figures.items()},
         "warnings": [*(text for each in findings for text in each.warnings), *model.declared.inputs.warnings],
         "notes": notes,
+        "tables": ["plan"],
         "parallel_seconds": round(team.parallel_seconds, 3),
         "provenance": provenance(case, team.size),
     }

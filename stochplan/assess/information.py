@@ -1,0 +1,54 @@
+"""What it is worth to plan for uncertainty, and what it would be worth to have none."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stochplan.model.program import Program, Slice
+from stochplan.solve import highs
+from stochplan.solve.extensive import extensive_form
+from stochplan.solve.first_stage import cleaned, money_unit
+from stochplan.solve.scenarios import Scenarios, every_run
+from stochplan.solve.stop import Stop, Stopped
+from stochplan.solve.team import Team
+
+
+def mean_value_plan(program: Program, gap: float, stop: Stop) -> np.ndarray:
+    """The best plan for the mean hour, or day, of the mean future."""
+    slices = []
+    for period in range(len(program.first.links)):
+        futures = [each for each in program.slices if each.period == period]
+        scale = sum(each.probability * each.scale for each in futures)
+        slices.append(replace(futures[0], probability=1.0, scale=np.asarray(scale)))
+    result = _solve_alone(program, tuple(slices), program.data.mean(axis=0), gap, stop)
+    return cleaned(program.first, result.solutions[-1])
+
+
+def perfect_information(team: Team, program: Program, scenarios: Scenarios, gap: float) -> tuple[float, float]:
+    """Bounds on the expected cost if each scenario in each future could have a plan of its own."""
+    lower, upper = np.sum(team.each(_own_plans, program, scenarios, gap), axis=0)
+    return float(lower), float(upper)
+
+
+def _own_plans(team: Team, program: Program, scenarios: Scenarios, gap: float) -> np.ndarray:
+    futures = {each.future: each.probability for each in program.slices}
+    bounds = np.zeros(2)
+    for future, at in [(future, at) for future in futures for at in range(len(scenarios))][team.rank :: team.size]:
+        team.check_stop()
+        slices = tuple(replace(each, probability=1.0) for each in program.slices if each.future == future)
+        result = _solve_alone(program, slices, scenarios.data[at], gap, team.stop)
+        bounds += futures[future] * scenarios.probability[at] * np.array([result.bound, result.cost])
+    return bounds * money_unit(program.first)
+
+
+def _solve_alone(
+    program: Program, slices: tuple[Slice, ...], data: np.ndarray, gap: float, stop: Stop
+) -> highs.MipResult:
+    alone = replace(program, slices=slices, data=data[None])
+    form = extensive_form(alone, every_run(alone))
+    result = highs.solve_mip(
+        highs.load(form.constraints, form.cost / money_unit(program.first), integer=True), gap, stop
+    )
+    if not result.solutions:
+        raise Stopped
+    return result

@@ -1,0 +1,122 @@
+"""The self-contained page of a run or a sweep."""
+
+import json
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from stochplan.errors import InputError
+from stochplan.report.files import json_text, write_atomically
+from stochplan.report.result import SWEEP_FILE, SWEEP_FORMAT, Result, load_result, read_result_table
+
+FIGURE_FORMATS = ("pdf", "svg", "png")
+MOST_PLACES = 40
+Drawing = tuple[str, str, Callable[[], Any]]
+
+
+def write_report(folder: Path, figure_format: str | None = None) -> list[Path]:
+    """Write the page from a folder's files, and on request each figure as a file. Returns what was written."""
+    if figure_format not in (None, *FIGURE_FORMATS):
+        raise InputError(f"--figures {figure_format}: choose from {', '.join(FIGURE_FORMATS)}.")
+    if (folder / SWEEP_FILE).exists():
+        return _write_sweep_report(folder, figure_format)
+    return write_run_report(load_result(folder), figure_format)
+
+
+def write_run_report(result: Result, figure_format: str | None = None) -> list[Path]:
+    from stochplan.report import figures
+    from stochplan.report.grid_map import grid_map, plan_geojson
+
+    assert result.folder
+    drawings: list[Drawing] = [
+        (draw.__name__, title, partial(draw, result))
+        for draw, title in (
+            (grid_map, "Investments and the worst loading"),
+            (figures.costs, "Costs"),
+            (figures.voltages, "Voltage range along the feeders"),
+            (figures.worst_day, "Dispatch on the worst day"),
+            (figures.charger_use, "Charger use in the last period"),
+            (figures.claimed_cost, "Claimed and full-year cost"),
+            (figures.emissions, "CO₂"),
+            (figures.convergence, "Convergence"),
+        )
+    ]
+    values = {"summary": result.summary, "builds": build_rows(result.plan), "devices": result.tables.get("protection")}
+    written = _write_page(result.folder, "run.html", values, drawings, figure_format)
+    if (features := plan_geojson(result)) is not None:
+        written.append(result.folder / "plan.geojson")
+        write_atomically(written[-1], json_text(features))
+    return written
+
+
+def build_rows(plan: pd.DataFrame) -> list[dict[str, Any]]:
+    """The plan in short: one row for each period, asset and option, with its places."""
+    rows = []
+    for (period, asset, option), same in plan.groupby(["period", "asset", "option"], sort=False):
+        places = [
+            place if quantity == 1 else f"{place} ({quantity:,.6g})"
+            for place, quantity in zip(same["location"], same["quantity"], strict=True)
+        ]
+        rows.append(
+            {
+                "period": str(period),
+                "what": f"{asset} {option}".strip(),
+                "total": f"{same['quantity'].sum():,.6g}",
+                "where": ", ".join(places) if len(places) <= MOST_PLACES else f"{len(places)} places; see plan.csv",
+            }
+        )
+    return rows
+
+
+def _write_sweep_report(folder: Path, figure_format: str | None) -> list[Path]:
+    from stochplan.report.figures import sweep_curve
+
+    try:
+        sweep = json.loads((folder / SWEEP_FILE).read_text(encoding="utf-8"))
+        version, keys = sweep["format"], sweep["keys"]
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder / SWEEP_FILE}: is damaged. Write it again with `stochplan sweep --collect`."
+        ) from None
+    if version > SWEEP_FORMAT:
+        raise InputError(f"{folder / SWEEP_FILE}: has format {version}, which needs a newer stochplan. Upgrade it.")
+    table = read_result_table(folder / "sweep.csv")
+    drawn = ["full_year_cost", *(name for name in table if name.startswith(("built_", "co2_t")))]
+    table[drawn[1:]] = table[drawn[1:]].apply(lambda column: column.mask(column.isna() & table["cost"].notna(), 0))
+    varying = [name for name in drawn if name in table and (name == drawn[0] or table[name].nunique() > 1)]
+    drawings: list[Drawing] = [
+        (name, name.replace("_", " "), partial(sweep_curve, table, keys, name)) for name in varying
+    ]
+    return _write_page(folder, "sweep.html", {"keys": keys, "table": table}, drawings, figure_format)
+
+
+def _write_page(
+    folder: Path, template: str, values: dict[str, Any], drawings: list[Drawing], figure_format: str | None
+) -> list[Path]:
+    import jinja2
+
+    from stochplan.report.style import inline_svg, label, styled
+
+    written, charts = [folder / "report.html"], []
+    with styled():
+        for name, title, draw in drawings:
+            if (figure := draw()) is None:
+                continue
+            charts.append({"name": name, "title": title, "svg": inline_svg(figure, name)})
+            if figure_format:
+                written.append(folder / "figures" / f"{name}.{figure_format}")
+                written[-1].parent.mkdir(exist_ok=True)
+                figure.savefig(written[-1], dpi=300)
+    pages = jinja2.Environment(loader=jinja2.PackageLoader("stochplan.report", "."), autoescape=True, trim_blocks=True)
+    pages.filters |= {"label": label, "number": _number}
+    write_atomically(written[0], pages.get_template(template).render(charts=charts, **values))
+    return written
+
+
+def _number(value: Any, style: str = ",.0f") -> str:
+    if isinstance(value, str):
+        return value
+    return format(value, style) if isinstance(value, int | float) and pd.notna(value) else "\N{EN DASH}"
