@@ -37,9 +37,7 @@ def grid_map(result: Result) -> Figure | None:
         figure.colorbar(lines, shrink=0.6, pad=0.01, label="worst loading in AC, %")
     axes.scatter(places["x"], places["y"], s=7, color=GREY, zorder=2)
     sources = places[buses["fed_from"] == ""]
-    axes.scatter(
-        sources["x"], sources["y"], s=130, marker="*", color="black", label="substation", zorder=3
-    )
+    axes.scatter(sources["x"], sources["y"], s=130, marker="*", color="black", label="substation", zorder=3)
     _mark_investments(figure, result, places, pd.DataFrame(ends.mean(axis=1), branches.index))
     named = places if len(places) <= MOST_LABELS else places[places.index.isin(result.plan.get("bus", []))]
     for name, place in named.head(MOST_LABELS).iterrows():
@@ -80,7 +78,9 @@ def _mark_investments(figure: Figure, result: Result, places: pd.DataFrame, midd
         at = (places if asset in MARKS else middles).loc[sizes.index].to_numpy()
         area = 40 + 260 * sizes / max(size_kw[plan["asset"].isin(MARKS)].max(), sizes.max()) if asset in MARKS else 70
         name = "station" if asset == "charger" else label(asset)
-        axes.scatter(at[:, 0], at[:, 1], s=area, marker=marker, color=colour, edgecolor="white", alpha=0.85, label=name, zorder=4)
+        axes.scatter(
+            at[:, 0], at[:, 1], s=area, marker=marker, color=colour, edgecolor="white", alpha=0.85, label=name, zorder=4
+        )
 
 
 def _placed(buses: pd.DataFrame) -> pd.DataFrame:
