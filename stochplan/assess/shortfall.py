@@ -1,6 +1,6 @@
 """What a plan leaves unserved and which limits it breaks: how much, where, when and why."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -55,7 +55,8 @@ def find_shortfall(model: Model, plan: np.ndarray, sweep: Sweep, operation: Oper
         if len(amounts):
             worst = int(amounts.argmax())
             binding = _limits_at(model, plan, operation, at[worst], hour[worst] // steps)[1]
-            cause = _held_back_by(binding) or (" All chargers that could serve it are in use." if kind == "ev" else "")
+            is_queueing = kind == "ev" and not model.program.has_integer_recourse
+            cause = _held_back_by(binding) or (" All chargers that could serve it are in use." if is_queueing else "")
             findings.warnings.append(
                 f"UNSERVED {label.upper()}: {unserved_kwh[kind]:,.1f} kWh in {len(set(zip(at, hour, strict=True)))} "
                 f"of the {kw[:, :, 0].size:,} hours operated. "
@@ -112,7 +113,12 @@ def _limits_at(
     program, each = model.program, model.program.slices[at]
     index = run if len(program.recourses) > 1 else 0
     links = plan[program.first.links[[each.period]]]
-    solver = RecourseSolver(program.recourses[index], program.data.shape[1], links.shape[1])
+    recourse = program.recourses[index]
+    if (at, run) in operation.solutions:  # it is this schedule that needs explaining, not the relaxation
+        limits, chosen = recourse.constraints, operation.solutions[at, run]
+        lower, upper = (np.where(limits.integer, chosen, bound) for bound in (limits.lower, limits.upper))
+        recourse = replace(recourse, constraints=replace(limits, lower=lower, upper=upper))
+    solver = RecourseSolver(recourse, program.data.shape[1], links.shape[1])
     solved = solver.solve(program.data[[run]] * each.scale, links, 0.0, None)[0]
     solution = operation.solutions.get((at, run), solved.solutions[0])
     excesses, binding = [], []

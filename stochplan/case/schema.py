@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from stochplan.case.assets import Protection, Pv, Reinforcement, Stations, Substation, Wind
 from stochplan.case.base import Name, Series, Table
 from stochplan.case.economics import Economics, Energy, Future, Risk
+from stochplan.case.fleet import Fleet
 from stochplan.case.method import AcCheck, Scenarios, Solve
 from stochplan.case.network import Generation, GridTable, Load, Time, Weather
 from stochplan.case.pooled import Pooled
@@ -20,7 +21,7 @@ def _pooled_by_default(value: Any) -> Any:
     return {"model": "pooled", **value} if isinstance(value, dict) else value
 
 
-Ev = Annotated[Pooled, Field(discriminator="model"), BeforeValidator(_pooled_by_default)]
+Ev = Annotated[Pooled | Fleet, Field(discriminator="model"), BeforeValidator(_pooled_by_default)]
 
 
 class Case(Table):
@@ -78,6 +79,9 @@ class Case(Table):
         for key, values in lists.items():
             if values and len(values) not in (1, periods):
                 yield f"{key}: has {len(values)} values. Give one, or one for each of the {periods} periods"
+        for name, future in self.futures.items():
+            if isinstance(self.ev, Fleet) and future.changed("ev_scale_by_period"):
+                yield f"futures.{name}.ev_scale_by_period: a fleet is the same in every future. Remove it"
         total = sum(future.probability for future in self.futures.values())
         if self.futures and abs(total - 1) > 1e-6:
             yield f"futures: the probabilities add up to {total:g}. Make them add up to 1"

@@ -58,6 +58,8 @@ def declare(inputs: Inputs, adjustments: Adjustments, run: int = 0) -> Builder:
     stations = add_demand(model)
     for add_asset in ASSETS:
         add_asset(model)
+    for finish in model.after_assets:
+        finish()
     network = add_power_flow(model)
     limit_branches(model, network)
     limit_substations(model, network, stations)
@@ -81,6 +83,7 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
     recourses, slacks = [], []
     for run in range(runs if declared.differs_by_run else 1):
         each = declare(inputs, adjustments, run) if run else declared
+        declared.notes_by_run[run:] = [each.notes]
         recourses.append(compile_recourse(each))
         slacks.append([(limit, columns_of(amount), price) for limit, amount, price in each.slacks])
     risk = inputs.case.risk

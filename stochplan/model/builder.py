@@ -41,6 +41,12 @@ class Builder:
         self.run = run
         self.differs_by_run = False
         """Set by a part whose rows depend on `run`; the model is then built once for every run."""
+        self.notes: dict[str, Any] = {}
+        """What such a part must know later about this run's columns."""
+        self.notes_by_run = [self.notes]
+        """Those of every run, once all are built. Only the first run's inspections are called."""
+        self.after_assets: list[Callable[[], None]] = []
+        """Steps that must know every injection."""
         self.pyomo = pyo.ConcreteModel()
         self.pyomo.plan, self.pyomo.operation, self.pyomo.given = pyo.Block(), pyo.Block(), pyo.VarList()
         self.plan = Stage(self.pyomo.plan, self.case.economics.periods)

@@ -8,6 +8,7 @@ from pyomo.repn.standard_repn import generate_standard_repn
 from scipy import sparse
 
 from stochplan.errors import InputError, suggest
+from stochplan.model.blocks import BlockedRecourse
 from stochplan.model.builder import Builder
 from stochplan.model.economics import levelised_factor
 from stochplan.model.program import NONE, Constraints, FirstStage, Recourse, Terms
@@ -140,7 +141,10 @@ def compile_recourse(model: Builder) -> Recourse:
         return matrix + sparse.csr_array((values[at], (at, np.full(len(at), one))), shape=matrix.shape)
 
     datum, link = np.array(list(columns.inputs)).T
-    return Recourse(
+    return BlockedRecourse(
+        blocks=tuple(stage.blocks),
+        turns=np.array([stage.turns.get(column, 0) for column in range(len(columns.own))], dtype=int),
+        tightening_rows=np.array(stage.tightening_rows, dtype=int),
         constraints=columns.constraints(stage, constants, columns.matrix(rows)),
         input_datum=datum,
         input_link=link,

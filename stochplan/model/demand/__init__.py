@@ -1,7 +1,9 @@
 """Models of EV demand. Each adds the stations, and the charging that they must serve."""
 
+from stochplan.case.fleet import Fleet
 from stochplan.model.assets.stations import Station
 from stochplan.model.builder import Builder
+from stochplan.model.demand.fleet import add_fleet_demand
 from stochplan.model.demand.pooled import add_pooled_demand
 
 
@@ -9,4 +11,6 @@ def add_demand(model: Builder) -> list[Station]:
     table = model.case.ev
     if table is None:
         return []
+    if isinstance(table, Fleet):
+        return add_fleet_demand(model, table)
     return add_pooled_demand(model, table)
