@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/stochplan plan example:joint --ranks 2 --out runs/demo --overwrite
 
 test: $(VENV)/.developer
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 2 --dist loadgroup -q
 
 lint: $(VENV)/.developer
 	$(BIN)/ruff check .

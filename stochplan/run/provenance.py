@@ -69,6 +69,8 @@ def save_inputs(case: Case, folder: Path) -> None:
 
 
 def provenance(case: Case, ranks: int) -> dict[str, Any]:
+    from mpi4py import MPI
+
     versions = {"python": platform.python_version()}
     for package in PACKAGES:
         try:
@@ -80,6 +82,7 @@ def provenance(case: Case, ranks: int) -> dict[str, Any]:
         "seed": case.seed,
         "input_hashes": input_hashes(case),
         "ranks": ranks,
+        "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
         "host": socket.gethostname(),
         "platform": platform.platform(),
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
