@@ -92,6 +92,15 @@ def test_neither_negative_prices_nor_over_voltage_invent_losses(tmp_path, power_
     assert ac["max_voltage_error_pu"] < 1e-3
 
 
+@pytest.mark.parametrize("power_flow", FORMULATIONS)
+def test_a_voltage_cost_does_not_invent_losses_to_lower_the_voltage(tmp_path, power_flow):
+    grid = {"power_flow": power_flow, "source_voltage_pu": 1.05, "voltage_cost_per_pu2": 1e6}
+    result = stochplan.plan(feeder_case(tmp_path, grid=grid, energy={"price_per_kwh": 0}))
+    in_ac = ((result.tables["bus_voltages"]["max_voltage_pu"] - 1) ** 2).sum() * 1e6
+    assert result.summary["ac"]["max_voltage_error_pu"] < 2e-4
+    assert result.costs["voltage_regulation"] == pytest.approx(in_ac, rel=0.005)
+
+
 def test_invented_losses_are_detected(tmp_path):
     """Generation that cannot be turned down overloads the line, and false losses seem to cure that."""
     write_grid(tmp_path, [0, 0, 0], [(0, 1, 0.1, 0.1, 50), (1, 2, 1, 0.01, 400)], generation_kw=[0, 0, 1500])

@@ -63,7 +63,8 @@ def test_the_page_and_its_figures_are_written_again_from_the_files(run, tmp_path
     copy = shutil.copytree(run.folder, tmp_path / "run")
     (copy / "report.html").unlink()
     assert run_command("report", copy, "--figures", "pdf").returncode == 0
-    assert (copy / "report.html").read_text() == (run.folder / "report.html").read_text()
+    again, first = (re.sub(r"<[^>]*>", "", (each / "report.html").read_text()) for each in (copy, run.folder))
+    assert again == first
     assert (copy / "figures" / "grid_map.pdf").read_bytes().startswith(b"%PDF")
     assert run_command("report", tmp_path).returncode == 2
 

@@ -26,7 +26,7 @@ def secants(
         points = np.concatenate([[centre], points])
         widths = np.abs(np.diff(points))
         slopes = np.diff(function(points)) / widths
-        for width, slope in zip([*widths[:-1], np.inf], slopes, strict=True):
+        for width, slope in zip([*widths[:-1], np.inf], slopes, strict=False):
             piece = stage.variable(0.0, width)
             argument = argument + sign * piece
             value = value + float(slope) * piece

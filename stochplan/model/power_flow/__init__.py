@@ -14,6 +14,8 @@ def add_power_flow(model: Builder) -> Network:
     voltages = Voltages(model, squared=is_radial)
     balance = Balance(model, voltages)
     network = (add_radial_flow if is_radial else add_sensitivity_flow)(model, balance, voltages)
+    if model.case.grid.voltage_cost_per_pu2 and not is_radial:
+        voltages.price_deviation(model, None)
     for index, bus in enumerate(model.grid.buses):
         limit_apparent_power(model, Limit("node", bus.name), balance.drawn[index], balance.box(index), bus.rating_mva)
     return network

@@ -96,6 +96,6 @@ class Balance:
 def _within_total(effects: np.ndarray, size_mw: np.ndarray, total_mw: float) -> np.ndarray:
     """The largest sum of the members' effects (rows by members) if together they have at most `total_mw`."""
     plain = effects.sum(axis=1)
-    if np.isinf(total_mw):
+    if not np.isfinite(total_mw):
         return plain
     return np.minimum(plain, total_mw * (effects / np.maximum(size_mw, 1e-9)).max(axis=1))

@@ -6,7 +6,7 @@ from stochplan.grid.topology import require_radial
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Box
 from stochplan.model.power_flow.balance import Balance
-from stochplan.model.power_flow.losses import Span, conic_flows, lossless_flows, secant_flows
+from stochplan.model.power_flow.losses import Flow, Span, conic_flows, lossless_flows, secant_flows
 from stochplan.model.power_flow.network import Current, Network
 from stochplan.model.power_flow.voltages import Voltages
 from stochplan.model.stage import Expr, spread
@@ -78,6 +78,10 @@ def add_radial_flow(model: Builder, balance: Balance, voltages: Voltages) -> Net
         losses_mw = losses_mw + float(tree.branch_conductance[bus]) * voltages.level[bus]
     if kind != "lindistflow":
         _cap_lossless_voltages(model, tree, balance, voltages)
+    if model.case.grid.voltage_cost_per_pu2:
+        voltages.price_deviation(
+            model, None if kind == "lindistflow" else _lossless_levels(model, tree, flows, voltages)
+        )
     return Network(
         currents=[currents[index] for index in range(len(grid.branches))],
         source_mw=[leaving[source.bus][0] for source in grid.sources],
@@ -127,6 +131,24 @@ def _span(
         lowest_level=scale * float(lowest[parent]),
         can_overload=bool(np.abs(box).max() * 1.3 > branch.rating_pu),
     )
+
+
+def _lossless_levels(model: Builder, tree: _Tree, flows: dict[int, Flow], voltages: Voltages) -> list[Expr]:
+    """The squared voltages, with what the losses take from each put back."""
+    stage, parent = model.operation, tree.feeders.parent
+    lost_p: list[Expr] = [0.0] * len(parent)
+    lost_q, taken = lost_p.copy(), lost_p.copy()
+    for bus in reversed(tree.buses):
+        for lost, part in ((lost_p, tree.z[bus].real), (lost_q, tree.z[bus].imag)):
+            lost[bus] = stage.define(lost[bus] + float(part) * flows[bus].current_squared)
+            lost[parent[bus]] = lost[parent[bus]] + lost[bus]
+    for bus in tree.buses:
+        r, x = float(tree.z[bus].real), float(tree.z[bus].imag)
+        drop = 2 * (r * lost_p[bus] + x * lost_q[bus]) - (r**2 + x**2) * flows[bus].current_squared
+        taken[bus] = stage.define(
+            (float(tree.sending_scale[bus]) * taken[parent[bus]] + drop) / float(tree.receiving_scale[bus])
+        )
+    return [level + more for level, more in zip(voltages.level, taken, strict=True)]
 
 
 def _cap_lossless_voltages(model: Builder, tree: _Tree, balance: Balance, voltages: Voltages) -> None:

@@ -36,10 +36,9 @@ class Voltages:
                     stage.variable(floor, self.ceiling[index]) + self.over[index] - model.slack(low, "voltage")
                 )
             model.record("voltage_squared" if squared else "voltage_pu", bus.name, self.level[index])
-        if table.voltage_cost_per_pu2:
-            self._price_deviation(model)
 
-    def _price_deviation(self, model: Builder) -> None:
+    def price_deviation(self, model: Builder, lossless: list[Expr] | None) -> None:
+        """Where losses could be invented to lower a voltage, its excess is priced on the `lossless` level."""
         table, money = model.case.grid, model.case.economics
         reference = table.reference_voltage_pu
         if not table.min_voltage_pu <= reference <= table.max_voltage_pu:
@@ -55,10 +54,16 @@ class Voltages:
             count = max(1, int(np.ceil(abs(end_pu - reference) / DEVIATION_STEP_PU - 1e-9)))
             return (reference + sign * DEVIATION_STEP_PU * np.arange(1, count + 1)) ** self.exponent
 
-        up, down = points(table.max_voltage_pu, 1), points(table.min_voltage_pu, -1)
+        up, down, centre = points(table.max_voltage_pu, 1), points(table.min_voltage_pu, -1), reference**self.exponent
         for index, level in enumerate(self.level):
-            if index in self.ceiling:
-                argument, squared = secants(model.operation, deviation, reference**self.exponent, up, down)
+            if index in self.ceiling and lossless:
+                above, over = secants(model.operation, deviation, centre, up, up[:0])
+                below, under = secants(model.operation, deviation, centre, down[:0], down)
+                model.operation.at_most(lossless[index], above)
+                model.operation.at_most(below, level)
+                squared = over + under
+            elif index in self.ceiling:
+                argument, squared = secants(model.operation, deviation, centre, up, down)
                 model.operation.equal(argument, level)
             else:
                 squared = deviation(level)
