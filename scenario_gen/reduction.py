@@ -86,6 +86,20 @@ def reduce_scenarios(
     return ScenarioSet(data, labels, steps)
 
 
+def typical_days(data: pd.DataFrame, sunshine: np.ndarray | None = None, *, steps: int = 24) -> ScenarioSet:
+    """The 16 days of Zhang et al.: each season's weekdays and weekends, each halved into cloudy and sunny.
+
+    Without hourly `sunshine` there are 8. With `steps` = 1, each hour of such a day is a scenario of its own.
+    """
+    hours = data.index
+    kind = np.asarray(2 * (hours.month % 12 // 3) + (hours.dayofweek >= 5))
+    by_hour = pd.Series(0.0 if sunshine is None else sunshine, hours)
+    by_day = by_hour.groupby(hours.normalize()).transform("mean")
+    day = 2 * kind + np.asarray(by_day > by_day.groupby(kind).transform("median"))
+    labels = (24 * day + np.asarray(hours.hour))[::steps]
+    return ScenarioSet(data, np.unique(labels, return_inverse=True)[1], steps)
+
+
 def _blocks(starts: pd.DatetimeIndex, steps: int, count: int) -> np.ndarray:
     summer = np.asarray((starts.month >= 4) & (starts.month <= 9)) & (count >= 2)
     day = np.asarray((starts.hour >= 6) & (starts.hour < 18)) & (count >= 4 and steps == 1)

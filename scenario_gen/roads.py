@@ -32,6 +32,8 @@ class RoadNetwork:
     """The mass of each node in a gravity model; NaN where unknown."""
     end_only: frozenset[int] = frozenset()
     """Nodes where a trip may start or end, but which it may not pass."""
+    added: range = range(0)
+    """The nodes that `subdivided` has put on long roads."""
 
     def index(self, name: str, place: str) -> int:
         """The position of a node. `place` starts the message if there is none."""
@@ -75,7 +77,7 @@ class RoadNetwork:
             for length, direction in zip(lengths, (chain, chain[::-1]), strict=False):
                 links |= dict.fromkeys(pairwise(direction), float(length / pieces))
         weight = np.pad(self.weight, (0, len(nodes) - len(self.nodes)))
-        return RoadNetwork(tuple(nodes), links, np.array(xy), weight, self.end_only)
+        return RoadNetwork(tuple(nodes), links, np.array(xy), weight, self.end_only, range(len(self.nodes), len(nodes)))
 
     @cached_property
     def _positions(self) -> dict[str, int]:

@@ -6,12 +6,14 @@ from pydantic import Field, PlainValidator, model_validator
 
 from stochplan.case.base import Count, Table
 
+TYPICAL_DAYS = "typical_days"
+
 
 def _scenario_count(value: Any) -> int | str:
-    if value in ("auto", "all"):
+    if value in ("auto", "all", TYPICAL_DAYS):
         return str(value)
     if not str(value).isdecimal() or int(value) < 1:
-        raise ValueError("should be a whole number from 1, 'all' or 'auto'")
+        raise ValueError("should be a whole number from 1, 'all', 'auto' or 'typical_days'")
     return int(value)
 
 
@@ -19,7 +21,8 @@ class Scenarios(Table):
     """How the hours become scenarios."""
 
     count: Annotated[Any, PlainValidator(_scenario_count)] = "auto"
-    """A number of k-means scenarios, `all`, or `auto` to refine until the full year is proven."""
+    """A number of k-means scenarios, `all`, `auto` to refine until the full year is proven, or `typical_days`:
+    the mean sunny and cloudy weekday and weekend of each season, as 16 days or as their 384 hours."""
     length_hours: int = Field(1, ge=1, le=336)
     """The hours in one scenario: 1 for snapshots, 24 for days."""
     extremes: Count = 0
@@ -27,8 +30,10 @@ class Scenarios(Table):
 
     @model_validator(mode="after")
     def _reduced(self) -> Self:
-        if self.count == "all":
-            self.refuse_unused(("extremes",), "with count = 'all'")
+        if self.count in ("all", TYPICAL_DAYS):
+            self.refuse_unused(("extremes",), f"with count = '{self.count}'")
+        if self.count == TYPICAL_DAYS and self.length_hours not in (1, 24):
+            raise ValueError(f"count = '{TYPICAL_DAYS}' needs length_hours = 1 or 24")
         return self
 
 

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from scenario_gen.reduction import ScenarioSet, reduce_scenarios
+from scenario_gen.reduction import ScenarioSet, reduce_scenarios, typical_days
+from stochplan.case.base import Series
+from stochplan.case.method import TYPICAL_DAYS
 from stochplan.model.assemble import Model
 from stochplan.solve.team import Team
 
@@ -18,11 +20,13 @@ def initial_scenarios(model: Model, team: Team | None = None) -> ScenarioSet:
     count = {"auto": STARTING_COUNT + table.extremes, "all": len(data)}.get(table.count, table.count)
     runs = len(model.program.data)
     if len(model.program.recourses) > 1 or model.program.has_integer_recourse:
-        if isinstance(table.count, int) and count < runs:
+        if count == TYPICAL_DAYS or (isinstance(table.count, int) and count < runs):
             model.declared.inputs.warn(
                 f"Scenarios with integer schedules cannot be averaged, so all {runs} are solved."
             )
         count = runs
+    if count == TYPICAL_DAYS:
+        return typical_days(data, _sunshine(model), steps=table.length_hours)
     if count >= runs:
         return ScenarioSet(data, np.arange(runs), table.length_hours)
     demand = [each.name for each in model.declared.profiles if each.name.startswith(("ev", "load"))]
@@ -36,6 +40,13 @@ def initial_scenarios(model: Model, team: Team | None = None) -> ScenarioSet:
 def scenario_tables(scenarios: ScenarioSet, labels: np.ndarray | None = None) -> dict[str, pd.DataFrame]:
     scenarios = scenarios if labels is None else replace(scenarios, labels=labels)
     return {"scenarios": scenarios.table, "scenario_hours": scenarios.assignment.join(scenarios.data).reset_index()}
+
+
+def _sunshine(model: Model) -> np.ndarray | None:
+    case, inputs = model.declared.case, model.declared.inputs
+    if case.pv or case.weather:
+        return inputs.series(case.pv.profile if case.pv else Series(weather="pv"), "pv.profile")
+    return None
 
 
 def _labels_on_last_rank(team: Team, data: pd.DataFrame, count: int, options: dict) -> np.ndarray:

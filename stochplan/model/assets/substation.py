@@ -1,7 +1,7 @@
 """The limits of the substations, and the capacity that chargers need there."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,16 @@ from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Limit, Operation
 from stochplan.model.power_flow.network import Network, limit_apparent_power
 from stochplan.model.stage import Expr
+
+
+@dataclass(frozen=True)
+class SizedStation(Station):
+    """A station that picks one of several ranges of size."""
+
+    sizes: list[tuple[Expr, Expr]]
+    """For each range: whether it is picked, and the capacity in kW if so."""
+    is_remote: bool
+    """Whether it stands where there is no substation, so that the common surplus does not apply."""
 
 
 def limit_substations(model: Builder, network: Network, stations: list[Station]) -> None:
@@ -44,7 +54,8 @@ def _expand(model: Builder, location: str, bus: int, stations: list[Station]) ->
     assert table
     most_kva = sum(station.most_kw for station in stations)
     load_kva: Expr = sum(station.capacity_kw for station in stations)
-    surplus_kva = table.surplus_kva_at.get(location, table.surplus_kva)
+    sized = stations[0] if table.per == "station" and isinstance(stations[0], SizedStation) else None
+    surplus_kva = table.surplus_kva_at.get(location, 0.0 if sized and sized.is_remote else table.surplus_kva)
     added = model.decide(
         "substation", location, "kVA", most_kva, integer=False, implied=True, bus=model.grid.buses[bus].name
     )
@@ -58,8 +69,17 @@ def _expand(model: Builder, location: str, bus: int, stations: list[Station]) ->
         # The surplus of a station's own substation counts only once it is open, which tightens the relaxation.
         is_open = stations[0].is_open if len(stations) == 1 else 1.0
         model.plan.at_most(load_kva, bought_kva + surplus_kva * is_open, rule)
+        if sized and surplus_kva:
+            model.plan.at_most(sum(_excess_kva(model, *size, surplus_kva) for size in sized.sizes), bought_kva, rule)
     model.invest("substation", added * table.cost_per_kva)
     return bought_kva
+
+
+def _excess_kva(model: Builder, is_picked: Expr, capacity_kw: Expr, surplus_kva: float) -> np.ndarray:
+    """Counted by size, a relaxed plan cannot pair a large station's economy with a small one's free surplus."""
+    excess_kva = model.plan.variable()
+    model.plan.at_most(capacity_kw - surplus_kva * is_picked, excess_kva)
+    return excess_kva
 
 
 def _check_names(table: Substation, names: list[str]) -> None:

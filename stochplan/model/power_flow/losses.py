@@ -5,10 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from stochplan.model.builder import Builder
+from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Box, Findings, Operation
 from stochplan.model.shapes import secants
 from stochplan.model.stage import Expr
+
+NOTABLE_LOSS_KW = 0.1
 
 
 @dataclass(frozen=True)
@@ -85,12 +87,27 @@ def conic_flows(model: Builder, spans: list[Span]) -> list[Flow]:
         for name, value in (("p", powers[0]), ("q", powers[1]), ("level", level), ("current", current_squared)):
             model.record(f"cone_{name}", span.name, value)
         flows.append(Flow(powers[0], powers[1], current_squared, (current_squared, 1.0)))
-    model.inspections.append(partial(_measure_cones, np.array([span.size for span in spans])))
+    model.inspections.append(partial(_measure_cones, spans, model.case.grid.cone_tolerance))
     return flows
 
 
-def _measure_cones(sizes: np.ndarray, operation: Operation) -> Findings:
+def _measure_cones(spans: list[Span], tolerance: float, operation: Operation) -> Findings:
+    """How far the squared currents are from the cone's surface: outside by the planes, inside by the relaxation."""
     p, q, level, current = (operation.everywhere(f"cone_{name}")[1] for name in ("p", "q", "level", "current"))
-    surplus = (current - (p**2 + q**2) / level) / sizes**2
-    figures = {"cone_shortfall": float(-surplus.min(initial=0.0)), "cone_slack": float(surplus.max(initial=0.0))}
-    return Findings(figures=figures)
+    surplus = current - (p**2 + q**2) / level
+    resistance, size = np.array([(span.resistance, span.size) for span in spans]).reshape(-1, 2).T
+    # Nothing presses the current of a branch without resistance down, and nothing is lost by it.
+    share = np.where(resistance > 0, surplus / size**2 / level, 0.0)
+    figures = {
+        "cone_shortfall": float(-share.min(initial=0.0)),
+        "cone_slack": float(share.max(initial=0.0)),
+        "cone_missed_losses_kw": float((np.maximum(-surplus, 0.0) @ resistance).max() * KW_PER_MW),
+        "cone_invented_losses_kw": float((np.maximum(surplus, 0.0) @ resistance).max() * KW_PER_MW),
+    }
+    warnings = []
+    if figures["cone_slack"] > tolerance and figures["cone_invented_losses_kw"] > NOTABLE_LOSS_KW:
+        warnings.append(
+            f"The cone relaxation is not tight: the dispatch books up to {figures['cone_invented_losses_kw']:,.1f} kW "
+            "of losses that no flow causes. Rely on the AC check in those hours."
+        )
+    return Findings(warnings, figures)

@@ -1,0 +1,106 @@
+"""Fast charging along highways (Zhang et al.): the plan says where every trip stops."""
+
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from scenario_gen.traffic import critical_hours, default_departures
+from stochplan.case.highway import Highway
+from stochplan.errors import InputError
+from stochplan.model.assets.stations import Station, draw_charging, leave_unserved, station_table
+from stochplan.model.builder import KW_PER_MW, Builder
+from stochplan.model.declarations import Findings, Operation
+from stochplan.model.demand.highway.service import Offered, add_sized_station, report_service
+from stochplan.model.demand.highway.sites import road_sites
+from stochplan.model.demand.highway.trips import Choice, find_choices
+from stochplan.model.demand.roads import add_roads
+from stochplan.model.inputs import Inputs
+
+
+def add_highway_demand(model: Builder, table: Highway) -> list[Station]:
+    inputs, chargers = model.inputs, station_table(model).chargers
+    if len(chargers) > 1:
+        raise InputError("stations.chargers: highway demand has one charging time for each car. Keep one type.")
+    spot_kw = next(iter(chargers.values())).rating_kw
+    roads = add_roads(model, table.roads, table.site_spacing_km)
+    sites = road_sites(model, table, roads)
+    choices = inputs.once("highway choices", partial(find_choices, table, roads, set(sites), spot_kw))
+    if not choices:
+        inputs.warn("Every trip is within the range of every car, so no station is needed.")
+        return []
+    delays = 1 + max(delay for choice in choices for loads in choice.loads.values() for delay in loads)
+    traffic = np.column_stack([np.roll(_departures(inputs, table), delay) for delay in range(delays)])
+    peaks = inputs.once("highway peaks", partial(critical_hours, traffic))
+    stops = [_choose_stops(model, choice, roads.network.nodes) for choice in choices]
+    passing = defaultdict(list)
+    for choice, stop in zip(choices, stops, strict=True):
+        for node, loads in choice.loads.items():
+            passing[node].append((stop[node], loads))
+    stations: list[tuple[Station, Offered]] = []
+    for node in sorted(passing):
+        offered = Offered.of(model, passing[node], delays)
+        station = add_sized_station(model, table, sites[node], offered, peaks, node in roads.network.added)
+        for stops_here, _ in passing[node]:
+            model.plan.at_most(stops_here, station.is_open, f"stop at {station.name}: there is no station")
+        stations.append((station, offered))
+    _draw_power(model, stations, traffic, spot_kw)
+    model.inspections.append(partial(report_service, table.service_level, stations, traffic))
+    model.inspections.append(partial(_report_stops, choices, stops, roads.network.nodes))
+    return [station for station, _ in stations]
+
+
+def _departures(inputs: Inputs, table: Highway) -> np.ndarray:
+    """In each hour, relative to the mean hour."""
+    if table.departures is None:
+        values = default_departures(inputs.hours)
+    else:
+        values = inputs.series(table.departures, "ev.departures", lowest=0.0)
+    if not values.any():
+        raise InputError("ev.departures: is 0 in every hour of the study. Give some hour a weight.")
+    return np.asarray(values / values.mean())
+
+
+def _choose_stops(model: Builder, choice: Choice, names: tuple[str, ...]) -> dict[int, np.ndarray]:
+    """Equation 9. Stops are not built, so each period chooses its own."""
+    stops = {node: model.decide("stop", names[node], choice.name, np.inf, implied=True) for node in choice.loads}
+    for variable in np.ravel(list(stops.values())):
+        variable.setub(1.0)
+    for stretch in choice.stretches:
+        where = ", ".join(names[node] for node in stretch)
+        rule = f"trip {choice.name}: runs empty without a stop at {'one of ' * (len(stretch) > 1)}{where}"
+        model.plan.at_most(1.0, sum(stops[node] for node in stretch), rule)
+    return stops
+
+
+def _draw_power(model: Builder, stations: list[tuple[Station, Offered]], traffic: np.ndarray, spot_kw: float) -> None:
+    """Equations 21 and 22. The grid sees only the sum at each bus, which keeps the links few."""
+    profiles = [model.profile(f"ev_traffic:{delay}h", values, "ev") for delay, values in enumerate(traffic.T)]
+    spot_mw = spot_kw / KW_PER_MW
+    for bus in sorted({station.bus for station, _ in stations}):
+        own = [(station, offered) for station, offered in stations if station.bus == bus]
+        most = spot_mw * sum((offered.most for _, offered in own), np.zeros(len(profiles)))
+        demand_mw = sum(
+            profiles[delay].steps * model.link(spot_mw * sum(each.by_delay[delay] for _, each in own), most[delay])
+            for delay in np.flatnonzero(most)
+        )
+        name, served_mw = model.grid.buses[bus].name, model.operation.variable()
+        model.operation.equal(served_mw + leave_unserved(model, name), demand_mw)
+        capacity_mw = sum(station.most_kw for station, _ in own) / KW_PER_MW
+        draw_charging(model, name, bus, served_mw, min(capacity_mw, most.sum() * profiles[0].highest), np.inf)
+
+
+def _report_stops(
+    choices: list[Choice], stops: list[dict[int, np.ndarray]], names: tuple[str, ...], operation: Operation
+) -> Findings:
+    rows = [
+        (period + 1, names[trip.path[0]], names[trip.path[-1]], trip.vehicle, trip.per_day, names[node], km)
+        for choice, stop in zip(choices, stops, strict=True)
+        for trip in choice.trips
+        for node, km in zip(trip.path, trip.along_km.tolist(), strict=True)
+        if node in stop
+        for period in np.flatnonzero(operation.planned(stop[node]) > 0.5).tolist()
+    ]
+    columns = ["period", "origin", "destination", "vehicle", "trips_per_day", "location", "after_km"]
+    return Findings(tables={"stops": pd.DataFrame(rows, columns=columns).sort_values("period", kind="stable")})

@@ -1,0 +1,96 @@
+"""Every trip with every kind of car, and the stops among which it must choose."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from scenario_gen.traffic import charging_hours, critical_stretches, delay_shares, smallest_sets
+from stochplan.case.highway import Highway
+from stochplan.errors import InputError
+from stochplan.model.demand.roads import CoupledRoads
+
+MAX_STOP_OPTIONS = 300_000
+MAX_TRAVEL_HOURS = 48
+TRIPS_NAMED = 8
+
+
+@dataclass(frozen=True)
+class Trip:
+    path: list[int]
+    along_km: np.ndarray
+    vehicle: str
+    per_day: float
+
+
+@dataclass
+class Choice:
+    """Trips that stop alike."""
+
+    name: str
+    stretches: list[tuple[int, ...]]
+    """Each must hold a stop."""
+    trips: list[Trip] = field(default_factory=list)
+    loads: dict[int, dict[int, float]] = field(default_factory=lambda: defaultdict(lambda: defaultdict(float)))
+    """The spots that a stop occupies in the mean hour, by node and by the hours since departure."""
+
+
+def find_choices(table: Highway, roads: CoupledRoads, candidates: set[int], spot_kw: float) -> list[Choice]:
+    """The trips that need a stop. Raises InputError with those that no choice of stations can serve."""
+    names, stranded, options = roads.network.nodes, [], 0
+    choices: dict[object, Choice] = {}
+    for trip in _trips(table, roads):
+        car = table.vehicles[trip.vehicle]
+        name = f"{names[trip.path[0]]}>{names[trip.path[-1]]} {trip.vehicle}"
+        inside = critical_stretches(trip.along_km, car.range_km, table.entry_km, table.exit_km)
+        stretches = [tuple(trip.path[at] for at in each if trip.path[at] in candidates) for each in inside]
+        if () in stretches:
+            stranded.append(_why_stranded(trip, inside[stretches.index(())], names, car.range_km))
+        if stranded or not stretches:
+            continue
+        stretches = smallest_sets(stretches)
+        key = (trip.vehicle, frozenset(map(frozenset, stretches))) if table.share_stops else name
+        choice, nodes = choices.setdefault(key, Choice(name, stretches)), set().union(*stretches)
+        options += len(nodes) * (not choice.trips)
+        if options > MAX_STOP_OPTIONS:
+            raise InputError(
+                f"ev: the trips have more than {MAX_STOP_OPTIONS:,} possible stops. "
+                "Raise site_spacing_km, set share_stops = true, or drop the rarest trips."
+            )
+        choice.trips.append(trip)
+        load = trip.per_day / 24 * charging_hours(car.range_km, car.consumption_kwh_per_km, spot_kw, table.efficiency)
+        for node, km in zip(trip.path, trip.along_km.tolist(), strict=True):
+            for delay, share in delay_shares(km / table.speed_km_h) if node in nodes else ():
+                choice.loads[node][delay] += load * share
+    if stranded:
+        more = len(stranded) - TRIPS_NAMED
+        raise InputError(*stranded[:TRIPS_NAMED], *[f"ev: {more:,} more trips cannot be served."] * (more > 0))
+    return list(choices.values())
+
+
+def _trips(table: Highway, roads: CoupledRoads) -> Iterator[Trip]:
+    network = roads.network
+    per_day = roads.trips * (table.trips_per_day / roads.trips.sum() if table.trips_per_day else 1.0)
+    shares = sum(car.share for car in table.vehicles.values())
+    for origin, destination in np.argwhere(per_day > 0).tolist():
+        path = network.path(origin, destination)
+        along_km = np.cumsum([0.0, *(network.links_km[link] for link in pairwise(path))])
+        if along_km[-1] > MAX_TRAVEL_HOURS * table.speed_km_h:
+            raise InputError(
+                f"ev.roads: the {along_km[-1]:,.0f} km from {network.nodes[origin]} to {network.nodes[destination]} "
+                f"take more than {MAX_TRAVEL_HOURS} hours. Check km_per_unit."
+            )
+        for name, car in table.vehicles.items():
+            yield Trip(path, along_km, name, float(per_day[origin, destination]) * car.share / shares)
+
+
+def _why_stranded(trip: Trip, stretch: range, names: tuple[str, ...], range_km: float) -> str:
+    start = names[trip.path[stretch.start - 1]] if stretch.start else "its start, entry_km before the network,"
+    end = names[trip.path[stretch.stop]] if stretch.stop < len(trip.path) else "its end, exit_km past the network,"
+    return (
+        f"ev: no choice of stations serves the trip from {names[trip.path[0]]} to {names[trip.path[-1]]} by "
+        f"'{trip.vehicle}': between {start} and {end} lie more than {range_km:g} km without a candidate site. "
+        "Lower site_spacing_km, or allow stations there."
+    )
