@@ -8,7 +8,10 @@ from scipy import sparse
 from stochplan.errors import NoFeasiblePlan
 from stochplan.model.program import Constraints, FirstStage
 from stochplan.solve import highs
+from stochplan.solve.assignments import find_assignments, settled
 from stochplan.solve.stop import Stop, Stopped
+
+ROUNDING_NODES = 300
 
 
 def money_unit(first: FirstStage) -> float:
@@ -35,20 +38,42 @@ def cheapest(
     start: np.ndarray | None = None,
     most_nodes: int = 2**31 - 1,
 ) -> np.ndarray:
-    """The first-stage solution of least cost within other bounds. Raises NoFeasiblePlan with the reason."""
+    """The first-stage solution of least cost within other bounds. Raises NoFeasiblePlan with the reason.
+
+    A `start` keeps its assignments.
+    """
     limits = first.constraints
     limits = replace(
         limits, lower=limits.lower if lower is None else lower, upper=limits.upper if upper is None else upper
     )
-    solver = highs.load(limits, first.cost / money_unit(first), integer=True, mip_max_nodes=most_nodes)
+    cost, assignments = first.cost / money_unit(first), find_assignments(first)
+    if start is not None:
+        limits = settled(limits, assignments, start)
+    elif (assignments & (limits.lower < limits.upper)).any():
+        start, bound = _rounded_relaxation(limits, cost, assignments, gap, stop)
+        if start is not None and cost @ start - bound <= max(gap, 1e-9) * abs(cost @ start):
+            return cleaned(first, start)
+    solver = highs.load(limits, cost, integer=True, mip_max_nodes=most_nodes)
     result = highs.solve_mip(solver, gap, stop, start=start)
     if start is not None and not result.solutions:
-        return start
+        return cleaned(first, start)
     if result.is_infeasible:
         raise NoFeasiblePlan("\n".join(_broken_rules(limits, first.rules, stop)))
     if not result.solutions:
         raise Stopped
     return cleaned(first, result.solutions[-1])
+
+
+def _rounded_relaxation(
+    limits: Constraints, cost: np.ndarray, assignments: np.ndarray, gap: float, stop: Stop
+) -> tuple[np.ndarray | None, float]:
+    """A solution near that of the linear relaxation, if one turns up, and the relaxation's cost."""
+    relaxed = highs.solve_mip(highs.load(limits, cost), 0.0, stop)
+    if not relaxed.solutions:
+        return None, -np.inf
+    near = settled(limits, assignments, relaxed.solutions[-1])
+    found = highs.solve_mip(highs.load(near, cost, integer=True, mip_max_nodes=ROUNDING_NODES), gap / 5, stop)
+    return found.solutions[-1] if found.solutions else None, relaxed.bound
 
 
 def _broken_rules(limits: Constraints, rules: dict[int, str], stop: Stop) -> list[str]:

@@ -2,7 +2,8 @@
 
 Each iteration updates the consensus and the multipliers, solves every bundle's proximal problem, and then
 operates each bundle at its own solution. The cuts from that also feed one pooled master, whose optimum is
-the lower bound, and which takes over to make the plan integer.
+the lower bound, and which takes over to make the plan integer. Of many assignments, the bundles may use
+only those that the pooled master has used, which makes their problems far smaller and leaves the bound valid.
 """
 
 from dataclasses import replace
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from stochplan.model.program import FirstStage
 from stochplan.solve import highs
+from stochplan.solve.assignments import find_assignments
 from stochplan.solve.benders import relaxed_rounds, warm_up
 from stochplan.solve.cuts import Cuts, Owners
 from stochplan.solve.first_stage import money_unit
@@ -58,6 +60,10 @@ class Bundle:
     def learn(self, cuts: Cuts) -> None:
         add_cuts(self._highs, self._first, self._owners, cuts[self._own[cuts.owner]])
 
+    def allow(self, columns: np.ndarray, upper: np.ndarray) -> None:
+        lower = self._first.constraints.lower[columns]
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
+
     def solve(self, multipliers: np.ndarray, consensus: np.ndarray | None) -> np.ndarray:
         """The bundle's first-stage solution."""
         count = len(self._links)
@@ -92,16 +98,20 @@ def hedge(search: Search, gap: float) -> None:
         state.multipliers, state.consensus = np.zeros((bundles, first.links.size)), None
     team.each(_start, first, owners, own, probability, _rho(search), state.multipliers, state.consensus)
     news, bounds = state.cuts, []
+    assignments = np.flatnonzero(find_assignments(first))
+    is_used = search.master.solve(state.cuts)[0][assignments] > 0 if len(assignments) else np.zeros(0, dtype=bool)
     for _ in range(MOST_ITERATIONS):
         search.stop.check()
-        answers = [answer for answer in team.each(_step, news) if answer]
+        answers = [answer for answer in team.each(_step, news, assignments, is_used) if answer]
         solved = {bundle: result for answer in answers for bundle, result in answer[0].items()}
         plans, state.multipliers = (np.array([solved[bundle][part] for bundle in range(bundles)]) for part in (0, 1))
         state.consensus, search.relaxed_plan = answers[0][1], probability @ plans
         news = search.costing.explore(plans[:, first.links], bundle_of_group)
         search.learn(news)
-        bounds.append(search.master.solve(state.cuts)[1])
-        search.raise_bound(bounds[-1])
+        optimum, bound = search.master.solve(state.cuts)
+        is_used |= optimum[assignments] > 0
+        bounds.append(bound)
+        search.raise_bound(bound)
         estimate = search.estimate(search.relaxed_plan)
         search.report("hedging", estimate)
         has_stalled = len(bounds) > STALL_ITERATIONS and bounds[-1] - bounds[-1 - STALL_ITERATIONS] < gap * abs(
@@ -137,10 +147,14 @@ def _start(
     )
 
 
-def _step(team: Team, news: Cuts) -> tuple[dict[int, tuple[np.ndarray, np.ndarray]], np.ndarray] | None:
+def _step(
+    team: Team, news: Cuts, assignments: np.ndarray, is_used: np.ndarray
+) -> tuple[dict[int, tuple[np.ndarray, np.ndarray]], np.ndarray] | None:
     hedging = team.memory["hedging"]
     if hedging is None:
         return None
     for bundle in hedging.subproblems.values():
         bundle.learn(news)
+        if len(assignments):
+            bundle.allow(assignments, is_used.astype(float))
     return hedging.step()

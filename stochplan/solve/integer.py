@@ -2,7 +2,8 @@
 
 Most of the gap lies in a few coarse decisions, such as which sites open, while counts of small units round
 at little cost. So the master is first solved with only the coarse ones integer, which gives a bound and a
-pattern. Cuts are then gathered around that pattern, and a small MIP rounds the rest.
+pattern. Cuts are then gathered around that pattern, and a small MIP rounds the rest. Where there are many
+assignments, the relaxation itself is rounded first, which often meets the gap without any such search.
 """
 
 from dataclasses import replace
@@ -10,8 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from stochplan.model.program import Constraints
+from stochplan.solve.assignments import find_assignments, settled
 from stochplan.solve.benders import best_within
-from stochplan.solve.master import solve_integer_master
+from stochplan.solve.first_stage import ROUNDING_NODES
+from stochplan.solve.master import Bounds, solve_integer_master
 from stochplan.solve.search import Search
 from stochplan.solve.state import relative_gap
 
@@ -19,7 +22,6 @@ CANDIDATES_PER_ROUND = 3
 CUTS_NEAR_RELAXATION = 5
 PATTERN_ROUNDS = 8
 ROUNDINGS = 3
-ROUNDING_NODES = 300
 # A unit that costs this many times the gap is coarse, as is every yes-or-no decision.
 COARSE_GAPS = 4
 
@@ -30,7 +32,11 @@ def integer_rounds(search: Search, gap: float) -> None:
     assert search.state.best_plan is not None
     anchors = [search.state.best_plan if search.relaxed_plan is None else search.relaxed_plan]
     is_dear = np.abs(first.cost) > COARSE_GAPS * gap * abs(search.state.lower_bound)
-    coarse = limits.integer & ((limits.upper <= 1) | is_dear)
+    assignments = find_assignments(first)
+    coarse = limits.integer & ((limits.upper <= 1) | is_dear) & ~assignments
+    if assignments.any() and not search.has_reached(gap):
+        _round_assignments(search, assignments, (limits.lower, limits.upper), gap)
+        search.report("rounding", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
     patterns: set[bytes] = set()
     master_gap = 0.4 * gap
     while not search.has_reached(gap):
@@ -59,7 +65,10 @@ def quick_plan(search: Search) -> np.ndarray | None:
     """The best integer plan that the cuts suggest in the time that is left."""
     anchor = search.state.best_plan if search.relaxed_plan is None else search.relaxed_plan
     assert anchor is not None
-    plans, _ = _solve_master(search, search.first.constraints, [anchor], 0.02)
+    limits, assignments = search.first.constraints, find_assignments(search.first)
+    if assignments.any():
+        limits = settled(limits, assignments, search.master.solve(search.state.cuts)[0])
+    plans, _ = _solve_master(search, limits, [anchor], 0.02, most_nodes=ROUNDING_NODES if assignments.any() else None)
     return plans[0] if plans else None
 
 
@@ -73,6 +82,9 @@ def _round_pattern(
     if centre is None:
         return
     anchors.append(centre)
+    if (assignments := find_assignments(search.first)).any():
+        _round_assignments(search, assignments, (lower, upper), gap)
+        return
     near = replace(
         limits,
         lower=np.where(limits.integer, np.maximum(lower, np.floor(centre) - 1), lower),
@@ -80,6 +92,20 @@ def _round_pattern(
     )
     for _ in range(ROUNDINGS):
         plans, _ = _solve_master(search, near, [centre], gap / 3, most_nodes=ROUNDING_NODES)
+        expected = search.estimate(plans[0]) if plans else 0.0
+        if not _consider(search, plans[:1], gap) or search.has_reached(gap):
+            return
+        if relative_gap(search.estimate(plans[0]), expected) <= gap / 5:
+            return
+
+
+def _round_assignments(search: Search, assignments: np.ndarray, bounds: Bounds, gap: float) -> None:
+    """Keep the assignments that the relaxation within `bounds` leaves whole, and search among all else."""
+    for _ in range(ROUNDINGS):
+        search.stop.check()
+        optimum, _ = search.master.solve(search.state.cuts, bounds)
+        near = settled(search.first.constraints, assignments, optimum)
+        plans, _ = _solve_master(search, near, [optimum], gap / 5, most_nodes=ROUNDING_NODES)
         expected = search.estimate(plans[0]) if plans else 0.0
         if not _consider(search, plans[:1], gap) or search.has_reached(gap):
             return
