@@ -10,6 +10,7 @@ from stochplan.case.assets import Protection, Pv, Reinforcement, Stations, Subst
 from stochplan.case.base import Name, Series, Table
 from stochplan.case.economics import Economics, Energy, Future, Risk
 from stochplan.case.fleet import Fleet
+from stochplan.case.highway import Highway
 from stochplan.case.method import AcCheck, Scenarios, Solve
 from stochplan.case.network import Generation, GridTable, Load, Time, Weather
 from stochplan.case.pooled import Pooled
@@ -21,7 +22,7 @@ def _pooled_by_default(value: Any) -> Any:
     return {"model": "pooled", **value} if isinstance(value, dict) else value
 
 
-Ev = Annotated[Pooled | Fleet, Field(discriminator="model"), BeforeValidator(_pooled_by_default)]
+Ev = Annotated[Pooled | Fleet | Highway, Field(discriminator="model"), BeforeValidator(_pooled_by_default)]
 
 
 class Case(Table):

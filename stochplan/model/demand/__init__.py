@@ -1,9 +1,11 @@
 """Models of EV demand. Each adds the stations, and the charging that they must serve."""
 
 from stochplan.case.fleet import Fleet
+from stochplan.case.highway import Highway
 from stochplan.model.assets.stations import Station
 from stochplan.model.builder import Builder
 from stochplan.model.demand.fleet import add_fleet_demand
+from stochplan.model.demand.highway import add_highway_demand
 from stochplan.model.demand.pooled import add_pooled_demand
 
 
@@ -13,4 +15,6 @@ def add_demand(model: Builder) -> list[Station]:
         return []
     if isinstance(table, Fleet):
         return add_fleet_demand(model, table)
+    if isinstance(table, Highway):
+        return add_highway_demand(model, table)
     return add_pooled_demand(model, table)
