@@ -14,6 +14,7 @@ from stochplan.case.highway import Highway
 from stochplan.case.method import AcCheck, Scenarios, Solve
 from stochplan.case.network import Generation, GridTable, Load, Time, Weather
 from stochplan.case.pooled import Pooled
+from stochplan.case.urban import Urban
 
 CASE_FORMAT = 1
 
@@ -22,7 +23,7 @@ def _pooled_by_default(value: Any) -> Any:
     return {"model": "pooled", **value} if isinstance(value, dict) else value
 
 
-Ev = Annotated[Pooled | Fleet | Highway, Field(discriminator="model"), BeforeValidator(_pooled_by_default)]
+Ev = Annotated[Pooled | Fleet | Highway | Urban, Field(discriminator="model"), BeforeValidator(_pooled_by_default)]
 
 
 class Case(Table):

@@ -2,11 +2,13 @@
 
 from stochplan.case.fleet import Fleet
 from stochplan.case.highway import Highway
+from stochplan.case.urban import Urban
 from stochplan.model.assets.stations import Station
 from stochplan.model.builder import Builder
 from stochplan.model.demand.fleet import add_fleet_demand
 from stochplan.model.demand.highway import add_highway_demand
 from stochplan.model.demand.pooled import add_pooled_demand
+from stochplan.model.demand.urban import add_urban_demand
 
 
 def add_demand(model: Builder) -> list[Station]:
@@ -17,4 +19,6 @@ def add_demand(model: Builder) -> list[Station]:
         return add_fleet_demand(model, table)
     if isinstance(table, Highway):
         return add_highway_demand(model, table)
+    if isinstance(table, Urban):
+        return add_urban_demand(model, table)
     return add_pooled_demand(model, table)
