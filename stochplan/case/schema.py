@@ -14,6 +14,7 @@ from stochplan.case.highway import Highway
 from stochplan.case.method import AcCheck, Scenarios, Solve
 from stochplan.case.network import Generation, GridTable, Load, Time, Weather
 from stochplan.case.pooled import Pooled
+from stochplan.case.storage import Storage
 from stochplan.case.urban import Urban
 
 CASE_FORMAT = 1
@@ -48,6 +49,7 @@ class Case(Table):
     stations: Stations | None = None
     pv: Pv | None = None
     wind: Wind | None = None
+    storage: Storage | None = None
     protection: Protection | None = None
     reinforcement: Reinforcement | None = None
     substation: Substation | None = None
