@@ -90,12 +90,16 @@ def test_ratings_limit_the_flow(tmp_path, power_flow, limit):
     ("tables", "message"),
     [
         ({"grid": {"min_voltage_pu": 1.01}}, "the lower voltage limit at bus b1 fails by 0.01"),
+        (
+            {"grid": {"power_flow": "distflow", "source_voltage_pu": 1.08}},
+            "the upper voltage limit at bus b1 fails by 0.01",
+        ),
         ({"grid": {"line_ratings_a": {"b0-b1": 40}}, "load": {"must_serve": True}}, "the rating of branch b0-b1"),
     ],
 )
 def test_an_impossible_case_says_which_limit_fails_where_and_when(tmp_path, tables, message):
     result = stochplan.plan(feeder_case(tmp_path, **tables))
-    warning = next(text for text in result.summary["warnings"] if text.startswith("LIMIT BROKEN"))
+    warning = result.summary["warnings"][0]
     assert result.status == "infeasible"
     assert message in warning
     assert "2023-01-01 00:00 in period 1" in warning
@@ -200,3 +204,8 @@ def test_a_co2_cap_buys_clean_power(tmp_path):
     case = feeder_case(tmp_path, pv=pv, energy={"co2_kg_per_kwh": 0.5, "co2_cap_t_per_year": 0.8 * 4380})
     assert built(stochplan.plan(case, gap=1e-5), "pv") == pytest.approx(400, rel=1e-3)
     assert built(stochplan.plan(case, overrides={"energy.co2_cap_t_per_year": None}, gap=1e-5), "pv") == 0
+
+
+def test_a_setting_that_nothing_uses_gets_a_warning(tmp_path):
+    result = stochplan.plan(feeder_case(tmp_path, energy={"co2_cost_per_t": 40}, generation={"curtailable": True}))
+    assert [warning.split(":")[0] for warning in result.summary["warnings"]] == ["energy.co2_cost_per_t", "generation"]

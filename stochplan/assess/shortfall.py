@@ -94,10 +94,11 @@ def _broken_limits(
             limit, step, amount = excesses[0]
             size = f"{amount:.4f} p.u." if "voltage" in limit.kind else f"about {amount * 1000:,.1f} kVA"
             others = [each for each in binding if each not in [excess[0] for excess in excesses]]
-            findings.warnings.append(
+            findings.warnings.insert(
+                0,
                 f"LIMIT BROKEN in {broken.sum() * declared.operation.size} hours: {_name(limit)} fails by {size} on "
                 f"{describe_moment(operation, int(at), int(rows[0][1]))}.{_held_back_by(others)} "
-                "Relax that limit, or offer more to build. See broken_limits.csv."
+                "Relax that limit, or offer more to build. See broken_limits.csv.",
             )
     if rows:
         table = pd.DataFrame(rows, columns=["slice", "hour", "limit", "element", "excess_pu"])

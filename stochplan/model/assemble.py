@@ -15,6 +15,7 @@ from stochplan.model.compile import check_levelised_parts, compile_first_stage, 
 from stochplan.model.declarations import Adjustments, Limit, Operation
 from stochplan.model.demand import add_demand
 from stochplan.model.existing import add_generators, add_loads
+from stochplan.model.idle import warn_of_idle_settings
 from stochplan.model.inputs import Inputs
 from stochplan.model.power_flow import add_power_flow
 from stochplan.model.program import HOURS_PER_YEAR, Program, RiskAversion, Slice
@@ -73,6 +74,7 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
     adjustments = adjustments or Adjustments()
     declared = declare(inputs, adjustments)
     check_levelised_parts(declared)
+    warn_of_idle_settings(inputs)
     steps, profiles = declared.operation.size, declared.profiles
     runs = len(inputs.hours) // steps
     if len(inputs.hours) * len(profiles) > MAX_DATA_VALUES:

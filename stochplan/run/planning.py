@@ -190,7 +190,7 @@ def _might_build_more(model: Model, solution: Solution) -> bool:
 
 def _trim(model: Model, search: Search, solution: Solution) -> Solution:
     year, solved, first = solution.year, solution.solved, model.program.first
-    if year is None or solved is None:
+    if year is None or solved is None or (search.is_conic and solved is not year):
         return solution
     try:
         plan = trimmed(model, year.plan, Assessment(model, year).operation, search.stop)

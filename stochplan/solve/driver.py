@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stochplan.errors import InputError
 from stochplan.model.program import Program
 from stochplan.solve.benders import relax_by_benders
 from stochplan.solve.cuts import Cuts
@@ -47,6 +48,11 @@ def solve(search: Search) -> Solution:
         return solve_with_integer_recourse(search)
     state, year = search.state, _BestOfYear()
     _choose_scenarios(search)
+    if search.is_conic and not search.is_exact:
+        raise InputError(
+            f"--scenarios auto: cannot refine on the true cones that {search.settings.solver} solves. "
+            "Give --scenarios a number or all, or leave --solver out."
+        )
     try:
         if state.best_plan is None:
             state.best_plan = cheapest(search.first, search.stop, gap=0.5)
@@ -120,9 +126,10 @@ def _refine_relaxation(search: Search) -> None:
 
 def _refine(search: Search, year: _BestOfYear) -> None:
     state, gap = search.state, 0.8 * search.gap
-    earlier = state.best_plan if math.isfinite(state.best_cost) else None
-    if earlier is None:
+    earlier = state.best_plan if state.has_refined else None
+    if not state.has_refined:
         _refine_relaxation(search)
+        state.has_refined = True
     evaluated: set[bytes] = set()
     while state.gap > search.gap:
         _solve_scenarios(search, search.gap if search.is_exact else gap, earlier)
@@ -200,9 +207,8 @@ def _solution(search: Search, year: _BestOfYear) -> Solution:
     assert state.best_plan is not None
     on_scenarios = search.incumbent if search.incumbent and search.incumbent.plan is state.best_plan else None
     solved = year.candidate if refine else on_scenarios
-    is_conic = search.settings.solver != "highs" and len(search.program.recourses[0].cones) > 0
     holds = search.costing is search.year or (
-        not is_conic and (refine or means_bound_from_below(program.data, state.labels, program.is_price))
+        not search.is_conic and (refine or means_bound_from_below(program.data, state.labels, program.is_price))
     )
     claimed = float(search.first.cost @ on_scenarios.plan) + on_scenarios.operated.cost if on_scenarios else None
     bound = min(state.lower_bound, solved.cost if solved else math.inf)

@@ -181,7 +181,6 @@ def write_mps(form: ExtensiveForm, path: Path, names: dict[int, str]) -> bool:
 def solve_extensive_form(search: Search, gap: float) -> None:
     program, scenarios, unit = search.program, search.costing.scenarios, money_unit(search.first)
     form = extensive_form(program, scenarios)
-    is_conic = search.settings.solver != "highs" and len(form.cones) > 0
     if search.settings.solver == "highs":
         solver = highs.load(form.constraints, form.cost / unit, integer=True)
         result = highs.solve_mip(solver, gap, search.stop, watch=_Reporter(search, unit))
@@ -192,7 +191,7 @@ def solve_extensive_form(search: Search, gap: float) -> None:
     search.raise_bound(result.bound * unit)
     if result.solutions:
         plan = cleaned(search.first, result.solutions[-1])
-        if is_conic or program.has_integer_recourse:
+        if search.is_conic or program.has_integer_recourse:
             operated = operated_by(program, scenarios, form, result.solutions[-1])
             search.offer(Candidate(plan, float(search.first.cost @ plan) + operated.cost, operated))
         else:

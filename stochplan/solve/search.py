@@ -98,6 +98,11 @@ class Search:
             or len(self.costing.scenarios) == len(self.program.data) == self.state.labels.max() + 1
         )
 
+    @property
+    def is_conic(self) -> bool:
+        """Whether the solver takes true cones, on which a plan costs a little more than on our own passes."""
+        return self.settings.solver != "highs" and len(self.program.recourses[0].cones) > 0
+
     def learn(self, cuts: Cuts, links: np.ndarray | None = None) -> None:
         """Pool the cuts, but none that adds nothing at the `links` where they were made."""
         if links is not None:

@@ -25,6 +25,7 @@ class State:
     consensus: np.ndarray | None = None
     has_hedged: bool = False
     has_regrouped: bool = False
+    has_refined: bool = False
     iteration: int = 0
     seconds: float = 0.0
     history: list[dict[str, float | int | str | None]] = field(default_factory=list)

@@ -158,7 +158,7 @@ def _cap_lossless_voltages(model: Builder, tree: _Tree, balance: Balance, voltag
     """
     highest = tree.unloaded - balance.extremes(tree.drop.real, tree.drop.imag)[0]
     existing = tree.unloaded - balance.extremes(tree.drop.real, tree.drop.imag, fixed_only=True)[0]
-    is_peak = existing > existing[tree.feeders.parent]
+    is_peak = (existing > existing[tree.feeders.parent]) | (tree.feeders.parent[tree.feeders.parent] < 0)
     is_peak[[tree.feeders.parent[bus] for bus in tree.buses if existing[bus] > existing[tree.feeders.parent[bus]]]] = (
         False
     )
