@@ -11,10 +11,13 @@ import pandas as pd
 import tomli_w
 
 import stochplan
+from stochplan.model.economics import annuity_factor
 
 POWER_FACTOR = 0.9
 CONDUCTOR_OHM_PER_KM, CONDUCTOR_MVA = 0.478, 9.0
 RESISTIVE_SHARE = 0.8
+# The horizon has ten of a plant's 25 years, and the model gives it no value after that.
+USED_SHARE = annuity_factor(0.1, 10) / annuity_factor(0.1, 25)
 CO2_SHARES = (0.98, 0.96, 0.94)
 EV_SHARES = (0.6, 0.8, 1.2, 1.4)
 
@@ -58,12 +61,12 @@ def write_case(data: Path, folder: Path) -> Path:
         },
         "pv": {
             "sites": [2, 6, 7, 10, 13, 17, 20],
-            **{"unit_kw": 100, "max_kw": 3000, "cost_per_kw": 1000, "min_power_factor": 0.95},
+            **{"unit_kw": 100, "max_kw": 6000, "cost_per_kw": round(1200 * USED_SHARE), "min_power_factor": 0.95},
             **{"upkeep_cost_per_kwh": 0.008, "co2_kg_per_kwh": 0.04},
         },
         "wind": {
             "sites": nodes["node"][nodes["wind_candidate"] == 1].tolist(),
-            **{"unit_kw": 910, "max_kw": 910, "cost_per_kw": 1100, "min_power_factor": 0.9},
+            **{"unit_kw": 910, "max_kw": 910, "cost_per_kw": round(1400 * USED_SHARE), "min_power_factor": 0.9},
             **{"upkeep_cost_per_kwh": 0.008, "co2_kg_per_kwh": 0.012, "profile": wind | {"scale": 0.001}},
         },
         "solve": {"gap": 0.001},
@@ -79,7 +82,7 @@ def figures(study: str, result: stochplan.Result) -> dict:
         "cost_m": round(year["cost"] / 1e6, 2),
         "gap": year["gap"] and round(year["gap"], 4),
         "co2_kt": round(5 * sum(year["co2_t_per_year"]) / 1000, 1),
-        **{f"{asset}_mw": built.get(asset, 0) / 1000 for asset in ("pv", "wind", "charger")},
+        **{f"{asset}_mw": float(built.get(asset, 0)) / 1000 for asset in ("pv", "wind", "charger")},
         "unserved_kwh": round(year["unserved_kwh"]),
         "ac_violations": result.summary["ac"]["hours_in_violation"],
     }

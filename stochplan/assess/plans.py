@@ -33,7 +33,8 @@ def plan_table(model: Model, plan: np.ndarray, findings: Sequence[Findings] = ()
                     dict(zip(PLAN_COLUMNS, (period + 1, each.asset, each.location, each.option, quantity), strict=True))
                     | more
                 )
-    return pd.DataFrame(rows) if rows else pd.DataFrame(columns=PLAN_COLUMNS)
+    columns = dict.fromkeys([*PLAN_COLUMNS, "bus", "size_kw", *(name for row in rows for name in row)])
+    return pd.DataFrame(rows, columns=list(columns))
 
 
 def read_plan(path: Path) -> pd.DataFrame:

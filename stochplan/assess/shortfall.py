@@ -56,6 +56,7 @@ def find_shortfall(model: Model, plan: np.ndarray, sweep: Sweep, operation: Oper
             worst = int(amounts.argmax())
             binding = _limits_at(model, plan, operation, at[worst], hour[worst] // steps)[1]
             is_queueing = kind == "ev" and not model.program.has_integer_recourse
+            binding = [limit for limit in binding if limit.kind != "max_voltage"]  # more load would only ease that
             cause = _held_back_by(binding) or (" All chargers that could serve it are in use." if is_queueing else "")
             findings.warnings.append(
                 f"UNSERVED {label.upper()}: {unserved_kwh[kind]:,.1f} kWh in {len(set(zip(at, hour, strict=True)))} "
@@ -139,4 +140,4 @@ def _name(limit: Limit) -> str:
 
 
 def _held_back_by(binding: list[Limit]) -> str:
-    return f" It is held back by {' and '.join(map(_name, binding[:3]))}." if binding else ""
+    return f" Limits that bind then: {'; '.join(map(_name, binding[:3]))}." if binding else ""

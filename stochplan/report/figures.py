@@ -88,7 +88,7 @@ def charger_use(result: Result) -> Figure | None:
     """By bus, in the last period."""
     plan, sites = result.plan, result.tables.get("site_operation", pd.DataFrame(columns=["asset"]))
     sites = sites[sites["asset"] == "ev"]
-    if sites.empty or "size_kw" not in plan:
+    if sites.empty:
         return None
     sites = sites[sites["period"] == sites["period"].max()].groupby(["bus", "future"])
     use = sites[["energy_kwh_per_year", "peak_kw"]].sum().groupby("bus").max()

@@ -69,7 +69,7 @@ def plan_geojson(result: Result) -> dict[str, Any] | None:
 
 def _mark_investments(figure: Figure, result: Result, places: pd.DataFrame, middles: pd.DataFrame) -> None:
     axes, plan = figure.axes[0], result.plan
-    size_kw = plan["size_kw"].fillna(plan["quantity"]) if "size_kw" in plan else plan["quantity"]
+    size_kw = plan["size_kw"].astype(float).fillna(plan["quantity"].astype(float))
     for asset, (marker, colour) in (MARKS | BRANCH_MARKS).items():
         rows = plan["asset"] == asset
         if not rows.any():
