@@ -10,6 +10,7 @@ from cases import feeder_case, optimum, plan_rows, plan_without_ac, random_case,
 import stochplan
 from stochplan.solve.costing import tail_shares
 from stochplan.solve.scenarios import Scenarios, coarsened
+from stochplan.solve.search import Search
 
 FUTURES = {
     "low": {"probability": 0.7, "ev_scale_by_period": 0.6},
@@ -145,3 +146,10 @@ def test_coarse_scenarios_bound_any_saddle_function_from_below():
         assert len(coarse) <= 12
         assert coarse.probability.sum() == pytest.approx(1)
         assert mean(coarse) <= mean(fine) + 1e-9
+
+
+def test_a_bound_above_the_cost_is_withdrawn(tmp_path, monkeypatch):
+    raise_bound = Search.raise_bound
+    monkeypatch.setattr(Search, "raise_bound", lambda search, bound: raise_bound(search, 2 * abs(bound)))
+    result = stochplan.plan(feeder_case(tmp_path))
+    assert (result.status, result.lower_bound, result.gap) == ("stopped", None, None)

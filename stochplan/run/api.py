@@ -38,7 +38,7 @@ def plan(
     """
     overrides = with_shortcuts(overrides, method, scenarios, gap, solver)
     arguments = {"source": case, "overrides": overrides, "resume": resume, "overwrite": overwrite}
-    return _run("plan_case", arguments, out, time_limit_s, ranks)
+    return _run("planning:plan_case", arguments, out, time_limit_s, ranks)
 
 
 def evaluate(
@@ -53,7 +53,7 @@ def evaluate(
     """Operate a given plan, a file or a table like `Result.plan`, over every hour, and check it in AC."""
     table = Path(plan) if isinstance(plan, str | Path) else plan
     arguments = {"source": case, "overrides": dict(overrides or {}), "plan": table, "overwrite": overwrite}
-    return _run("evaluate_plan", arguments, out, None, ranks)
+    return _run("evaluating:evaluate_plan", arguments, out, None, ranks)
 
 
 def with_shortcuts(
@@ -74,5 +74,5 @@ def _run(
 ) -> "Result":
     with tempfile.TemporaryDirectory(prefix="stochplan-") if out is None else nullcontext(out) as folder:
         arguments |= {"out": Path(folder), "with_exports": out is not None}
-        result: Result = run_job(Job(f"stochplan.run.planning:{name}", arguments, time_limit_s), ranks)
+        result: Result = run_job(Job(f"stochplan.run.{name}", arguments, time_limit_s), ranks)
     return replace(result, folder=None) if out is None else result

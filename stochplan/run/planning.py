@@ -1,6 +1,5 @@
-"""The main job, and its short form for a plan that is given."""
+"""The main job."""
 
-import contextlib
 import logging
 import math
 from collections.abc import Mapping
@@ -11,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.plans import plan_solution, read_plan, trimmed
+from stochplan.assess.plans import trimmed
 from stochplan.assess.shortfall import breaks_limits
 from stochplan.case.files import load_case
 from stochplan.case.schema import Case
@@ -21,13 +20,13 @@ from stochplan.model.builder import VIOLATION
 from stochplan.model.declarations import Adjustments
 from stochplan.model.inputs import Inputs
 from stochplan.report.result import RESULT_FILE, Result, load_result, read_summary
-from stochplan.run.folder import CHECKPOINT_FILE, claimed, clear_results, require_unused
-from stochplan.run.provenance import save_inputs
-from stochplan.run.results import Clock, Outcome, save_outcome, save_plan, save_refusal
+from stochplan.run.folder import CHECKPOINT_FILE, claimed, require_unused
+from stochplan.run.results import Outcome, Run, save_outcome, save_refusal, start_results
 from stochplan.run.resume import Checkpointer, Saved
 from stochplan.run.scenarios import initial_scenarios, scenario_tables
+from stochplan.run.tightening import check_and_tighten
 from stochplan.solve.costing import CAP_EXCESS
-from stochplan.solve.driver import GRACE_SECONDS, new_state, operate, solve
+from stochplan.solve.driver import new_state, solve
 from stochplan.solve.search import Candidate, Search, Settings, Solution
 from stochplan.solve.state import State, relative_gap
 from stochplan.solve.stop import Stopped
@@ -36,7 +35,8 @@ from stochplan.solve.team import Team
 log = logging.getLogger("stochplan")
 
 RAISED_PENALTY = 30.0
-MOST_MARGIN = 0.5
+# A bound further above a cost than this is no rounding.
+BOUND_TOLERANCE = 1e-5
 
 
 def plan_case(
@@ -48,7 +48,7 @@ def plan_case(
     overwrite: bool,
     with_exports: bool,
 ) -> Result:
-    clock, case = Clock(team), load_case(source, overrides)
+    run, case = Run(team, out, with_exports), load_case(source, overrides)
     if resume and overwrite:
         raise InputError("--resume continues a run and --overwrite replaces it. Give one of the two.")
     settings = settings_of(case)
@@ -59,61 +59,21 @@ def plan_case(
         if resume and (out / RESULT_FILE).exists() and _is_finished(out, case, saved):
             log.info(f"{out} already holds this run, finished")
             return load_result(out)
-        with clock.phase("prepare"):
+        with run.phase("prepare"):
             model = build_model(Inputs(case), saved.adjustments if saved else None)
             scenarios = initial_scenarios(model, team)
-            state = (
-                saved.state_for(model, settings, team.stop)
-                if saved
-                else new_state(model.program, scenarios.labels, settings)
-            )
-        _open_folder(model, out, team, keep=bool(saved))
+            if saved:
+                state, ac_round = saved.state_for(model, settings, team.stop), saved.notes["ac_rounds"]
+            else:
+                state, ac_round = new_state(model.program, scenarios.labels, settings), 0
+        start_results(run, model, keep=bool(saved))
         try:
-            outcome = _plan_and_check(
-                team, model, settings, state, out, clock, saved.notes["ac_rounds"] if saved else 0
-            )
+            outcome = _plan_and_check(run, model, settings, state, ac_round)
         except NoFeasiblePlan as error:
-            return save_refusal(team, case, out, clock, str(error))
-        outcome.tables = {"convergence": pd.DataFrame(state.history or {"iteration": []})} | scenario_tables(
-            scenarios, state.labels
-        )
-        return save_outcome(outcome, out, team, clock, with_exports)
-
-
-def evaluate_plan(
-    team: Team,
-    source: str | Path | Case,
-    overrides: Mapping[str, Any],
-    plan: Path | pd.DataFrame,
-    out: Path,
-    overwrite: bool,
-    with_exports: bool,
-) -> Result:
-    clock, case = Clock(team), load_case(source, overrides)
-    table = read_plan(plan) if isinstance(plan, Path) else plan
-    with claimed(out):
-        if not overwrite:
-            require_unused(out, can_resume=False)
-        with clock.phase("prepare"):
-            model = build_model(Inputs(case), Adjustments(any_plan=True))
-        try:
-            solution = plan_solution(model, table, team.stop)
-        except Stopped:
-            raise InputError(f"Stopped by {team.stop.reason} before the plan was read. Allow more time.") from None
-        _open_folder(model, out, team, keep=False)
-        outcome = Outcome(model, solution, "stopped", "evaluate", len(model.program.data), None, None)
-        with contextlib.suppress(Stopped):
-            for ac_round in range(case.ac.rounds + 1):
-                with clock.phase("evaluate"):
-                    year = operate(model.program, team, solution, case.solve.gap)
-                outcome = replace(
-                    outcome, model=model, status="evaluated", solved=year, assessment=Assessment(model, year)
-                )
-                tighter = _check_ac(outcome, out, team, clock, ac_round)
-                if tighter is None:
-                    break
-                model = build_model(model.declared.inputs, tighter)
-        return save_outcome(outcome, out, team, clock, with_exports)
+            return save_refusal(run, case, str(error))
+        outcome.tables["convergence"] = pd.DataFrame(state.history or {"iteration": []})
+        outcome.tables |= scenario_tables(scenarios, state.labels)
+        return save_outcome(run, outcome)
 
 
 def settings_of(case: Case) -> Settings:
@@ -139,44 +99,26 @@ def _is_finished(out: Path, case: Case, saved: Saved | None) -> bool:
     )
 
 
-def _open_folder(model: Model, out: Path, team: Team, keep: bool) -> None:
-    declared, first = model.declared, model.program.first
-    log.info(
-        f"{declared.case.name}: {len(declared.grid.buses)} buses, {len(declared.inputs.hours)} hours, "
-        f"{declared.plan.size} periods, {first.constraints.integer.sum()} integer decisions, {team.size} ranks"
-    )
-    for warning in declared.inputs.warnings:
-        log.warning(f"warning: {warning}")
-    try:
-        if not keep:
-            clear_results(out, keep=())
-        save_inputs(declared.case, out)
-    except OSError as error:
-        raise InputError(f"{out}: cannot write there ({error.strerror}). Make room, or choose another --out.") from None
-
-
-def _plan_and_check(
-    team: Team, model: Model, settings: Settings, state: State, out: Path, clock: Clock, ac_round: int
-) -> Outcome:
+def _plan_and_check(run: Run, model: Model, settings: Settings, state: State, ac_round: int) -> Outcome:
     """Solve, and solve again with a tighter model while the plan breaks limits."""
     while True:
-        checkpointer = Checkpointer(out / CHECKPOINT_FILE, model, state, ac_round)
+        checkpointer = Checkpointer(run.folder / CHECKPOINT_FILE, model, state, ac_round)
         checkpointer.save()
-        with clock.phase("solve"):
-            search = Search(model.program, team, settings, state, checkpointer.save_if_due)
+        with run.phase("solve"):
+            search = Search(model.program, run.team, settings, state, checkpointer.save_if_due)
             solution = _trim(model, search, solve(search))
         checkpointer.save()
         outcome, adjustments = _outcome(model, search, solution), model.declared.adjustments
-        if outcome.status == "infeasible" and _might_build_more(model, solution) and not team.stop.reason:
+        if outcome.status == "infeasible" and _might_build_more(model, solution) and not search.stop.reason:
             log.info("The best plan breaks a limit. Solving again with a higher price on that")
             tighter: Adjustments | None = replace(adjustments, penalty_factor=RAISED_PENALTY)
         else:
-            tighter, ac_round = _check_ac(outcome, out, team, clock, ac_round), ac_round + 1
+            tighter, ac_round = check_and_tighten(run, outcome, ac_round), ac_round + 1
         if tighter is None:
             return outcome
         # A tighter model costs no less, so the cuts and the bound still hold. The best plan's cost does not.
         state.best_cost = math.inf
-        with clock.phase("prepare"):
+        with run.phase("prepare"):
             model = build_model(model.declared.inputs, tighter)
 
 
@@ -210,8 +152,11 @@ def _trim(model: Model, search: Search, solution: Solution) -> Solution:
 
 def _outcome(model: Model, search: Search, solution: Solution) -> Outcome:
     assessment = Assessment(model, solution.year) if solution.year else None
-    gap = relative_gap(solution.solved.cost, solution.lower_bound) if solution.solved else math.inf
-    status, notes = "solved", []
+    cost, status, notes = solution.solved.cost if solution.solved else math.inf, "solved", []
+    if search.state.lower_bound > cost + BOUND_TOLERANCE * max(abs(cost), 1.0):
+        solution = replace(solution, lower_bound=-math.inf)
+        notes.append("The bound came out above the cost, so the solver's numbers failed and nothing is proven.")
+    gap = relative_gap(cost, solution.lower_bound)
     if gap > search.gap or assessment is None:
         status = "stopped"
         notes.append(
@@ -239,37 +184,3 @@ def _outcome(model: Model, search: Search, solution: Solution) -> Outcome:
         solution.claimed_cost,
         notes,
     )
-
-
-def _check_ac(outcome: Outcome, out: Path, team: Team, clock: Clock, ac_round: int) -> Adjustments | None:
-    """Save the plan and replay it in AC. Returns a tighter model if one is called for."""
-    declared, assessment = outcome.model.declared, outcome.assessment
-    if assessment is None or not declared.case.ac.check:
-        return None
-    save_plan(outcome, out, team, clock)
-    team.stop.grace(GRACE_SECONDS)
-    try:
-        with clock.phase("ac"):
-            check = assessment.check_ac(team.stop)
-    except Stopped:
-        outcome.status = "stopped"
-        outcome.notes.append("No time was left for the AC check.")
-        return None
-    finally:
-        team.stop.grace(0.0)
-    figures = check.summary
-    log.info(
-        f"AC check: {figures['hours_in_violation']} of {figures['hours']} hours in violation, "
-        f"voltage error {figures['max_voltage_error_pu']:.5f} p.u."
-    )
-    if not check.excess or ac_round >= declared.case.ac.rounds or outcome.status == "infeasible":
-        return None
-    if team.stop.is_due:
-        outcome.status = "stopped"
-        outcome.notes.append("No time was left to tighten the model where AC breaks a limit.")
-        return None
-    log.info(f"Tightening {len(check.excess)} limits, and solving again")
-    margins = dict(declared.adjustments.margins)
-    for limit, excess in check.excess.items():
-        margins[limit] = min(margins.get(limit, 0.0) + excess, MOST_MARGIN)
-    return replace(declared.adjustments, margins=margins)

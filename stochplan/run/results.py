@@ -14,13 +14,14 @@ import pandas as pd
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import PLAN_COLUMNS, plan_table
 from stochplan.case.schema import Case
+from stochplan.errors import InputError
 from stochplan.grid.to_pandapower import grid_to_json
 from stochplan.model.assemble import Model
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.report.page import write_run_report
 from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_result, read_summary
 from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, clear_results, save_essentials
-from stochplan.run.provenance import provenance
+from stochplan.run.provenance import provenance, save_inputs
 from stochplan.solve.search import Candidate
 from stochplan.solve.state import relative_gap
 from stochplan.solve.team import Team
@@ -28,11 +29,12 @@ from stochplan.solve.team import Team
 log = logging.getLogger("stochplan")
 
 
-class Clock:
-    """Seconds by phase, from when the command was given."""
+class Run:
+    """One job: its ranks, its folder, and its seconds by phase from when the command was given."""
 
-    def __init__(self, team: Team) -> None:
-        self._team = team
+    def __init__(self, team: Team, folder: Path, with_exports: bool) -> None:
+        """The exports are the files that no `Result` holds."""
+        self.team, self.folder, self.with_exports = team, folder, with_exports
         self._seconds = {"start": time.monotonic() - team.stop.started}
 
     @contextlib.contextmanager
@@ -45,7 +47,7 @@ class Clock:
 
     @property
     def seconds(self) -> dict[str, float]:
-        seconds = self._seconds | {"total": time.monotonic() - self._team.stop.started}
+        seconds = self._seconds | {"total": time.monotonic() - self.team.stop.started}
         return {name: round(value, 3) for name, value in seconds.items()}
 
 
@@ -67,50 +69,68 @@ class Outcome:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
-def save_plan(outcome: Outcome, folder: Path, team: Team, clock: Clock) -> dict[str, Any]:
+def start_results(run: Run, model: Model, keep: bool) -> None:
+    """Announce the run and save its inputs. Earlier results go only now, when the case is known to be valid."""
+    declared, first, out = model.declared, model.program.first, run.folder
+    log.info(
+        f"{declared.case.name}: {len(declared.grid.buses)} buses, {len(declared.inputs.hours)} hours, "
+        f"{declared.plan.size} periods, {first.constraints.integer.sum()} integer decisions, {run.team.size} ranks"
+    )
+    for warning in declared.inputs.warnings:
+        log.warning(f"warning: {warning}")
+    try:
+        if not keep:
+            clear_results(out, keep=())
+        save_inputs(declared.case, out)
+    except OSError as error:
+        raise InputError(f"{out}: cannot write there ({error.strerror}). Make room, or choose another --out.") from None
+
+
+def save_plan(run: Run, outcome: Outcome) -> dict[str, Any]:
     """Write the plan and `result.json`, marked as stopped, so that nothing which fails later can lose them."""
-    summary, findings = _summary(outcome, team), outcome.assessment.findings if outcome.assessment else ()
-    with clock.phase("write"):
+    folder = run.folder
+    summary, findings = _summary(outcome, run.team), outcome.assessment.findings if outcome.assessment else ()
+    with run.phase("write"):
         clear_results(folder, keep=(RESULT_FILE, CHECKPOINT_FILE, "plan.csv"))
         files = {"plan.csv": csv_text(plan_table(outcome.model, outcome.plan, findings))}
         save_essentials(
-            folder, files | {RESULT_FILE: json_text(summary | {"status": "stopped", "seconds": clock.seconds})}
+            folder, files | {RESULT_FILE: json_text(summary | {"status": "stopped", "seconds": run.seconds})}
         )
     return summary
 
 
-def save_outcome(outcome: Outcome, folder: Path, team: Team, clock: Clock, with_exports: bool) -> Result:
-    """Write everything. The exports are the files that no `Result` holds."""
-    summary, assessment = save_plan(outcome, folder, team, clock), outcome.assessment
+def save_outcome(run: Run, outcome: Outcome) -> Result:
+    folder, summary, assessment = run.folder, save_plan(run, outcome), outcome.assessment
 
     def save_summary() -> None:
         with _optional(RESULT_FILE, summary):
-            write_atomically(folder / RESULT_FILE, json_text(summary | {"seconds": clock.seconds}))
+            write_atomically(folder / RESULT_FILE, json_text(summary | {"seconds": run.seconds}))
 
-    with clock.phase("write"):
+    with run.phase("write"):
         with _optional("the tables", summary):
             for name, table in (outcome.tables | (assessment.tables() if assessment else {})).items():
                 write_atomically(folder / f"{name}.csv", csv_text(table))
                 summary["tables"].append(name)
-        if with_exports and assessment:
+        if run.with_exports and assessment:
             with _optional(PLANNED_GRID_FILE, summary):
                 write_atomically(folder / PLANNED_GRID_FILE, grid_to_json(assessment.built_grid()))
     save_summary()
     result = load_result(folder)
-    if with_exports:
-        with clock.phase("report"), _optional("the report", summary):
+    if run.with_exports:
+        with run.phase("report"), _optional("the report", summary):
             write_run_report(result)
         save_summary()
     return replace(result, summary=read_summary(folder))
 
 
-def save_refusal(team: Team, case: Case, folder: Path, clock: Clock, reason: str) -> Result:
+def save_refusal(run: Run, case: Case, reason: str) -> Result:
     """The result of a case whose rules on what may be built admit no plan at all."""
+    team, folder = run.team, run.folder
     summary: dict[str, Any] = {"format": RESULT_FORMAT, "name": case.name, "status": "infeasible"}
     summary |= {"method": case.solve.method, "ranks": team.size, "currency": case.currency, "costs": {}}
     summary |= dict.fromkeys(("scenarios", "cost", "lower_bound", "gap", "full_year", "ac"))
     summary |= {"warnings": reason.splitlines(), "notes": [], "tables": ["plan"]}
-    summary |= {"seconds": clock.seconds, "provenance": provenance(case, team.size)}
+    summary |= {"seconds": run.seconds, "provenance": provenance(case, team.size)}
     save_essentials(folder, {"plan.csv": ",".join(PLAN_COLUMNS) + "\n", RESULT_FILE: json_text(summary)})
     with _optional("the report", summary):
         write_run_report(load_result(folder))

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -46,7 +45,7 @@ def solve(search: Search) -> Solution:
     """Search until the gap is met or the time ends, and evaluate the best plan on all runs."""
     if search.program.has_integer_recourse:
         return solve_with_integer_recourse(search)
-    state, year = search.state, _BestOfYear()
+    state = search.state
     _choose_scenarios(search)
     if search.is_conic and not search.is_exact:
         raise InputError(
@@ -57,12 +56,12 @@ def solve(search: Search) -> Solution:
         if state.best_plan is None:
             state.best_plan = cheapest(search.first, search.stop, gap=0.5)
         if search.settings.refine:
-            _refine(search, year)
+            _refine(search)
         else:
             _solve_scenarios(search, search.gap)
-        return _conclude(search, year)
+        return _conclude(search)
     except Stopped:
-        return _conclude_in_haste(search, year)
+        return _conclude_in_haste(search)
 
 
 def operate(program: Program, team: Team, plan: np.ndarray, gap: float) -> Candidate:
@@ -72,11 +71,6 @@ def operate(program: Program, team: Team, plan: np.ndarray, gap: float) -> Candi
     if program.has_integer_recourse:
         return operate_with_integers(search, plan)
     return search.evaluate(plan, search.year, detail=True)
-
-
-@dataclass
-class _BestOfYear:
-    candidate: Candidate | None = None
 
 
 def _choose_scenarios(search: Search) -> None:
@@ -124,7 +118,7 @@ def _refine_relaxation(search: Search) -> None:
             return
 
 
-def _refine(search: Search, year: _BestOfYear) -> None:
+def _refine(search: Search) -> None:
     state, gap = search.state, 0.8 * search.gap
     earlier = state.best_plan if state.has_refined else None
     if not state.has_refined:
@@ -139,7 +133,7 @@ def _refine(search: Search, year: _BestOfYear) -> None:
         earlier = reduced.plan
         whole = search.evaluate(earlier, search.year, detail=True)
         if search.keep_if_best(whole):
-            year.candidate = whole
+            search.best_year = whole
         search.report("full year", reduced.cost)
         if state.gap <= search.gap:
             return
@@ -169,7 +163,7 @@ def _split(search: Search, whole: Candidate, reduced: Candidate, regroup: bool =
     return bool(has_split)
 
 
-def _conclude(search: Search, year: _BestOfYear) -> Solution:
+def _conclude(search: Search) -> Solution:
     state = search.state
     assert state.best_plan is not None
     if search.incumbent is None or (search.is_exact and search.incumbent.cost > state.best_cost):
@@ -178,15 +172,15 @@ def _conclude(search: Search, year: _BestOfYear) -> Solution:
         search.keep_if_best(search.incumbent)
         state.best_plan = search.incumbent.plan
         if search.costing is search.year:
-            year.candidate = search.incumbent
-    if year.candidate is None or year.candidate.plan is not state.best_plan:
-        year.candidate = search.evaluate(state.best_plan, search.year, detail=True)
+            search.best_year = search.incumbent
+    if search.best_year is None or search.best_year.plan is not state.best_plan:
+        search.best_year = search.evaluate(state.best_plan, search.year, detail=True)
         if search.settings.refine:
-            state.best_cost = year.candidate.cost
-    return _solution(search, year)
+            state.best_cost = search.best_year.cost
+    return _solution(search)
 
 
-def _conclude_in_haste(search: Search, year: _BestOfYear) -> Solution:
+def _conclude_in_haste(search: Search) -> Solution:
     state = search.state
     has_plan = math.isfinite(state.best_cost) if search.settings.refine else len(search.tried) > 1
     search.stop.grace(QUICK_PLAN_SECONDS)
@@ -198,18 +192,19 @@ def _conclude_in_haste(search: Search, year: _BestOfYear) -> Solution:
     if state.best_plan is None:
         state.best_plan = cheapest(search.first, search.stop, gap=0.5)
     with contextlib.suppress(Stopped):
-        return _conclude(search, year)
-    return _solution(search, _BestOfYear())
+        return _conclude(search)
+    return _solution(search)
 
 
-def _solution(search: Search, year: _BestOfYear) -> Solution:
+def _solution(search: Search) -> Solution:
     state, refine, program = search.state, search.settings.refine, search.program
     assert state.best_plan is not None
     on_scenarios = search.incumbent if search.incumbent and search.incumbent.plan is state.best_plan else None
-    solved = year.candidate if refine else on_scenarios
+    year = search.best_year if search.best_year and search.best_year.plan is state.best_plan else None
+    solved = year if refine else on_scenarios
     holds = search.costing is search.year or (
         not search.is_conic and (refine or means_bound_from_below(program.data, state.labels, program.is_price))
     )
     claimed = float(search.first.cost @ on_scenarios.plan) + on_scenarios.operated.cost if on_scenarios else None
     bound = min(state.lower_bound, solved.cost if solved else math.inf)
-    return Solution(state.best_plan, solved, year.candidate, bound, holds, claimed)
+    return Solution(state.best_plan, solved, year, bound, holds, claimed)

@@ -67,6 +67,8 @@ class Search:
         """The plans that were evaluated on the present scenarios."""
         self.incumbent: Candidate | None = None
         """The best of them."""
+        self.best_year: Candidate | None = None
+        """The best plan on all runs, with its outputs."""
         self.relaxed_plan: np.ndarray | None = None
         self.core: np.ndarray | None = None
         """A running mean of the master's optima, well inside the feasible set."""

@@ -1,0 +1,59 @@
+"""The job of operating a plan that is given."""
+
+import contextlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from stochplan.assess.assessment import Assessment
+from stochplan.assess.plans import plan_solution, read_plan
+from stochplan.case.files import load_case
+from stochplan.case.schema import Case
+from stochplan.errors import InputError
+from stochplan.model.assemble import build_model
+from stochplan.model.declarations import Adjustments
+from stochplan.model.inputs import Inputs
+from stochplan.report.result import Result
+from stochplan.run.folder import claimed, require_unused
+from stochplan.run.results import Outcome, Run, save_outcome, start_results
+from stochplan.run.tightening import check_and_tighten
+from stochplan.solve.driver import operate
+from stochplan.solve.stop import Stopped
+from stochplan.solve.team import Team
+
+
+def evaluate_plan(
+    team: Team,
+    source: str | Path | Case,
+    overrides: Mapping[str, Any],
+    plan: Path | pd.DataFrame,
+    out: Path,
+    overwrite: bool,
+    with_exports: bool,
+) -> Result:
+    run, case = Run(team, out, with_exports), load_case(source, overrides)
+    table = read_plan(plan) if isinstance(plan, Path) else plan
+    with claimed(out):
+        if not overwrite:
+            require_unused(out, can_resume=False)
+        with run.phase("prepare"):
+            model = build_model(Inputs(case), Adjustments(any_plan=True))
+        try:
+            solution = plan_solution(model, table, team.stop)
+        except Stopped:
+            raise InputError(f"Stopped by {team.stop.reason} before the plan was read. Run it again.") from None
+        start_results(run, model, keep=False)
+        runs = len(model.program.data)
+        outcome = Outcome(model, solution, "stopped", "evaluate", runs, None, None)
+        with contextlib.suppress(Stopped):
+            for ac_round in range(case.ac.rounds + 1):
+                with run.phase("evaluate"):
+                    year = operate(model.program, team, solution, case.solve.gap)
+                outcome = Outcome(model, solution, "evaluated", "evaluate", runs, year, Assessment(model, year))
+                tighter = check_and_tighten(run, outcome, ac_round)
+                if tighter is None:
+                    break
+                model = build_model(model.declared.inputs, tighter)
+        return save_outcome(run, outcome)
