@@ -8,9 +8,14 @@ import pytest
 from cases import feeder_case, optimum, plan_rows, plan_without_ac, random_case, run_command
 
 import stochplan
+from stochplan.model.assemble import build_model
+from stochplan.model.inputs import Inputs
 from stochplan.solve.costing import tail_shares
+from stochplan.solve.driver import new_state, solve
 from stochplan.solve.scenarios import Scenarios, coarsened
-from stochplan.solve.search import Search
+from stochplan.solve.search import Search, Settings
+from stochplan.solve.stop import Stop
+from stochplan.solve.team import Team
 
 FUTURES = {
     "low": {"probability": 0.7, "ev_scale_by_period": 0.6},
@@ -153,3 +158,29 @@ def test_a_bound_above_the_cost_is_withdrawn(tmp_path, monkeypatch):
     monkeypatch.setattr(Search, "raise_bound", lambda search, bound: raise_bound(search, 2 * abs(bound)))
     result = stochplan.plan(feeder_case(tmp_path))
     assert (result.status, result.lower_bound, result.gap) == ("stopped", None, None)
+
+
+@pytest.mark.parametrize("name", ["co2 cap", "cap and prices", "risk by hour"])
+def test_the_cuts_never_claim_more_than_a_plan_costs(tmp_path, monkeypatch, name):
+    """Checked at plans of every kind, since a false cut far from the optimum leaves the bound unharmed."""
+    from mpi4py import MPI
+
+    monkeypatch.setattr("stochplan.solve.driver.LEAST_SPLITS", 5)
+    shape, overrides = VARIANTS[name]
+    program = build_model(Inputs(stochplan.load_case(random_case(tmp_path, 1, **shape), overrides))).program
+    settings = Settings(gap=0.002, refine=True)
+    search = Search(
+        program, Team(MPI.COMM_SELF, Stop()), settings, new_state(program, np.arange(24) // 12, settings), lambda: None
+    )
+    visited, evaluate = [], search.evaluate
+    monkeypatch.setattr(
+        search, "evaluate", lambda plan, *rest, **more: visited.append(plan) or evaluate(plan, *rest, **more)
+    )
+    solve(search)
+    for plan in visited[:: len(visited) // 25 + 1]:
+        links, groups = plan[program.first.links], len(search.owners.weight) - search.owners.shared
+        operated = search.year.operate(links)
+        cost = program.first.cost @ plan + operated.cost
+        assert search.estimate(plan) <= cost + 1e-7 * abs(cost)
+        claimed = search.state.cuts.highest(links, len(search.owners.weight))[:groups]
+        assert (claimed <= operated.cuts[:groups].at(links) + 1e-7 * abs(cost)).all()

@@ -95,11 +95,11 @@ def charger_use(result: Result) -> Figure | None:
     use["installed_kw"] = plan[plan["asset"] == "charger"].groupby("bus")["size_kw"].sum()
     use = use.nlargest(MOST_BARS, "installed_kw").iloc[::-1]
     figure, axes = new_figure(height=1.2 + 0.27 * len(use))
-    names = [f"bus {name}" for name in use.index]
+    names = list(use.index)
     axes.barh(names, use["installed_kw"], color="#d5d9df", label="installed")
     axes.barh(names, use["peak_kw"], height=0.5, color=SKY, label="peak")
     axes.barh(names, use["energy_kwh_per_year"] / 8760, height=0.5, color=BLUE, label="mean")
-    axes.set(xlabel="kW")
+    axes.set(xlabel="kW", ylabel="bus")
     axes.grid(axis="y", visible=False)
     figure.legend(loc="outside upper center", ncols=3)
     return figure

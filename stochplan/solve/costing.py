@@ -89,7 +89,7 @@ class Costing:
     def operate(self, links: np.ndarray, detail: bool = False) -> Operated:
         """The second stage at these links, periods by links."""
         sweep = self._sweeper.sweep(links[None], detail=detail)
-        cuts = self.cuts(sweep, links[None])
+        cuts = self._cuts(sweep, links[None])
         caps = np.array([each.cap for each in self.program.slices])
         if (sweep.capped @ self.scenarios.probability > caps).any():
             cuts += self._meet_caps(sweep, links[None], caps, detail)
@@ -98,9 +98,9 @@ class Costing:
     def explore(self, points: np.ndarray, point_of_group: np.ndarray) -> Cuts:
         """Cuts from solving each group of scenarios at a point of its own."""
         point = point_of_group[self.group]
-        return self.cuts(self._sweeper.sweep(points, point), points, point)
+        return self._cuts(self._sweeper.sweep(points, point), points, point)
 
-    def cuts(self, sweep: Sweep, points: np.ndarray, point: np.ndarray | None = None) -> Cuts:
+    def _cuts(self, sweep: Sweep, points: np.ndarray, point: np.ndarray | None = None) -> Cuts:
         program, groups = self.program, self._by_group.shape[0]
         intercepts = self._intercepts(sweep.cost, sweep.link_gradient, points, point)
         constant = program.weights[:, None] * (intercepts @ self._by_group.T)

@@ -157,8 +157,6 @@ def _split(search: Search, whole: Candidate, reduced: Candidate, regroup: bool =
     if regroup and has_split:
         # The first clusters mix calm hours with strained ones, and so would every cut on their groups.
         search.regroup(_run_groups(program, search.state.labels, search.settings))
-        links = whole.plan[search.first.links]
-        search.learn(search.year.cuts(whole.operated.sweep, links[None]), links)
     _choose_scenarios(search)
     return bool(has_split)
 

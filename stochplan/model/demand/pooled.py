@@ -35,7 +35,9 @@ def add_pooled_demand(model: Builder, table: Pooled) -> list[Station]:
     sites = station_sites(model)
     zones = _zones(model, table, [site.bus for site in sites])
     total_mw = sum(zone.peak_kw for zone in zones) / KW_PER_MW
-    served_mw: dict[str, Expr] = {zone.name: leave_unserved(model, zone.name) for zone in zones}
+    served_mw: dict[str, Expr] = {
+        zone.name: leave_unserved(model, zone.name if table.zones else "the stations") for zone in zones
+    }
     stations = []
     for site in sites:
         own = [zone for zone in zones if site.bus in zone.buses]
