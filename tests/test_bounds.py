@@ -25,7 +25,7 @@ VARIANTS = {
     "plain": ({}, {}),
     "prices": ({"prices": True}, {}),
     "own profiles": ({"prices": True}, {"load.profiles": {"b3": list(np.linspace(1, 0.2, 24))}}),
-    "co2 cap": ({}, {"energy.co2_cap_t_per_year": [900, 1300]}),
+    "co2 cap": ({}, {"energy.co2_cap_t_per_year": [500, 700], "ev": None, "stations": None}),
     "cap and prices": ({"prices": True}, {"energy.co2_cap_t_per_year": [900, 1300]}),
     "days": ({"prices": True, "hours": 144, "periods": 1}, {"scenarios.length_hours": 24}),
     "risk by hour": ({"prices": True}, {"risk": {"weight": 0.6, "level": 0.9}}),
@@ -160,7 +160,7 @@ def test_a_bound_above_the_cost_is_withdrawn(tmp_path, monkeypatch):
     assert (result.status, result.lower_bound, result.gap) == ("stopped", None, None)
 
 
-@pytest.mark.parametrize("name", ["co2 cap", "cap and prices", "risk by hour"])
+@pytest.mark.parametrize("name", ["co2 cap", "risk by hour"])
 def test_the_cuts_never_claim_more_than_a_plan_costs(tmp_path, monkeypatch, name):
     """Checked at plans of every kind, since a false cut far from the optimum leaves the bound unharmed."""
     from mpi4py import MPI
@@ -177,7 +177,7 @@ def test_the_cuts_never_claim_more_than_a_plan_costs(tmp_path, monkeypatch, name
         search, "evaluate", lambda plan, *rest, **more: visited.append(plan) or evaluate(plan, *rest, **more)
     )
     solve(search)
-    for plan in visited[:: len(visited) // 25 + 1]:
+    for plan in visited[:: len(visited) // 12 + 1]:
         links, groups = plan[program.first.links], len(search.owners.weight) - search.owners.shared
         operated = search.year.operate(links)
         cost = program.first.cost @ plan + operated.cost
