@@ -6,6 +6,9 @@ import numpy as np
 
 from stochplan.model.program import NONE, Recourse
 
+# Integers up to this turn shape a block. Later ones only share out what the blocks have in common.
+LAST_EARLY_TURN = 3
+
 
 @dataclass(frozen=True)
 class BlockedRecourse(Recourse):

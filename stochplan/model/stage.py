@@ -64,6 +64,14 @@ class Stage:
         self.equal(made, value)
         return made
 
+    def total(self, variables: list[Any]) -> Any:
+        """One variable for the sum of some that are never negative."""
+        if len(variables) == 1:
+            return variables[0]
+        made = self.variable(size=1)[0]
+        self.equal(made, pyo.quicksum(variables))
+        return made
+
     def at_most(self, left: Expr, right: Expr, rule: str | None = None) -> None:
         """Rows `left <= right`. `rule` explains them to a user whose case cannot meet them."""
         self._add(left - right, None, rule)

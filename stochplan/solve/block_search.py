@@ -9,8 +9,10 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+import highspy
 import numpy as np
 
+from stochplan.model.blocks import LAST_EARLY_TURN
 from stochplan.model.program import NONE, Constraints
 from stochplan.solve import highs
 from stochplan.solve.blocked import WHOLE, Blocked, Relaxation, Relaxed
@@ -18,7 +20,7 @@ from stochplan.solve.diving import dive
 from stochplan.solve.state import relative_gap
 from stochplan.solve.stop import Stop
 
-BATCH_COLUMNS = 90000
+BATCH_COLUMNS = 40_000
 MOST_INTEGERS_TO_BRANCH_ON = 800
 MOST_NODES = 30
 MOST_FAILURES = 4
@@ -50,7 +52,7 @@ class BlockSearch:
             self._round(self._without_unused())
             if to_the_end and not self.is_done and problem.only_tightens.any():
                 self._relax(problem.constraints)
-                self._round(problem)
+                self._round(problem, is_tight=True)
         elif not self.is_done:
             self._branch(100 * MOST_NODES)
         if not self.is_done and (to_the_end or self.solution is None):
@@ -81,18 +83,23 @@ class BlockSearch:
         unused = np.flatnonzero(is_unused)
         return problem.within(unused, limits.lower[unused], limits.lower[unused])
 
-    def _round(self, problem: Blocked) -> None:
+    def _round(self, problem: Blocked, is_tight: bool = False) -> None:
         if self.relaxed and not self.is_done:
             self._unfinished = self.relaxed.solution.copy()
-            self._make_whole(problem, self._unfinished)
+            self._make_whole(problem if is_tight else problem.loosened(), self._unfinished)
             self._improve(problem)
 
     def _make_whole(self, problem: Blocked, solution: np.ndarray) -> None:
-        """Batch by batch. The first stage is rounded with the last."""
-        order = self._random.permutation(len(problem.sizes))
-        batches = np.array_split(order, math.ceil(problem.sizes.sum() / BATCH_COLUMNS))
-        for number, batch in enumerate(batches, 1):
-            self._dive(problem, batch, solution, is_last=number == len(batches))
+        """The earliest turns go batch by batch. The rest go together, since fractions held would leave no room."""
+        everything, limits = np.arange(len(problem.sizes)), problem.constraints
+        if (count := math.ceil(problem.sizes.sum() / BATCH_COLUMNS)) > 1:
+            is_early = limits.integer & (problem.block > NONE) & (problem.turn <= LAST_EARLY_TURN)
+            early = replace(problem, constraints=replace(limits, integer=is_early))
+            for batch in np.array_split(self._random.permutation(everything), count):
+                self._dive(early, batch, solution)
+            held = np.flatnonzero(is_early & ~np.isin(problem.block, problem.block[early.fractional(solution)]))
+            problem = problem.within(held, np.round(solution[held]), np.round(solution[held]))
+        self._dive(problem, everything, solution)
         self._settle(solution, "rounded")
 
     def _improve(self, problem: Blocked) -> None:
@@ -106,15 +113,13 @@ class BlockSearch:
             worst = self._first_of(worst, size / 3)
             others = self._random.permutation(np.setdiff1d(np.arange(len(regret)), worst))
             solution = self.solution.copy()
-            self._dive(problem, self._first_of(np.append(worst, others), size), solution, is_last=True)
+            self._dive(problem, self._first_of(np.append(worst, others), size), solution)
             failures = 0 if self._settle(solution, "improved") else failures + 1
 
-    def _dive(self, problem: Blocked, blocks: np.ndarray, solution: np.ndarray, is_last: bool) -> None:
+    def _dive(self, problem: Blocked, blocks: np.ndarray, solution: np.ndarray) -> None:
         columns, part = problem.part(blocks, solution)
-        if not is_last:
-            limits = part.constraints
-            part = replace(part, constraints=replace(limits, integer=limits.integer & (part.block != NONE)))
-        if (found := dive(part, self._tolerance(solution), self._random, self.stop)) is not None:
+        tolerance = self._tolerance(solution) * max(len(blocks) / len(problem.sizes), 0.25) / 2
+        if (found := dive(part, tolerance, self._random, self.stop)) is not None:
             solution[columns] = found
 
     def _settle(self, solution: np.ndarray, phase: str) -> bool:
@@ -144,7 +149,7 @@ class BlockSearch:
             gap = relative_gap(min(self.cost, result.cost * unit), max(self.bound, result.bound * unit))
             return gap <= self.gap or (is_any_enough and bool(result.solutions))
 
-        solver = highs.load(problem.constraints, problem.cost / unit, integer=True, mip_max_nodes=most_nodes)
+        solver = self._load(problem.constraints, most_nodes)
         take(highs.solve_mip(solver, self.gap, self.stop, start=self.solution, is_enough=is_enough, watch=watch))
         if not self.is_done:
             self.stop.check()
@@ -159,9 +164,14 @@ class BlockSearch:
             return is_close or relative_gap(result.cost * unit, self.bound) <= self.gap
 
         self.stop.check()
-        solver = highs.load(limits, self.problem.cost / unit, integer=True, mip_max_nodes=MOST_NODES)
+        solver = self._load(limits, MOST_NODES)
         result = highs.solve_mip(solver, 0.0, self.stop, is_enough=is_enough)
         return result.solutions[-1] if result.solutions else None
+
+    def _load(self, limits: Constraints, most_nodes: int) -> highspy.Highs:
+        # At the usual tolerance, a slack just below 0 earns a noticeable share of its high price.
+        options = {"mip_max_nodes": most_nodes, "mip_feasibility_tolerance": 1e-9}
+        return highs.load(limits, self.problem.cost / self.problem.unit, integer=True, **options)
 
     def _first_of(self, blocks: np.ndarray, columns: float) -> np.ndarray:
         """As many as reach that number of columns."""
@@ -172,7 +182,8 @@ class BlockSearch:
 
     def _keep(self, solution: np.ndarray, phase: str | None) -> bool:
         """Returns whether it gained enough to count as progress."""
-        solution = np.where(self.problem.constraints.integer, np.round(solution), solution)
+        limits = self.problem.constraints
+        solution = np.clip(np.where(limits.integer, np.round(solution), solution), limits.lower, limits.upper)
         cost, before = float(self.problem.cost @ solution), self.cost
         if not self.problem.holds(solution):
             return False

@@ -16,9 +16,10 @@ from stochplan.solve.scenarios import Scenarios
 from stochplan.solve.stop import Stop
 
 WHOLE = 1e-6
+PENALTY_UNITS = 1000
 FEASIBLE = 1e-5
 # Past this many rows the interior point method beats the simplex method on these degenerate programs.
-MOST_SIMPLEX_ROWS = 36_000
+MOST_SIMPLEX_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,10 @@ class Blocked:
 
     def loosened(self) -> "Blocked":
         """Without the rows that only tighten."""
-        limits, rows = self.constraints, np.flatnonzero(~self.only_tightens)
+        return self._rows(~self.only_tightens)
+
+    def _rows(self, is_kept: np.ndarray) -> "Blocked":
+        limits, rows = self.constraints, np.flatnonzero(is_kept)
         limits = replace(
             limits, matrix=limits.matrix[rows], row_lower=limits.row_lower[rows], row_upper=limits.row_upper[rows]
         )
@@ -102,7 +106,10 @@ class Blocked:
             upper = np.where(at_top @ rising - at_bottom @ falling > 0, lower, upper)
             lower = np.where(at_bottom @ rising - at_top @ falling > 0, upper, lower)
         solution[lower == upper] = lower[lower == upper]
-        return self.within(np.arange(len(lower)), lower, upper)._only(lower < upper, solution)
+        can_bind = (rising @ upper + falling @ lower > limits.row_upper) | (
+            rising @ lower + falling @ upper < limits.row_lower
+        )
+        return self.within(np.arange(len(lower)), lower, upper)._rows(can_bind)._only(lower < upper, solution)
 
     def _only(self, is_free: np.ndarray, solution: np.ndarray) -> tuple[np.ndarray, "Blocked"]:
         limits, columns = self.constraints, np.flatnonzero(is_free)
@@ -121,6 +128,8 @@ class Relaxation:
     def __init__(self, constraints: Constraints, cost: np.ndarray, unit: float) -> None:
         self._unit, self._is_large = unit, len(constraints.row_upper) > MOST_SIMPLEX_ROWS
         self.highs = highs.load(constraints, cost / unit)
+        is_penalty = (cost > PENALTY_UNITS * unit) & (constraints.lower == 0) & ~constraints.integer
+        self._penalties, self._penalty_upper = np.flatnonzero(is_penalty), constraints.upper[is_penalty]
 
     def set_costs(self, columns: np.ndarray, costs: np.ndarray) -> None:
         self.highs.changeColsCost(len(columns), columns.astype(np.int32), costs / self._unit)
@@ -130,6 +139,18 @@ class Relaxation:
 
     def solve(self, stop: Stop) -> Relaxed | None:
         """None if there is no solution."""
+        if len(self._penalties) and not self.highs.getBasis().valid:
+            # Most slacks stay at 0. Without them presolve removes far more, and the basis is then a good start.
+            zeros = np.zeros(len(self._penalties))
+            self.set_bounds(self._penalties, zeros, zeros)
+            try:
+                if self._run(stop) is None:
+                    self.highs.clearSolver()
+            finally:
+                self.set_bounds(self._penalties, zeros, self._penalty_upper)
+        return self._run(stop)
+
+    def _run(self, stop: Stop) -> Relaxed | None:
         solver = self.highs
 
         def interrupt(event: Any) -> None:

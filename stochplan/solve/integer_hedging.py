@@ -19,8 +19,9 @@ from stochplan.solve.stop import Stop
 from stochplan.solve.team import Team
 
 MOST_ITERATIONS = 40
-STALL_ITERATIONS = 5
-RHO_SHARE = 0.7
+STALL_ITERATIONS = 6
+BOUND_EVERY = 3
+RHO_SHARE = 0.25
 # Growing starts from these shares of the consensus, since the bundles round up.
 STARTS = (0.97, 0.92, 0.99)
 
@@ -72,14 +73,17 @@ class IntegerHedging:
             state.multipliers, state.consensus = rho * (own - mean), mean
         self.bundles.call_all(Bundle.add_proximal_term, rho, spread)
         search.team.each(_start, self.first.links.ravel(), probability, rho, state.multipliers, state.consensus)
-        bounds = []
+        bounds, recent = [], []
         for _ in range(MOST_ITERATIONS):
             answers = [answer for answer in search.team.each(_step) if answer]
             search.stop.check()
             solved = {bundle: result for answer in answers for bundle, result in answer[0].items()}
             state.multipliers = np.array([solved[bundle][1] for bundle in range(len(self.bundles))])
             state.consensus = np.maximum(answers[0][1], 0.0)
-            self._bound(state.multipliers)
+            recent.append(state.multipliers)
+            if len(recent) == BOUND_EVERY:  # the multipliers swing, and their mean bounds better
+                self._bound(np.mean(recent, axis=0))
+                recent = []
             bounds.append(self._best_bound)
             search.report("hedging")
             gain = bounds[-1] - bounds[-1 - STALL_ITERATIONS] if len(bounds) > STALL_ITERATIONS else math.inf

@@ -20,6 +20,8 @@ from stochplan.solve.stop import Stopped
 
 HASTE_SECONDS = 12.0
 HASTY_GAP = 0.5
+# Larger bundles are split further, since their relaxations take far more than their share of time.
+MOST_BUNDLE_ROWS = 12_000
 
 
 def solve_with_integer_recourse(search: Search) -> Solution:
@@ -68,7 +70,11 @@ def _bundle_count(search: Search) -> int:
             "solve.method: Benders cuts cannot price a second stage with integers, such as a fleet's schedules. "
             "Use --method ph or --method ef."
         )
-    count = min(settings.bundles, len(program.data)) if settings.method == "ph" and program.first.links.size else 1
+    runs = len(program.data)
+    rows = len(program.recourses[0].constraints.row_upper) * len(program.slices)
+    count = min(max(settings.bundles, math.ceil(runs * rows / MOST_BUNDLE_ROWS)), runs)
+    if settings.method != "ph" or not program.first.links.size:
+        count = 1
     if count > 1 and _ties_runs(program):
         raise InputError(
             "solve.method: risk aversion and a CO2 cap tie the scenarios together, which hedging cannot split when "

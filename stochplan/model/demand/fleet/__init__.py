@@ -12,7 +12,7 @@ from stochplan.errors import InputError
 from stochplan.model.assets.stations import Station, add_station, leave_unserved, station_sites, station_table
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Box, Injection
-from stochplan.model.demand.fleet.cars import add_car
+from stochplan.model.demand.fleet.cars import add_cars
 from stochplan.model.demand.fleet.fleets import Fleets, load_fleets
 from stochplan.model.demand.fleet.groups import add_groups
 from stochplan.model.demand.fleet.itineraries import list_itineraries
@@ -47,14 +47,14 @@ def _add_cars(model: Builder, table: Fleet, journeys: list[Journey], usage: Usag
     """In groups where their itineraries can be listed, and else one by one."""
     stage, may_group = model.operation, table.power == "on_off" and not _spare_charging_could_pay(model, table)
     members: dict[tuple, list[int]] = defaultdict(list)
-    singles, unserved = {}, []
+    alone = []
     for car, journey in enumerate(journeys):
         if may_group and (itineraries := list_itineraries(journey)):
             members[itineraries].append(car)
         else:
-            with stage.block():
-                is_unserved, singles[car] = add_car(stage, usage, table, journey)
-            unserved.append((journey, is_unserved))
+            alone.append(car)
+    added = dict(zip(alone, add_cars(stage, usage, table, [journeys[car] for car in alone]), strict=True))
+    unserved = [(journeys[car], is_unserved) for car, (is_unserved, _) in added.items()]
     groups = [(cars, itineraries) for itineraries, cars in members.items()]
     counts, grouped = add_groups(stage, usage, groups, table.drivers == "cooperative")
     for (cars, _), count in zip(groups, counts, strict=True):
@@ -65,7 +65,7 @@ def _add_cars(model: Builder, table: Fleet, journeys: list[Journey], usage: Usag
             stage.equal(quicksum(shares), count)
         unserved += [(journeys[car], share) for car, share in zip(cars, shares, strict=True)]
     _price_unserved(model, unserved)
-    model.notes["fleet"] = singles, grouped
+    model.notes["fleet"] = {car: columns for car, (_, columns) in added.items()}, grouped
 
 
 def _spare_charging_could_pay(model: Builder, table: Fleet) -> bool:
@@ -99,6 +99,8 @@ def _add_site(
         at_full_power[name] = stage.variable(0.0, np.array([float(parked if each else 0) for each in powers]))
         for total, each in zip(at_full_power[name], powers, strict=True):
             stage.equal(total, quicksum(each))
+        if table.ports == "single":  # implied by whole plugs, but fractions of them could each charge at full power
+            stage.at_most(at_full_power[name], linked)
     sizes = {name: each.rating_kw * complex(1, reactive_ratio(each.power_factor)) for name, each in types.items()}
     p_kw, q_kvar = (
         sum(getattr(size, part) * at_full_power[name] for name, size in sizes.items()) for part in ("real", "imag")

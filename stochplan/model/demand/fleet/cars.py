@@ -10,7 +10,7 @@ from pyomo.core import quicksum
 from stochplan.case.fleet import Fleet
 from stochplan.model.demand.fleet.covers import ROUNDING, Covers, find_covers
 from stochplan.model.demand.fleet.journeys import Journey
-from stochplan.model.demand.fleet.usage import HOURS, INTERVALS, PLUGS, SERVICE, SWITCHING, Schedule, Usage
+from stochplan.model.demand.fleet.usage import HOURS, INTERVALS, PATTERNS, PLUGS, SERVICE, SWITCHING, Schedule, Usage
 from stochplan.model.stage import Expr, Stage, columns_of, spread
 
 LEAST_POWER_SHARE = 1e-6
@@ -50,8 +50,22 @@ class CarColumns:
         return None if solution[self.is_unserved] > 0.5 else schedule
 
 
-def add_car(stage: Stage, usage: Usage, table: Fleet, journey: Journey) -> tuple[Any, CarColumns]:
-    """Returns whether it is not served. It is served in full or not at all, so the papers' hard rows carry over."""
+def add_cars(stage: Stage, usage: Usage, table: Fleet, journeys: list[Journey]) -> list[tuple[Any, CarColumns]]:
+    """Returns for each car whether it is not served, and its columns."""
+    cars = []
+    for journey in journeys:
+        with stage.block():
+            is_unserved, sessions = _add_car(stage, table, journey)
+        for each in sessions:
+            for use in ("plugged", "charging", "power"):
+                usage.add(journey.stays[each.stay].bus, each.charger, use, each.hours.tolist(), getattr(each, use))
+        columns = [(each.charger, each.hours.tolist(), columns_of(each.power)) for each in sessions]
+        cars.append((is_unserved, CarColumns(columns_of(np.array([is_unserved], dtype=object))[0], columns)))
+    return cars
+
+
+def _add_car(stage: Stage, table: Fleet, journey: Journey) -> tuple[Any, list[Session]]:
+    """A car is served in full or not at all, so that every row of the papers' hard model carries over."""
     is_unserved = stage.whole(1, SERVICE)[0]
     served = 1 - is_unserved
     sessions = []
@@ -83,11 +97,7 @@ def add_car(stage: Stage, usage: Usage, table: Fleet, journey: Journey) -> tuple
         _cover_plugs(stage, covers, sessions, served)
         _cover_hours(stage, covers, sessions, charged_h, served)
         _keep_plugged_long_enough(stage, journey, sessions, served)
-    for each in sessions:
-        for use in ("plugged", "charging", "power"):
-            usage.add(journey.stays[each.stay].bus, each.charger, use, each.hours.tolist(), getattr(each, use))
-    columns = [(each.charger, each.hours.tolist(), columns_of(each.power)) for each in sessions]
-    return is_unserved, CarColumns(columns_of(np.array([is_unserved], dtype=object))[0], columns)
+    return is_unserved, sessions
 
 
 def _add_session(stage: Stage, table: Fleet, journey: Journey, at: int, charger: str) -> Session:
@@ -117,7 +127,7 @@ def _cover_plugs(stage: Stage, covers: Covers, sessions: list[Session], served: 
     for row in covers.rows:
         stage.at_most(served, quicksum(float(row[at]) * sessions[at].is_used for at in np.flatnonzero(row)))
     if len(covers.patterns):
-        shares = stage.variable(0, 1, size=len(covers.patterns))
+        shares = stage.whole(1, PATTERNS, len(covers.patterns))
         stage.equal(quicksum(shares), served)
         for session, is_in in zip(sessions, covers.patterns.T > 0, strict=True):
             if is_in.any():

@@ -97,13 +97,13 @@ def _intervals(visit: Visit) -> list[Visit]:
 def _add_pools(stage: Stage, usage: Usage, plugged: dict[Visit, list[Any]], most: int) -> dict[Pool, list[int]]:
     pooled: dict[Pool, list[Any]] = defaultdict(list)
     for visit, terms in plugged.items():
-        cars = _sum(stage, terms)
+        cars = stage.total(terms)
         usage.add(visit.bus, visit.charger, "plugged", visit.hours, [cars] * len(visit.hours))
         for hours, count in visit.parts:
             pooled[visit.bus, visit.charger, hours, count].append(cars)
     columns = {}
     for pool, terms in pooled.items():
-        (bus, charger, hours, count), cars = pool, _sum(stage, terms)
+        (bus, charger, hours, count), cars = pool, stage.total(terms)
         if count == len(hours):
             charging = np.full(count, cars, dtype=object)
         else:
@@ -116,11 +116,3 @@ def _add_pools(stage: Stage, usage: Usage, plugged: dict[Visit, list[Any]], most
         usage.add(bus, charger, "power", hours, charging)
         columns[pool] = columns_of(charging)
     return columns
-
-
-def _sum(stage: Stage, terms: list[Any]) -> Any:
-    if len(terms) == 1:
-        return terms[0]
-    total = stage.variable(size=1)[0]
-    stage.equal(total, quicksum(terms))
-    return total

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 Use = Literal["plugged", "charging", "power"]
 # The order in which a search should settle the integers.
-PLUGS, SERVICE, HOURS, INTERVALS, SWITCHING = range(1, 6)
+PATTERNS, PLUGS, SERVICE, HOURS, INTERVALS, SWITCHING = range(1, 7)
 # A car's hours on a plug, each with the type of charger and the power as a share of its rating.
 Schedule = dict[int, tuple[str, float]]
 
