@@ -44,10 +44,12 @@ def points(study: str, data: Path) -> Iterator[tuple[str, dict, dict, int | None
     """The example, the point's labels, its overrides and the printed number of chargers."""
     if study in ("ports", "demand"):
         for scale, (ports, drivers) in itertools.product(
-            [1.0] if study == "ports" else [1.4, 1.2, 1.1, 1.3], COMBINATIONS
+            [1.0] if study == "ports" else [1.4, 1.0, 1.2, 1.1, 1.3], COMBINATIONS
         ):
             labels = {"ports": ports, "drivers": drivers, "trip_scale": scale}
-            overrides = {f"ev.{key}": value for key, value in labels.items()} | {"ev.battery_kwh": 16}
+            overrides = {f"ev.{key}": value for key, value in labels.items()}
+            if study == "ports":  # with longer trips, some would be beyond the paper's 16 kWh
+                overrides["ev.battery_kwh"] = 16
             yield "fleet", labels, overrides, PRINTED_PORTS[ports, drivers] if scale == 1 else None
     elif study == "pv":
         for (parking, drivers, power), printed in PRINTED_PV.items():
@@ -126,7 +128,7 @@ def run_targets(out: Path) -> pd.DataFrame:
         for ports, drivers in COMBINATIONS
     }
     targets["fleet-pv"] = (["example:fleet-pv"], 600)
-    hedged = ["--set=ev.cars=200", "--set=time.hours=240", "--set=ev.ports=multi", "--ranks=2", "--gap=0.05"]
+    hedged = ["--set=ev.cars=200", "--set=time.hours=240", "--set=ev.ports=multi", "--ranks=2", "--gap=0.15"]
     targets["ten-scenarios"] = (["example:fleet", *hedged], 600)
     rows = []
     for name, (arguments, cap_s) in targets.items():

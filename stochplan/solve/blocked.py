@@ -20,6 +20,7 @@ PENALTY_UNITS = 1000
 FEASIBLE = 1e-5
 # Past this many rows the interior point method beats the simplex method on these degenerate programs.
 MOST_SIMPLEX_ROWS = 20_000
+MOST_WARM_ITERATIONS = 5000
 
 
 @dataclass(frozen=True)
@@ -161,10 +162,13 @@ class Relaxation:
             each.subscribe(interrupt)
         try:
             methods = ["ipm", "simplex"] if self._is_large and not solver.getBasis().valid else ["simplex", "ipm"]
+            is_limited = self._is_large and methods[0] == "simplex"
             for method in methods:
                 stop.check()
                 solver.setOptionValue("solver", method)
+                solver.setOptionValue("simplex_iteration_limit", MOST_WARM_ITERATIONS if is_limited else 2**31 - 1)
                 solver.run()
+                is_limited = False
                 if solver.getModelStatus() in (highs.OPTIMAL, *highs.INFEASIBLE):
                     break
                 solver.clearSolver()

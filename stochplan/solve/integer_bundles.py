@@ -85,8 +85,15 @@ class Bundle:
         first, problem = self.program.first, self.problem
         cost = problem.cost * self.probability
         cost[: len(first.cost)] += first.cost * (1 - self.probability)
-        problem = replace(problem, cost=cost).within(self.links, least_links, first.constraints.upper[self.links])
-        self._schedule = self._searched(BlockSearch(problem, gap, self.stop))
+        problem = replace(problem, cost=cost)
+        search = BlockSearch(
+            problem.within(self.links, least_links, first.constraints.upper[self.links]), gap, self.stop
+        )
+        search.run(to_the_end=False)
+        # Rounded up, the links may break a rule of the first stage, such as the budget.
+        self._schedule = (
+            self._searched(BlockSearch(problem, gap, self.stop)) if search.solution is None else search.solution
+        )
         return cleaned(first, self._schedule)
 
     def operate(self, plan: np.ndarray, gap: float) -> Operated:

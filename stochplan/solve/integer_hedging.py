@@ -9,21 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochplan.errors import NoFeasiblePlan
+from stochplan.model.blocks import hints
 from stochplan.model.program import FirstStage
 from stochplan.solve.blocked import Relaxation
-from stochplan.solve.first_stage import cheapest, money_unit
+from stochplan.solve.first_stage import money_unit
 from stochplan.solve.integer_bundles import Bundle, Bundles, own_bundles
 from stochplan.solve.search import Candidate, Search
 from stochplan.solve.stop import Stop
 from stochplan.solve.team import Team
 
 MOST_ITERATIONS = 40
-STALL_ITERATIONS = 6
+STALL_ITERATIONS = 8
 BOUND_EVERY = 3
 RHO_SHARE = 0.25
 # Growing starts from these shares of the consensus, since the bundles round up.
-STARTS = (0.97, 0.92, 0.99)
+STARTS = (0.95, 0.85, 0.99)
 
 
 class IntegerHedging:
@@ -36,29 +36,34 @@ class IntegerHedging:
     def run(self) -> None:
         """Until the gap is met, or hedging has nothing more to give."""
         search, state = self.search, self.search.state
-        if state.best_plan is not None and state.has_hedged:
-            self.commit(state.best_plan[self.first.links.ravel()], search.gap)
+        if state.best_plan is not None and state.consensus is not None and state.has_hedged:
+            links = state.best_plan[self.first.links.ravel()]
+            self.commit(links if links.any() else STARTS[0] * state.consensus, search.gap)
         if state.gap > search.gap:
             self._hedge()
         for at, share in enumerate(STARTS):
             if state.gap > search.gap and state.consensus is not None:
                 self.commit(share * state.consensus, search.gap)
-            if state.gap > search.gap and at == 0:
+            if state.gap > search.gap and at == 0 and any(hints(each)[2].any() for each in search.program.recourses):
                 self._bound(self._best_multipliers, is_tight=True)
                 search.report("bounding")
 
     def commit(self, links: np.ndarray, gap: float) -> None:
-        """In waves, so that later bundles can use what earlier ones built. Those that want most go first."""
-        search, columns = self.search, self.first.links.ravel()
-        order, start = np.argsort(-self._best_multipliers @ links, kind="stable").tolist(), 0
-        while start < len(order):
-            wave, start = order[start : 2 * start + 1], 2 * start + 1
+        """Each bundle in turn adds what it lacks. Those that want most go first.
+
+        The ranks try one bundle each. Only one may add at a time, since two would mend the same lack in two places.
+        """
+        search, columns, ranks = self.search, self.first.links.ravel(), self.search.team.size
+        wishes = self._best_multipliers if search.state.multipliers is None else search.state.multipliers
+        waiting = np.argsort(-wishes @ links, kind="stable").tolist() if len(wishes) == len(self.bundles) else []
+        waiting = waiting or list(range(len(self.bundles)))
+        while waiting:
+            wave = sorted({at % ranks: at for at in reversed(waiting)}.values(), key=waiting.index)
             plans = self.bundles.call(Bundle.grow, dict.fromkeys(wave, (links, gap / 2)))
-            try:
-                plan = self._cheapest_with(np.max(plans, axis=0)[columns])
-            except NoFeasiblePlan:  # together they break a rule, such as the budget
-                plan = plans[0]
-            links = plan[columns]
+            plan = plans[0]
+            links = np.maximum(plan[columns], 0.0)
+            fitting = [at for at, own in zip(wave, plans, strict=True) if (own[columns] <= links + 1e-9).all()]
+            waiting = [at for at in waiting if at not in fitting]
         keep(search, self.bundles.operate(plan, gap / 4))
         search.report("committing")
 
@@ -73,7 +78,7 @@ class IntegerHedging:
             state.multipliers, state.consensus = rho * (own - mean), mean
         self.bundles.call_all(Bundle.add_proximal_term, rho, spread)
         search.team.each(_start, self.first.links.ravel(), probability, rho, state.multipliers, state.consensus)
-        bounds, recent = [], []
+        bounds, recent, step = [], [], 0.4
         for _ in range(MOST_ITERATIONS):
             answers = [answer for answer in search.team.each(_step) if answer]
             search.stop.check()
@@ -82,7 +87,9 @@ class IntegerHedging:
             state.consensus = np.maximum(answers[0][1], 0.0)
             recent.append(state.multipliers)
             if len(recent) == BOUND_EVERY:  # the multipliers swing, and their mean bounds better
-                self._bound(np.mean(recent, axis=0))
+                before = self._best_bound
+                self._bound(self._best_multipliers + step * (np.mean(recent, axis=0) - self._best_multipliers))
+                step *= 1.0 if self._best_bound > before else 0.3
                 recent = []
             bounds.append(self._best_bound)
             search.report("hedging")
@@ -105,11 +112,6 @@ class IntegerHedging:
             self._best_multipliers, self._best_bound = multipliers, bound
             self.search.raise_bound(bound)
         return np.array(links)
-
-    def _cheapest_with(self, links: np.ndarray) -> np.ndarray:
-        lower = self.first.constraints.lower.copy()
-        lower[self.first.links.ravel()] = links
-        return cheapest(self.first, self.search.stop, lower, gap=self.search.gap / 20)
 
 
 def keep(search: Search, candidate: Candidate) -> None:
