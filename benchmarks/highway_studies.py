@@ -86,7 +86,13 @@ def paper_case(trips_per_day: int, pv_per_kw: float | None) -> dict[str, Any]:
     pv = {"cost_per_kw": pv_per_kw, "max_kw": 90_000, "max_total_kw": 90_000, "max_sites": 5, "reactive": "inverter"}
     return {
         "format": 1,
-        "grid": {"source": "buses.csv", "power_flow": "socp", "min_voltage_pu": 0.9, "max_voltage_pu": 1.1},
+        "grid": {
+            "source": "buses.csv",
+            "power_flow": "socp",
+            "cone_tolerance": 0.0005,
+            "min_voltage_pu": 0.9,
+            "max_voltage_pu": 1.1,
+        },
         "load": {"profile": "example:simbench_load.csv", "must_serve": True},
         "weather": {"file": "pvlib:723170TYA.CSV"},
         "energy": {"price_per_kwh": 0.094, "export_price_share": 0.7},

@@ -48,7 +48,7 @@ class Highway(Demand):
     connection_share: NonNegative = 0.0
     """The share of the distance to its bus that a station adds to its `connection_km`."""
     service_level: float = Field(0.8, ge=0.5, le=0.9999)
-    """The probability, in every hour, that a station has a spot for each car that needs one."""
+    """The probability, in every hour, that no more cars need a station than it has spots."""
     service_margin_spots: float = Field(0.1, ge=0, le=1)
     """The most that the linear form of the square-root rule may ask beyond it. 0 is exact, and slower."""
     share_stops: bool = False

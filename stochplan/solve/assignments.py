@@ -14,14 +14,14 @@ FEWEST = 100
 WHOLE = 1e-6
 
 
-def find_assignments(first: FirstStage) -> np.ndarray:
-    """Marks the binaries without a cost in rows `sum >= 1`. It marks none unless there are many."""
+def find_assignments(first: FirstStage, fewest: int = FEWEST) -> np.ndarray:
+    """Marks the binaries without a cost in rows `sum >= 1`. It marks none if there are too few."""
     limits = first.constraints
     is_free_binary = limits.integer & (limits.upper <= 1) & (first.cost == 0)
     rows = limits.matrix[np.flatnonzero((limits.row_upper == -1) & np.isinf(limits.row_lower))]
     covers = rows[np.flatnonzero((rows == -1).astype(int) @ is_free_binary == np.diff(rows.indptr))]
     marked = np.isin(np.arange(len(limits.lower)), covers.indices)
-    return marked if marked.sum() >= FEWEST else np.zeros_like(marked)
+    return marked if marked.sum() >= fewest else np.zeros_like(marked)
 
 
 def settled(limits: Constraints, columns: np.ndarray, relaxed: np.ndarray) -> Constraints:

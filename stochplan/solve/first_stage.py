@@ -9,9 +9,11 @@ from stochplan.errors import NoFeasiblePlan
 from stochplan.model.program import Constraints, FirstStage
 from stochplan.solve import highs
 from stochplan.solve.assignments import find_assignments, settled
+from stochplan.solve.packing import packed
 from stochplan.solve.stop import Stop, Stopped
 
 ROUNDING_NODES = 300
+PACKING_NODES = 3000
 
 
 def money_unit(first: FirstStage) -> float:
@@ -53,12 +55,16 @@ def cheapest(
         start, bound = _rounded_relaxation(limits, cost, assignments, gap, stop)
         if start is not None and cost @ start - bound <= max(gap, 1e-9) * abs(cost @ start):
             return cleaned(first, start)
+        if lower is not None:  # packing given capacities can take any time
+            most_nodes = min(most_nodes, PACKING_NODES)
     solver = highs.load(limits, cost, integer=True, mip_max_nodes=most_nodes)
     result = highs.solve_mip(solver, gap, stop, start=start)
     if start is not None and not result.solutions:
         return cleaned(first, start)
     if result.is_infeasible:
-        raise NoFeasiblePlan("\n".join(_broken_rules(limits, first.rules, stop)))
+        raise NoFeasiblePlan("\n".join(_broken_rules(limits, first, stop)))
+    if not result.solutions and most_nodes == PACKING_NODES and not stop.is_due:
+        raise NoFeasiblePlan("its capacities are so tight that no way to fill them was found. List its stops too.")
     if not result.solutions:
         raise Stopped
     return cleaned(first, result.solutions[-1])
@@ -71,15 +77,31 @@ def _rounded_relaxation(
     relaxed = highs.solve_mip(highs.load(limits, cost), 0.0, stop)
     if not relaxed.solutions:
         return None, -np.inf
-    near = settled(limits, assignments, relaxed.solutions[-1])
-    found = highs.solve_mip(highs.load(near, cost, integer=True, mip_max_nodes=ROUNDING_NODES), gap / 5, stop)
-    return found.solutions[-1] if found.solutions else None, relaxed.bound
+
+    def completed(solution: np.ndarray) -> np.ndarray | None:
+        solver = highs.load(settled(limits, assignments, solution), cost, integer=True, mip_max_nodes=ROUNDING_NODES)
+        found = highs.solve_mip(solver, gap / 5, stop).solutions
+        return found[-1] if found else None
+
+    rounded = completed(relaxed.solutions[-1])
+    if rounded is None and (tight := packed(limits, assignments, stop)) is not None:
+        rounded = completed(tight)
+    return rounded, relaxed.bound
 
 
-def _broken_rules(limits: Constraints, rules: dict[int, str], stop: Stop) -> list[str]:
-    """Let the explained rows give way, the last ones (such as a budget) first, and see which have to."""
+def _broken_rules(limits: Constraints, first: FirstStage, stop: Stop) -> list[str]:
+    """Let the explained rows give way, the last ones (such as a budget) first, and see which have to.
+
+    Capacities give way before the assignments that fill them, and those are split unless that hides the fault.
+    """
+    rules, assignments = first.rules, find_assignments(first, fewest=1)
     rows = np.array(sorted(rules), dtype=int)
-    for loose in (rows[-1:], rows):
+    attempts = [(rows[-1:], limits.integer), (rows, limits.integer)]
+    if assignments.any():
+        capacities, coarse = rows[abs(limits.matrix[rows]) @ assignments == 0], limits.integer & ~assignments
+        attempts = [(rows[-1:], coarse), (capacities, coarse), (capacities, limits.integer), (rows, limits.integer)]
+    options = {"mip_max_nodes": ROUNDING_NODES} if find_assignments(first).any() else {}
+    for loose, integer in attempts:
         size = abs(limits.matrix[loose]).max(axis=1).toarray().ravel() if len(loose) else np.zeros(0)
         excess = sparse.csr_array(
             (-np.ones(len(loose)), (loose, np.arange(len(loose)))), (len(limits.row_upper), len(loose))
@@ -89,15 +111,16 @@ def _broken_rules(limits: Constraints, rules: dict[int, str], stop: Stop) -> lis
             matrix=sparse.hstack([limits.matrix, excess], format="csr"),
             lower=np.concatenate([limits.lower, np.zeros(len(loose))]),
             upper=np.concatenate([limits.upper, np.full(len(loose), np.inf)]),
-            integer=np.concatenate([limits.integer, np.zeros(len(loose), dtype=bool)]),
+            integer=np.concatenate([integer, np.zeros(len(loose), dtype=bool)]),
         )
-        cost = np.concatenate([0 * limits.lower, size.max(initial=1.0) / np.maximum(size, 1e-9)])
-        result = highs.solve_mip(highs.load(elastic, cost, integer=True), 1e-3, stop)
+        cost = np.concatenate([np.zeros(len(limits.lower)), size.max(initial=1.0) / np.maximum(size, 1e-9)])
+        result = highs.solve_mip(highs.load(elastic, cost, integer=True, **options), 0.2 if options else 1e-3, stop)
         if result.solutions:
             amounts = result.solutions[-1][len(limits.lower) :]
             broken = [(row, amount) for row, amount in zip(loose, amounts, strict=True) if amount > 1e-6]
             messages = [
                 rules[row].replace("{amount}", f"{amount:,.2f}".rstrip("0").rstrip(".")) + "." for row, amount in broken
             ]
-            return list(dict.fromkeys(messages))[:20]
+            if messages:
+                return list(dict.fromkeys(messages))[:20]
     return ["The limits on what may be built contradict each other."]

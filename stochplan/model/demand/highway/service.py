@@ -86,10 +86,11 @@ def report_service(
             if spots:
                 met = pdtr(spots, load)
                 mean = np.average(met, weights=load) if load.any() else 1.0
+                free = pdtr(spots - 1, load.max())
                 needed = spots_needed(load.max(), level)
-                rows.append((period + 1, station.name, int(spots), load.max(), needed, met.min(), mean))
+                rows.append((period + 1, station.name, int(spots), load.max(), needed, met.min(), mean, free))
     columns = ["period", "location", "spots", "peak_offered_load", "spots_by_rule", "lowest_level", "mean_level"]
-    table = pd.DataFrame(rows, columns=columns).sort_values("period", kind="stable")
+    table = pd.DataFrame(rows, columns=[*columns, "lowest_free_spot_chance"]).sort_values("period", kind="stable")
     short = table[table["lowest_level"] < level]
     warning = (
         f"{short['location'].nunique()} stations meet the square-root rule, but their exact service level is as low "
