@@ -233,7 +233,7 @@ def test_too_few_spots_are_explained(tmp_path):
     result = plan_without_ac(corridor(tmp_path, **{"stations.max_chargers": 5}))
     assert result.status == "infeasible"
     assert "ev.service_level" in str(result.summary)
-    with pytest.raises(InputError, match="trip A>D car: runs empty|there is no station|has no spots"):
+    with pytest.raises(InputError, match=r"trip A>D car: runs empty|there is no station|has no spots"):
         stochplan.evaluate(corridor(tmp_path), plan_rows((1, "charger", "B", "spot", 60)))
 
 
