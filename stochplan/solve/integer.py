@@ -92,10 +92,7 @@ def _round_pattern(
     )
     for _ in range(ROUNDINGS):
         plans, _ = _solve_master(search, near, [centre], gap / 3, most_nodes=ROUNDING_NODES)
-        expected = search.estimate(plans[0]) if plans else 0.0
-        if not _consider(search, plans[:1], gap) or search.has_reached(gap):
-            return
-        if relative_gap(search.estimate(plans[0]), expected) <= gap / 5:
+        if not _is_worth_another(search, plans, gap):
             return
 
 
@@ -106,11 +103,16 @@ def _round_assignments(search: Search, assignments: np.ndarray, bounds: Bounds, 
         optimum, _ = search.master.solve(search.state.cuts, bounds)
         near = settled(search.first.constraints, assignments, optimum)
         plans, _ = _solve_master(search, near, [optimum], gap / 5, most_nodes=ROUNDING_NODES)
-        expected = search.estimate(plans[0]) if plans else 0.0
-        if not _consider(search, plans[:1], gap) or search.has_reached(gap):
+        if not _is_worth_another(search, plans, gap):
             return
-        if relative_gap(search.estimate(plans[0]), expected) <= gap / 5:
-            return
+
+
+def _is_worth_another(search: Search, plans: list[np.ndarray], gap: float) -> bool:
+    """Evaluate a rounded plan. Another rounding helps only if the cuts had misjudged this one."""
+    expected = search.estimate(plans[0]) if plans else 0.0
+    if not _consider(search, plans[:1], gap) or search.has_reached(gap):
+        return False
+    return relative_gap(search.estimate(plans[0]), expected) > gap / 5
 
 
 def _consider(search: Search, plans: list[np.ndarray], gap: float) -> bool:
