@@ -39,7 +39,7 @@ class GridTable(Table):
     node_ratings_kva: dict[Name, Positive] = {}
     """The limit on a bus's net load, such as the rating of its distribution transformer."""
     loss_segments: int = Field(8, ge=2, le=64)
-    """`distflow`: linear pieces per square on the branches that lose most."""
+    """`distflow`: the fineness of the losses' linear pieces. Twice as many leave a quarter of the error."""
     cone_tolerance: float = Field(0.002, ge=1e-5, le=0.1)
     """`socp`: the most by which the losses may fall short, as a share of those at full flow."""
     voltage_cost_per_pu2: NonNegative = 0.0

@@ -22,7 +22,8 @@ from stochplan.model.program import HOURS_PER_YEAR, Program, RiskAversion, Slice
 from stochplan.model.stage import columns_of
 from stochplan.model.supply import add_supply
 
-MAX_DATA_VALUES = 200_000_000
+MAX_BUSES = 5000
+MAX_VALUES = 1_000_000_000
 
 
 @dataclass(frozen=True)
@@ -72,15 +73,21 @@ def declare(inputs: Inputs, adjustments: Adjustments, run: int = 0) -> Builder:
 
 def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model:
     adjustments = adjustments or Adjustments()
+    if len(inputs.grid.buses) > MAX_BUSES:
+        raise InputError(
+            f"{inputs.grid.name}: has {len(inputs.grid.buses):,} buses, and a plan takes at most {MAX_BUSES:,}. "
+            "Split it by substation, or lump its low-voltage feeders."
+        )
     declared = declare(inputs, adjustments)
     check_levelised_parts(declared)
     warn_of_idle_settings(inputs)
     steps, profiles = declared.operation.size, declared.profiles
     runs = len(inputs.hours) // steps
-    if len(inputs.hours) * len(profiles) > MAX_DATA_VALUES:
+    per_hour = 2 * len(profiles) + len(declared.horizon.period) * (len(declared.records) + 2 * len(declared.links))
+    if len(inputs.hours) * per_hour > MAX_VALUES:
         raise InputError(
-            f"time.hours: {len(inputs.hours)} hours of {len(profiles)} series are more than "
-            f"{MAX_DATA_VALUES:,} values. Use fewer hours, or let elements share profiles."
+            f"time.hours: {len(inputs.hours):,} hours of this case hold more than {MAX_VALUES:,} values. "
+            "Use fewer hours, periods or futures."
         )
     recourses, slacks = [], []
     for run in range(runs if declared.differs_by_run else 1):

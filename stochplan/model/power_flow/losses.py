@@ -24,6 +24,10 @@ class Span:
     typical_level: float
     lowest_level: float
     can_overload: bool
+    existing_size: float
+    """The most that flows with nothing built."""
+    furthest: float
+    """Roughly the most that can flow within the voltage limits."""
 
     @property
     def size(self) -> float:
@@ -45,25 +49,38 @@ def lossless_flows(model: Builder, spans: list[Span]) -> list[Flow]:
 
 
 def secant_flows(model: Builder, spans: list[Span]) -> list[Flow]:
-    """de Lima et al., equation 10. A square gets the fewer pieces, the less its branch can lose by it."""
+    """de Lima et al., equation 10.
+
+    Near 0, pieces are so wide that all branches together overstate their losses by at most 4 / segments^2
+    of the peak losses. Further out, each is a fixed share wider than the last.
+    """
     stage, segments = model.operation, model.case.grid.loss_segments
-    largest = max((span.resistance * span.size**2 for span in spans), default=0.0) or 1.0
+    planned = max((span.resistance * min(span.size, span.furthest) ** 2 for span in spans), default=0.0)
+    peak_losses = max(sum(span.resistance * span.existing_size**2 for span in spans), 0.1 * planned, 1e-9)
     flows = []
     for span in spans:
-
-        def points(end: float, span: Span = span) -> np.ndarray:
-            end = max(end, 0.02 * span.size)
-            weight = max(np.sqrt(span.resistance / largest) * end, span.can_overload * end / span.size)
-            count = int(np.clip(np.ceil(segments * np.sqrt(weight)), 1, segments))
-            return end * (np.arange(1, count + 1) / count) ** 1.5
-
-        p, p_squared = secants(stage, np.square, 0.0, points(span.box.p_max), -points(-span.box.p_min))
-        q, q_squared = secants(stage, np.square, 0.0, points(span.box.q_max), -points(-span.box.q_min))
+        # A secant overstates a square by at most a quarter of its width squared, and there are two squares.
+        width = float(np.sqrt(8 * peak_losses / len(spans) / max(span.resistance, 1e-12))) / segments
+        if span.can_overload or not span.resistance:
+            width = min(width, 2 * min(span.size, span.furthest) / segments)
+        p_down, p_up, q_down, q_up = (
+            _breakpoints(min(max(abs(end), 0.02 * span.size), span.furthest), width, 1 + 3 / segments)
+            for end in span.box
+        )
+        p, p_squared = secants(stage, np.square, 0.0, p_up, -p_down)
+        q, q_squared = secants(stage, np.square, 0.0, q_up, -q_down)
         squared = stage.define(p_squared + q_squared)
         flows.append(
             Flow(stage.define(p), stage.define(q), squared / span.typical_level, (squared, span.sending_level))
         )
     return flows
+
+
+def _breakpoints(end: float, width: float, growth: float) -> np.ndarray:
+    points = [width]
+    while points[-1] < end:
+        points.append(max(points[-1] + width, points[-1] * growth))
+    return np.array(points) * (end / points[-1])
 
 
 def conic_flows(model: Builder, spans: list[Span]) -> list[Flow]:

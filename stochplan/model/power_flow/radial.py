@@ -14,6 +14,8 @@ from stochplan.model.stage import Expr, spread
 FLOWS = {"lindistflow": lossless_flows, "distflow": secant_flows, "socp": conic_flows}
 # A flow's pieces need not reach further past its branch's rating than this.
 RANGE_PER_RATING = 1.15
+# Nor past this many times the flow whose drop from the source spans the whole voltage band.
+VOLTAGE_BANDS = 3.0
 
 
 class _Tree:
@@ -121,6 +123,9 @@ def _span(
 ) -> Span:
     branch = model.grid.branches[tree.feeders.branch[bus]]
     parent, scale = tree.feeders.parent[bus], float(tree.sending_scale[bus])
+    limits, existing_mva = model.case.grid, {True: 0.0, False: 0.0}
+    for power in model.fixed_power:
+        existing_mva[power.is_load] += abs(power.power_mva @ tree.below[bus]) * power.profile.highest
     furthest = np.inf if model.case.reinforcement else RANGE_PER_RATING * branch.rating_pu
     return Span(
         name=branch.name,
@@ -129,7 +134,9 @@ def _span(
         sending_level=scale * voltages.level[parent],
         typical_level=scale * max(abs(balance.typical_voltage[parent]) ** 2, float(lowest[parent])),
         lowest_level=scale * float(lowest[parent]),
-        can_overload=bool(np.abs(box).max() * 1.3 > branch.rating_pu),
+        can_overload=bool(np.abs(box).max() * 1.3 > branch.rating_pu) or branch.is_transformer,
+        existing_size=max(existing_mva[True], existing_mva[False]),
+        furthest=VOLTAGE_BANDS * (limits.max_voltage_pu**2 - limits.min_voltage_pu**2) / abs(tree.drop[bus, bus]),
     )
 
 
