@@ -1,7 +1,7 @@
 """One large mixed-integer program, solved a few blocks at a time.
 
-The linear relaxation gives the bound. Its solution is made whole batch by batch, while the other blocks keep
-their share of what is shared, and then improved by solving neighbourhoods. Branch and bound comes last.
+The linear relaxation gives the bound. A dive makes its solution whole, which is then improved by solving
+neighbourhoods. Branch and bound comes last.
 """
 
 import math
@@ -12,16 +12,17 @@ from dataclasses import replace
 import highspy
 import numpy as np
 
-from stochplan.model.blocks import LAST_EARLY_TURN
 from stochplan.model.program import NONE, Constraints
 from stochplan.solve import highs
 from stochplan.solve.blocked import WHOLE, Blocked, Relaxation, Relaxed
 from stochplan.solve.diving import dive
+from stochplan.solve.projection import shaped
 from stochplan.solve.state import relative_gap
 from stochplan.solve.stop import Stop
 
 BATCH_COLUMNS = 40_000
 MOST_INTEGERS_TO_BRANCH_ON = 800
+TIE_BREAK = 5.0
 MOST_NODES = 30
 MOST_FAILURES = 4
 REPORT_SECONDS = 5.0
@@ -90,16 +91,13 @@ class BlockSearch:
             self._improve(problem)
 
     def _make_whole(self, problem: Blocked, solution: np.ndarray) -> None:
-        """The earliest turns go batch by batch. The rest go together, since fractions held would leave no room."""
-        everything, limits = np.arange(len(problem.sizes)), problem.constraints
-        if (count := math.ceil(problem.sizes.sum() / BATCH_COLUMNS)) > 1:
-            is_early = limits.integer & (problem.block > NONE) & (problem.turn <= LAST_EARLY_TURN)
-            early = replace(problem, constraints=replace(limits, integer=is_early))
-            for batch in np.array_split(self._random.permutation(everything), count):
-                self._dive(early, batch, solution)
-            held = np.flatnonzero(is_early & ~np.isin(problem.block, problem.block[early.fractional(solution)]))
-            problem = problem.within(held, np.round(solution[held]), np.round(solution[held]))
-        self._dive(problem, everything, solution)
+        """Where a large relaxation leaves most blocks undecided, their early turns are rounded on their own first."""
+        everything = np.arange(len(problem.sizes))
+        undecided = np.unique(problem.block[problem.is_early & problem.fractional(solution)])
+        is_shaped = problem.sizes.sum() > BATCH_COLUMNS and len(undecided) > len(everything) / 2
+        shapes = shaped(problem, solution, self._random, self.stop) if is_shaped else []
+        if not any(self._dive(each, everything, solution, upwards=True) for each in shapes):
+            self._dive(problem, everything, solution)
         self._settle(solution, "rounded")
 
     def _improve(self, problem: Blocked) -> None:
@@ -116,11 +114,15 @@ class BlockSearch:
             self._dive(problem, self._first_of(np.append(worst, others), size), solution)
             failures = 0 if self._settle(solution, "improved") else failures + 1
 
-    def _dive(self, problem: Blocked, blocks: np.ndarray, solution: np.ndarray) -> None:
+    def _dive(self, problem: Blocked, blocks: np.ndarray, solution: np.ndarray, upwards: bool = False) -> bool:
         columns, part = problem.part(blocks, solution)
         tolerance = self._tolerance(solution) * max(len(blocks) / len(problem.sizes), 0.25) / 2
-        if (found := dive(part, tolerance, self._random, self.stop)) is not None:
+        # Equal hours and equal cars make these programs so degenerate that the simplex method stalls on them.
+        noise = TIE_BREAK * tolerance / len(columns) * self._random.random(len(columns))
+        part = replace(part, cost=part.cost + noise * (part.constraints.integer & (part.block != NONE)))
+        if (found := dive(part, tolerance, self._random, self.stop, upwards)) is not None:
             solution[columns] = found
+        return found is not None
 
     def _settle(self, solution: np.ndarray, phase: str) -> bool:
         """Solve what a dive left fractional, and choose the first stage anew. Returns whether that was progress."""

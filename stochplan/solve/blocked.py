@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.blocks import hints
+from stochplan.model.blocks import LAST_EARLY_TURN, hints
 from stochplan.model.program import NONE, Constraints, Program
 from stochplan.solve import highs
 from stochplan.solve.extensive import ExtensiveForm, recourse_of
@@ -42,6 +42,8 @@ class Blocked:
     """By column; the first stage has turn 0."""
     only_tightens: np.ndarray
     """By row."""
+    first_columns: int = 0
+    """How many columns the first stage has. They come first."""
 
     @classmethod
     def of(cls, program: Program, scenarios: Scenarios, form: ExtensiveForm) -> "Blocked":
@@ -53,12 +55,19 @@ class Blocked:
             turn[start : start + len(own)] = turns
             only_tightens[row : row + len(rows)] = rows
             row += len(rows)
-        return cls(form.constraints, form.cost, money_unit(program.first), block, turn, only_tightens)
+        return cls(
+            form.constraints, form.cost, money_unit(program.first), block, turn, only_tightens, len(program.first.cost)
+        )
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """The number of columns in each block."""
         return np.bincount(self.block[self.block > NONE])
+
+    @cached_property
+    def is_early(self) -> np.ndarray:
+        """The integers that shape a block."""
+        return self.constraints.integer & (self.block > NONE) & (self.turn <= LAST_EARLY_TURN)
 
     @cached_property
     def _by_column(self) -> sparse.csc_array:
@@ -90,7 +99,7 @@ class Blocked:
 
     def part(self, blocks: np.ndarray, solution: np.ndarray) -> tuple[np.ndarray, "Blocked"]:
         """The columns of these blocks and the shared ones, and their problem while the rest stay at `solution`."""
-        return self._only((self.block <= NONE) | np.isin(self.block, blocks), solution)
+        return self.only((self.block <= NONE) | np.isin(self.block, blocks), solution)
 
     def reduced(self, solution: np.ndarray) -> tuple[np.ndarray, "Blocked"]:
         """The columns that the bounds and rows leave a choice, and their problem. `solution` receives the others."""
@@ -110,9 +119,10 @@ class Blocked:
         can_bind = (rising @ upper + falling @ lower > limits.row_upper) | (
             rising @ lower + falling @ upper < limits.row_lower
         )
-        return self.within(np.arange(len(lower)), lower, upper)._rows(can_bind)._only(lower < upper, solution)
+        return self.within(np.arange(len(lower)), lower, upper)._rows(can_bind).only(lower < upper, solution)
 
-    def _only(self, is_free: np.ndarray, solution: np.ndarray) -> tuple[np.ndarray, "Blocked"]:
+    def only(self, is_free: np.ndarray, solution: np.ndarray) -> tuple[np.ndarray, "Blocked"]:
+        """These columns, and their problem while the rest stay at `solution`."""
         limits, columns = self.constraints, np.flatnonzero(is_free)
         matrix = sparse.csr_array(self._by_column[:, columns])
         rows = np.flatnonzero(np.diff(matrix.indptr))
@@ -120,7 +130,9 @@ class Blocked:
         own = (each[columns] for each in (limits.lower, limits.upper, limits.integer))
         limits = Constraints(matrix[rows], limits.row_lower[rows] - held, limits.row_upper[rows] - held, *own)
         cost, block, turn = (each[columns] for each in (self.cost, self.block, self.turn))
-        return columns, Blocked(limits, cost, self.unit, block, turn, self.only_tightens[rows])
+        return columns, Blocked(
+            limits, cost, self.unit, block, turn, self.only_tightens[rows], int(is_free[: self.first_columns].sum())
+        )
 
 
 class Relaxation:

@@ -14,10 +14,13 @@ SHARE_KEPT_PER_LEVEL = 0.5
 CHEAP_SHARE = 0.3
 
 
-def dive(problem: Blocked, tolerance: float, random: np.random.Generator, stop: Stop) -> np.ndarray | None:
+def dive(
+    problem: Blocked, tolerance: float, random: np.random.Generator, stop: Stop, upwards: bool = False
+) -> np.ndarray | None:
     """A solution of the rows, whole unless the dive met a dead end. None if even the relaxation has none.
 
     After every few rounds, some of the blocks that are whole so far are fixed, and the program shrinks.
+    `upwards` takes any fraction of an early turn as a need, and rounds it up.
     """
     columns = len(problem.cost)
     solution, place, turn = np.zeros(columns), np.arange(columns), None
@@ -31,7 +34,7 @@ def dive(problem: Blocked, tolerance: float, random: np.random.Generator, stop: 
         if turn is None:
             turn = np.zeros(columns, dtype=int)
             turn[place] = _turns(problem, level.present.solution, tolerance)
-        reached = level.descend(turn[place], tolerance)
+        reached = level.descend(turn[place], tolerance, upwards)
         solution[place] = own = level.present.solution.copy()
         if reached is None:
             return solution
@@ -52,7 +55,7 @@ class _Level:
         self.lower, self.upper = problem.constraints.lower.copy(), problem.constraints.upper.copy()
         self.present = self._relaxation.solve(stop)
 
-    def descend(self, turn: np.ndarray, tolerance: float) -> int | None:
+    def descend(self, turn: np.ndarray, tolerance: float, upwards: bool) -> int | None:
         """A few rounds. Returns the turn that has fractions now, or None at the end, be it a dead one.
 
         A round that costs more than `tolerance` is taken back and halved, down to one column, which is then
@@ -60,7 +63,7 @@ class _Level:
         """
         most, rounds, share = math.inf, 0, LEAST_SHARE_PER_ROUND
         while self.present:
-            columns, is_up = _next_columns(self._problem, turn, self.present.solution)
+            columns, is_up = _next_columns(self._problem, turn, self.present.solution, upwards)
             if not len(columns):
                 break
             is_shared = self._problem.block[columns[0]] == NONE
@@ -106,13 +109,15 @@ def _turns(problem: Blocked, solution: np.ndarray, tolerance: float) -> np.ndarr
     return np.where(is_cheap, problem.turn.max(initial=0) + 1, problem.turn)
 
 
-def _next_columns(problem: Blocked, turn: np.ndarray, solution: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _next_columns(
+    problem: Blocked, turn: np.ndarray, solution: np.ndarray, upwards: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Of the earliest turn with fractions: each block's largest, and whether to round it up. The surest lead."""
     columns = np.flatnonzero(problem.fractional(solution))
     columns = columns[turn[columns] == turn[columns].min(initial=2**31)]
     columns = columns[np.argsort(-np.round(solution[columns] % 1 / WHOLE), kind="stable")]
     blocks, largest, member = np.unique(problem.block[columns], return_index=True, return_inverse=True)
     fractions = solution[columns] % 1
-    is_up = (np.bincount(member, fractions) >= 0.5) | (blocks == NONE)
+    is_up = (np.bincount(member, fractions) >= 0.5) | (blocks == NONE) | (upwards & problem.is_early[columns[largest]])
     order = np.argsort(np.where(is_up, 1 - fractions[largest], fractions[largest]), kind="stable")
     return columns[largest[order]], is_up[order]
