@@ -165,6 +165,7 @@ def test_substation_rules(tmp_path, rule, kva):
     substation = {"cost_per_kva": 2, "surplus_kva": 300, "rule": rule}
     case = feeder_case(tmp_path, ev={"demand_kw": 400}, stations=CHARGERS, substation=substation)
     assert stochplan.plan(case, gap=0).costs["substation"] == pytest.approx(2 * kva)
+    assert stochplan.plan(case, gap=0, overrides={"substation.surplus_kva_at.b0": 400}).costs["substation"] == 0
     assert stochplan.plan(case, gap=0, overrides={"ev.demand_kw": 300}).costs["substation"] == 0
 
 

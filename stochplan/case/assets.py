@@ -231,5 +231,5 @@ class Substation(Table):
     """Past the surplus, pay for the `excess` (Zhang et al.) or for the `whole` load (Cui et al.)."""
     per: Literal["source", "station"] = "source"
     """Whether the stations behind a source share a surplus, or each has its own."""
-    surplus_kva_at: Annotated[dict[Name, NonNegative], OnlyWhatIsSet] = {}
+    surplus_kva_at: dict[Name, NonNegative] = {}
     """Other surpluses, by source or station."""

@@ -15,7 +15,7 @@ def warn_of_idle_settings(inputs: Inputs) -> None:
         "energy.co2_cost_per_t": case.energy.co2_cost_per_t and not emits,
         "energy.co2_cap_t_per_year": case.energy.co2_cap_t_per_year and not emits,
         "generation": not inputs.grid.generators and case.generation != type(case.generation)(),
-        "weather": case.weather and not weather - {None},
+        "weather": case.weather and not weather - {None} and case.scenarios.count != "typical_days",
         "futures.ev_scale_by_period": not case.ev
         and any(f.changed("ev_scale_by_period") for f in case.futures.values()),
     }

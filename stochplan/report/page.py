@@ -53,9 +53,11 @@ def write_run_report(result: Result, figure_format: str | None = None) -> list[P
 
 
 def build_rows(plan: pd.DataFrame) -> list[dict[str, Any]]:
-    """The plan in short: one row for each period, asset and option, with its places."""
+    """The plan in short: one row for each period, asset and option, with its places. Drivers' stops are left out."""
     rows = []
-    for (period, asset, option), same in plan.groupby(["period", "asset", "option"], sort=False):
+    for (period, asset, option), same in plan[plan["asset"] != "stop"].groupby(
+        ["period", "asset", "option"], sort=False
+    ):
         places = [
             place if quantity == 1 else f"{place} ({quantity:,.6g})"
             for place, quantity in zip(same["location"], same["quantity"], strict=True)
