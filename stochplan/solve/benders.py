@@ -70,7 +70,7 @@ def best_within(search: Search, bounds: Bounds, start: np.ndarray, gap: float, r
         search.stop.check()
         best = np.clip((centre.plan - INWARD * core) / (1 - INWARD), *bounds)
         optimum, bound = search.master.solve(search.state.cuts, bounds)
-        if search.has_reached(gap, bound):
+        if search.has_reached(gap / 2, bound):
             return None
         if not step or relative_gap(search.estimate(best), bound) <= gap:
             break

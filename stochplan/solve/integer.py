@@ -22,6 +22,7 @@ CANDIDATES_PER_ROUND = 3
 CUTS_NEAR_RELAXATION = 5
 PATTERN_ROUNDS = 8
 ROUNDINGS = 3
+RESOLVES = 4
 # A unit that costs this many times the gap is coarse, as is every yes-or-no decision.
 COARSE_GAPS = 4
 
@@ -90,10 +91,25 @@ def _round_pattern(
         lower=np.where(limits.integer, np.maximum(lower, np.floor(centre) - 1), lower),
         upper=np.where(limits.integer, np.minimum(upper, np.ceil(centre) + 1), upper),
     )
+    nearby = [centre]
     for _ in range(ROUNDINGS):
-        plans, _ = _solve_master(search, near, [centre], gap / 3, most_nodes=ROUNDING_NODES)
-        if not _is_worth_another(search, plans, gap):
+        if not _is_worth_another(search, _rounded(search, near, nearby, gap), gap):
             return
+
+
+def _rounded(search: Search, near: Constraints, anchors: list[np.ndarray], gap: float) -> list[np.ndarray]:
+    """Whole plans, the best by all cuts first. The master holds few, so each plan that it misjudges joins `anchors`."""
+    found: list[np.ndarray] = []
+    for _ in range(RESOLVES):
+        plans, bound = _solve_master(search, near, anchors, gap / 10, most_nodes=2 * ROUNDING_NODES)
+        found = sorted(found + plans, key=search.estimate)
+        if not plans or search.has_reached(gap / 10, bound):
+            break
+        least = search.estimate(found[0])
+        if relative_gap(least, bound) <= gap / 5 or relative_gap(least, search.state.lower_bound) <= 0.9 * gap:
+            break
+        anchors.append(plans[0])
+    return found
 
 
 def _round_assignments(search: Search, assignments: np.ndarray, bounds: Bounds, gap: float) -> None:
