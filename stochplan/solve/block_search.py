@@ -49,7 +49,7 @@ class BlockSearch:
         """Reach the gap; or, unless `to_the_end`, give up where that would take a long branch and bound."""
         problem = self.problem
         if problem.constraints.integer.sum() > MOST_INTEGERS_TO_BRANCH_ON and len(problem.sizes):
-            self._relax(problem.loosened().constraints)
+            self.relax()
             self._round(self._without_unused())
             if to_the_end and not self.is_done and problem.only_tightens.any():
                 self._relax(problem.constraints)
@@ -58,6 +58,11 @@ class BlockSearch:
             self._branch(100 * MOST_NODES)
         if not self.is_done and (to_the_end or self.solution is None):
             self._branch(2**31 - 1, is_any_enough=not to_the_end)
+
+    def relax(self) -> None:
+        """Solve the first relaxation, unless that is done."""
+        if self.relaxed is None:
+            self._relax(self.problem.loosened().constraints)
 
     def finish_in_haste(self) -> None:
         """After a stop: any whole solution, from the work that was under way."""

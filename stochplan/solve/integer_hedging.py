@@ -22,8 +22,8 @@ MOST_ITERATIONS = 40
 STALL_ITERATIONS = 8
 BOUND_EVERY = 3
 RHO_SHARE = 0.25
-# Growing starts from these shares of the consensus, since the bundles round up.
-STARTS = (0.95, 0.85, 0.99)
+# Growing starts from these shares of the relaxed links, since the bundles round up.
+STARTS = (0.95, 0.99, 0.85)
 
 
 class IntegerHedging:
@@ -41,12 +41,17 @@ class IntegerHedging:
             self.commit(links if links.any() else STARTS[0] * state.consensus, search.gap)
         if state.gap > search.gap:
             self._hedge()
-        for at, share in enumerate(STARTS):
-            if state.gap > search.gap and state.consensus is not None:
-                self.commit(share * state.consensus, search.gap)
-            if state.gap > search.gap and at == 0 and any(hints(each)[2].any() for each in search.program.recourses):
-                self._bound(self._best_multipliers, is_tight=True)
-                search.report("bounding")
+        if state.gap > search.gap and state.consensus is not None:
+            self.commit(STARTS[0] * state.consensus, search.gap)
+        if state.gap > search.gap and any(hints(each)[2].any() for each in search.program.recourses):
+            self._bound(self._best_multipliers, is_tight=True)
+            search.report("bounding")
+
+    def grow_from(self, links: np.ndarray) -> None:
+        """Make whole plans of relaxed links."""
+        for share in STARTS:
+            if self.search.state.gap > self.search.gap:
+                self.commit(share * links, self.search.gap)
 
     def commit(self, links: np.ndarray, gap: float) -> None:
         """Each bundle in turn adds what it lacks. Those that want most go first.

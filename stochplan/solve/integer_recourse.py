@@ -38,6 +38,8 @@ def solve_with_integer_recourse(search: Search) -> Solution:
             hedging.run()
         if state.gap > search.gap:
             whole = _Whole(search)
+            if hedging and (links := whole.relaxed_links()) is not None:
+                hedging.grow_from(links)
             whole.solve(None if hedging else earlier)
     except Stopped:
         search.stop.grace(HASTE_SECONDS)
@@ -92,8 +94,15 @@ class _Whole:
         self.block_search = BlockSearch(self._bundle.problem, search.gap, search.stop, self._report)
         self._is_restricted = False
 
+    def relaxed_links(self) -> np.ndarray | None:
+        """Those that hedging would agree on in the end. Raises the bound to the relaxation's cost."""
+        self.block_search.relax()
+        relaxed = self.block_search.relaxed
+        return None if relaxed is None else np.maximum(relaxed.solution[self._bundle.links], 0.0)
+
     def solve(self, earlier: np.ndarray | None) -> None:
         search, problem, links = self._search, self._bundle.problem, self._bundle.links
+        unrestricted = self.block_search
         if search.settings.solver != "highs":
             return self._solve_with_other()
         if earlier is not None:
@@ -103,7 +112,7 @@ class _Whole:
             )
             self._is_restricted = False
         if search.state.gap > search.gap:
-            self._run(BlockSearch(problem, *self._terms))
+            self._run(unrestricted)
 
     @property
     def _terms(self) -> tuple:
@@ -111,7 +120,7 @@ class _Whole:
 
     def _run(self, block_search: BlockSearch) -> None:
         self.block_search, best = block_search, self._search.incumbent
-        block_search.bound = self._search.state.lower_bound
+        block_search.bound = max(block_search.bound, self._search.state.lower_bound)
         if best:
             block_search.offer(self._solution_of(best))
         block_search.run(to_the_end=not self._is_restricted)
