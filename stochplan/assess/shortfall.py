@@ -59,9 +59,9 @@ def find_shortfall(model: Model, plan: np.ndarray, sweep: Sweep, operation: Oper
             binding = [limit for limit in binding if limit.kind != "max_voltage"]  # more load would only ease that
             cause = _held_back_by(binding) or (" All chargers that could serve it are in use." if is_queueing else "")
             findings.warnings.append(
-                f"UNSERVED {label.upper()}: {unserved_kwh[kind]:,.1f} kWh in {len(set(zip(at, hour, strict=True)))} "
-                f"of the {kw[:, :, 0].size:,} hours operated. "
-                f"The worst is {amounts[worst]:,.1f} kW at {places[place[worst]]} on "
+                f"UNSERVED {label.upper()}: {_amount(unserved_kwh[kind])} kWh in "
+                f"{len(set(zip(at, hour, strict=True)))} of the {kw[:, :, 0].size:,} hours operated. "
+                f"The worst is {_amount(amounts[worst])} kW at {places[place[worst]]} on "
                 f"{describe_moment(operation, at[worst], hour[worst])}.{cause} See unserved.csv."
             )
     findings.tables["unserved"] = pd.concat(rows, ignore_index=True).nlargest(MOST_ROWS, "unserved_kw").sort_index()
@@ -71,6 +71,11 @@ def find_shortfall(model: Model, plan: np.ndarray, sweep: Sweep, operation: Oper
 
 def breaks_limits(model: Model, operated: Operated) -> bool:
     return bool(_violation_cost(model, operated.sweep).any() or operated.parts.get(CAP_EXCESS))
+
+
+def _amount(value: float, decimals: int = 1) -> str:
+    """With more decimals where it would read as 0."""
+    return f"{value:,.{decimals}f}" if value >= 10**-decimals else f"{value:.2g}"
 
 
 def _violation_cost(model: Model, sweep: Sweep) -> np.ndarray:
@@ -93,7 +98,7 @@ def _broken_limits(
             rows.append((at, run * declared.operation.size + step, *limit, amount))
         if excesses and len(rows) == len(excesses):
             limit, step, amount = excesses[0]
-            size = f"{amount:.4f} p.u." if "voltage" in limit.kind else f"about {amount * 1000:,.1f} kVA"
+            size = f"{_amount(amount, 4)} p.u." if "voltage" in limit.kind else f"about {_amount(amount * 1000)} kVA"
             others = [each for each in binding if each not in [excess[0] for excess in excesses]]
             findings.warnings.insert(
                 0,

@@ -25,7 +25,8 @@ Method = Annotated[
     typer.Option("--method", metavar="ph|benders|ef", help="The algorithm; ph unless the case says otherwise."),
 ]
 ScenarioCount = Annotated[
-    str | None, typer.Option("--scenarios", metavar="N|all|auto", help="auto unless the case says otherwise.")
+    str | None,
+    typer.Option("--scenarios", metavar="N|all|auto|typical_days", help="auto unless the case says otherwise."),
 ]
 Gap = Annotated[
     float | None, typer.Option("--gap", help="The relative gap to reach; 0.005 unless the case says otherwise.")

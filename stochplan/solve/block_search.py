@@ -189,8 +189,7 @@ class BlockSearch:
 
     def _keep(self, solution: np.ndarray, phase: str | None) -> bool:
         """Returns whether it gained enough to count as progress."""
-        limits = self.problem.constraints
-        solution = np.clip(np.where(limits.integer, np.round(solution), solution), limits.lower, limits.upper)
+        solution = self.problem.cleaned(solution)
         cost, before = float(self.problem.cost @ solution), self.cost
         if not self.problem.holds(solution):
             return False

@@ -92,6 +92,11 @@ class Blocked:
     def fractional(self, solution: np.ndarray) -> np.ndarray:
         return self.constraints.integer & (np.abs(solution - np.round(solution)) > WHOLE)
 
+    def cleaned(self, solution: np.ndarray) -> np.ndarray:
+        """Whole and within bounds. A slack just below 0 would earn a noticeable share of its high price."""
+        limits = self.constraints
+        return np.clip(np.where(limits.integer, np.round(solution), solution), limits.lower, limits.upper)
+
     def holds(self, solution: np.ndarray) -> bool:
         limits, activity = self.constraints, self.constraints.matrix @ solution
         excess = np.maximum(activity - limits.row_upper, limits.row_lower - activity)

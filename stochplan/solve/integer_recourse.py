@@ -140,7 +140,8 @@ class _Whole:
 
         search, form, unit = self._search, self._bundle.form, self._bundle.problem.unit
         result = solve_with(search.settings.solver, replace(form, cost=form.cost / unit), search.gap, search.stop)
-        self._take(result.bound * unit, result.solutions[-1] if result.solutions else None, "extensive")
+        solution = self._bundle.problem.cleaned(result.solutions[-1]) if result.solutions else None
+        self._take(result.bound * unit, solution, "extensive")
 
     def _report(self, block_search: BlockSearch, phase: str) -> None:
         is_better = block_search.cost < self._search.state.best_cost
