@@ -128,7 +128,7 @@ def run_targets(out: Path) -> pd.DataFrame:
         for ports, drivers in COMBINATIONS
     }
     targets["fleet-pv"] = (["example:fleet-pv"], 600)
-    hedged = ["--set=ev.cars=200", "--set=time.hours=240", "--set=ev.ports=multi", "--ranks=2", "--gap=0.15"]
+    hedged = ["--set=ev.cars=200", "--set=time.hours=240", "--set=ev.ports=multi", "--ranks=2", "--gap=0.05"]
     targets["ten-scenarios"] = (["example:fleet", *hedged], 600)
     rows = []
     for name, (arguments, cap_s) in targets.items():

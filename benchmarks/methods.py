@@ -20,8 +20,9 @@ from benchmarks.measure import measure, measure_run
 KEYS = ["case", "method", "scenarios", "ranks"]
 MOST_BASELINE_SCENARIOS = {"ef": 200, "mpi-sppy": 40}
 # The hub, one spoke for the lower bound and one for plans; rho is each decision's cost.
+# With subproblems solved to 0.1%, the first iteration alone outlasts the cap.
 CYLINDERS = "--solver-name appsi_highs --max-solver-threads 1 --linearize-proximal-terms --default-rho 1 "
-CYLINDERS += "--lagrangian --xhatshuffle --max-iterations 1000 --solver-options mip_rel_gap=0.001"
+CYLINDERS += "--lagrangian --xhatshuffle --max-iterations 1000 --solver-options mip_rel_gap=0.02"
 
 
 def run_cylinders(case: str, count: str, gap: float, cap_s: float, out: Path) -> dict:

@@ -101,3 +101,9 @@ def test_the_example_holds_in_the_replay_and_in_ac():
     assert voltages[voltages.bus != "0"].max_voltage_pu.max() <= 1.03
     assert result.summary["ac"]["hours_in_violation"] == 0
     assert any("stations.chargers.fast: no car can use it" in warning for warning in result.summary["warnings"])
+
+
+def test_a_free_site_without_chargers_is_no_station(tmp_path):
+    stays = [("car", "home", 18, 7, 3.0, 30.0), ("car", "work", 9, 10, 3.0, 30.0)]
+    plan = stochplan.plan(small_case(tmp_path, stays)).plan
+    assert plan[["asset", "location"]].values.tolist() == [["station", "home"], ["charger", "home"]]

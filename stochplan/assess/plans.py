@@ -91,7 +91,22 @@ def trimmed(model: Model, plan: np.ndarray, operation: Operation, stop: Stop) ->
         columns = columns_of(variables)
         lower[columns] = np.clip(needed(operation) * (1 - NEED_TOLERANCE), 0.0, plan[columns])
     smaller = cheapest(first, stop, lower, upper, gap=1e-6, start=plan, most_nodes=200)
-    return smaller if first.cost @ smaller < first.cost @ plan - 1e-6 else plan
+    return _without_empty_stations(model, smaller if first.cost @ smaller < first.cost @ plan - 1e-6 else plan)
+
+
+def _without_empty_stations(model: Model, plan: np.ndarray) -> np.ndarray:
+    """Where a site costs nothing, the solver has no reason to close it."""
+    first, limits = model.program.first, model.program.first.constraints
+    for station in (each for each in model.declared.decisions if each.asset == "station"):
+        if plan[station.columns].any():
+            closed = plan.copy()
+            closed[station.columns] = limits.lower[station.columns]
+            rows = limits.matrix @ closed
+            if first.cost @ closed <= first.cost @ plan and np.allclose(
+                rows, np.clip(rows, limits.row_lower, limits.row_upper), rtol=0, atol=1e-6
+            ):
+                plan = closed
+    return plan
 
 
 class _Decisions:

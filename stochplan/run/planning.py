@@ -136,9 +136,9 @@ def _trim(model: Model, search: Search, solution: Solution) -> Solution:
         return solution
     try:
         plan = trimmed(model, year.plan, Assessment(model, year).operation, search.stop)
-        saving = float(first.cost @ (year.plan - plan))
-        if not saving:
+        if plan is year.plan:
             return solution
+        saving = float(first.cost @ (year.plan - plan))
         smaller = Candidate(plan, year.cost - saving, year.operated)
         on_scenarios = smaller if solved is year else search.evaluate(plan)
     except Stopped:
