@@ -16,11 +16,12 @@ def ev(out: Path) -> dict:
 
 
 def evaluate(out: Path) -> dict:
-    """One plan over the year, on one rank and on two."""
+    """One plan over the year, on one rank and on two: the best of four turns each, since short runs are noisy."""
     measure_run(["plan", "example:joint", "--scenarios", 10, "--ranks", 2], out / "plan", 120)
     arguments = ["evaluate", "example:joint", "--plan", out / "plan" / "plan.csv", "--ranks"]
-    one, two = (measure_run([*arguments, ranks], out / f"ranks-{ranks}", 120) for ranks in (1, 2))
-    return {key: (one[key], two[key], round(one[key] / two[key], 2)) for key in ("solve_seconds", "seconds")}
+    turns = [[measure_run([*arguments, ranks], out / f"ranks-{ranks}", 120) for ranks in (1, 2)] for _ in range(4)]
+    best = {key: [min(turn[at][key] for turn in turns) for at in (0, 1)] for key in ("solve_seconds", "seconds")}
+    return {key: (one, two, round(one / two, 2)) for key, (one, two) in best.items()}
 
 
 def oberrhein(out: Path) -> dict:
