@@ -25,7 +25,7 @@ MOST_BUNDLE_ROWS = 12_000
 
 
 def solve_with_integer_recourse(search: Search) -> Solution:
-    """Hedge if there are bundles to hedge over. The extensive form closes what gap is left."""
+    """Hedge if there are bundles. The joint relaxation, and then the extensive form, close what gap is left."""
     state, count = search.state, _bundle_count(search)
     # A checkpoint holds a plan but not its schedules, so its cost has to be earned again.
     earlier, state.best_cost = state.best_plan if math.isfinite(state.best_cost) else None, math.inf
