@@ -3,7 +3,7 @@
 python -m benchmarks.fleet_studies --data DATA --out DIR [--only ports demand pv tariff]
 python -m benchmarks.fleet_studies --out DIR --targets
 
-Points that DIR already holds are not solved again.
+Points that DIR already holds are not solved again, and stopped ones resume.
 """
 
 import argparse
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import stochplan
-from benchmarks.measure import measure_run
+from benchmarks.measure import measure_run, unless_interrupted
 from scenario_gen import read_series
 
 STUDIES = ("ports", "demand", "pv", "tariff")
@@ -87,10 +87,8 @@ def in_convoys(case: stochplan.Case, size: int) -> stochplan.Case:
 
 
 def solve_point(case: stochplan.Case, folder: Path, options: argparse.Namespace) -> dict:
-    if (folder / "result.json").exists():
-        result = stochplan.load_result(folder)
-    else:
-        result = stochplan.plan(in_convoys(case, options.convoy), folder, gap=options.gap, time_limit_s=options.cap)
+    settings = {"gap": options.gap, "time_limit_s": options.cap, "resume": True}
+    result = unless_interrupted(stochplan.plan(in_convoys(case, options.convoy), folder, **settings))
     if result.cost is None:
         return {"status": result.status}
     chargers, plugs = (result.plan[result.plan.asset == asset] for asset in ("charger", "plug"))

@@ -18,6 +18,7 @@ import pandas as pd
 import tomli_w
 
 import stochplan
+from benchmarks.measure import unless_interrupted
 from scenario_gen.roads import read_roads
 
 KM_PER_UNIT = 10
@@ -125,7 +126,7 @@ def paper_case(trips_per_day: int, pv_per_kw: float | None) -> dict[str, Any]:
 def measured(case: str | Path, out: Path, ranks: int) -> dict[str, Any]:
     """Plan one case. The memory is that of the largest process, so give each case a process of its own."""
     start = time.monotonic()
-    result = stochplan.plan(case, out, gap=0.01, ranks=ranks, time_limit_s=600, overwrite=True)
+    result = unless_interrupted(stochplan.plan(case, out, gap=0.01, ranks=ranks, time_limit_s=600, overwrite=True))
     seconds = time.monotonic() - start
     peak_kb = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     built, costs, year = result.plan.groupby("asset")["quantity"], result.costs / 1e6, result.summary["full_year"]

@@ -11,6 +11,7 @@ import pandas as pd
 import tomli_w
 
 import stochplan
+from benchmarks.measure import unless_interrupted
 from stochplan.model.economics import annuity_factor
 
 POWER_FACTOR = 0.9
@@ -104,7 +105,8 @@ def main() -> None:
 
     def plan(study: str, overrides: dict) -> stochplan.Result:
         folder = options.out / study.replace(" ", "-")
-        return keep(study, stochplan.plan(case, folder, overrides=overrides, ranks=options.ranks, resume=True))
+        result = stochplan.plan(case, folder, overrides=overrides, ranks=options.ranks, resume=True)
+        return keep(study, unless_interrupted(result))
 
     joint, alone = plan("joint", {}), plan("renewables without EVs", {"ev": None, "stations": None})
     apart = pd.concat([alone.plan, joint.plan.query("asset in ['station', 'charger']")], ignore_index=True)

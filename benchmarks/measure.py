@@ -11,6 +11,8 @@ from pathlib import Path
 
 import psutil
 
+import stochplan
+
 STOCHPLAN = [sys.executable, "-m", "stochplan"]
 
 
@@ -60,6 +62,13 @@ def measure_run(arguments: list[object], out: Path, cap_s: float) -> dict:
         "ac_error_pu": ac.get("max_voltage_error_pu"),
         "ac_hours_in_violation": ac.get("hours_in_violation"),
     }
+
+
+def unless_interrupted(result: "stochplan.Result") -> "stochplan.Result":
+    """`plan` answers a signal with its best plan so far. A study must end there, not go on to its next point."""
+    if str(reason := result.summary.get("stopped_by")).startswith("SIG"):
+        raise SystemExit(f"stopped by {reason}")
+    return result
 
 
 def _peak_bytes(process: psutil.Process) -> int:

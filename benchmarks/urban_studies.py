@@ -10,7 +10,7 @@ import pandas as pd
 import tomli_w
 
 import stochplan
-from benchmarks.measure import measure_run
+from benchmarks.measure import measure_run, unless_interrupted
 from stochplan.case.base import EXAMPLES
 from stochplan.grid.sources import read_grid
 from stochplan.grid.topology import find_feeders
@@ -154,7 +154,8 @@ def main() -> None:
         for at, bus in enumerate(grid.buses)
     }
     for study, overrides in SWEEPS.items() if "sweeps" in options.only else ():
-        rows.append(figures(study, stochplan.plan(case, overrides=overrides, gap=0.001, time_limit_s=60), ohm))
+        result = unless_interrupted(stochplan.plan(case, overrides=overrides, gap=0.001, time_limit_s=60))
+        rows.append(figures(study, result, ohm))
         print(rows[-1], flush=True)
         pd.DataFrame(rows).to_csv(options.out / "urban_studies.csv", index=False)
 
