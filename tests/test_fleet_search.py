@@ -8,7 +8,9 @@ from fleet_replay import replay
 import stochplan
 from stochplan.grid.sources import case_grid
 from stochplan.model.demand.fleet import itineraries
+from stochplan.model.demand.fleet.schedules import Schedules
 from stochplan.solve import block_search
+from stochplan.solve.recourse import RecourseSolver
 from stochplan.solve.search import Search
 
 SAMPLED = {"cars": 4, "homes": ["home"], "workplaces": ["work"], "daily_kwh": 6, "daily_kwh_deviation": 2}
@@ -107,3 +109,20 @@ def test_a_free_site_without_chargers_is_no_station(tmp_path):
     stays = [("car", "home", 18, 7, 3.0, 30.0), ("car", "work", 9, 10, 3.0, 30.0)]
     plan = stochplan.plan(small_case(tmp_path, stays)).plan
     assert plan[["asset", "location"]].values.tolist() == [["station", "home"], ["charger", "home"]]
+
+
+def test_a_shortfall_is_explained_by_the_links_that_its_schedule_had(tmp_path, monkeypatch):
+    """Trimming goes by the written schedule, and so can leave fewer plugs than the solver's solution holds."""
+    failures, solve = [], RecourseSolver.solve
+
+    def watched(*arguments):
+        failures.append(True)
+        solved = solve(*arguments)
+        failures.pop()
+        return solved
+
+    monkeypatch.setattr(RecourseSolver, "solve", watched)
+    monkeypatch.setattr(Schedules, "peak", lambda *_: np.zeros(1))
+    case = small_case(tmp_path, [("car", "home", 18, 7, 6.0, 30.0)], overrides={"load.scale_by_period": [4.2]})
+    assert any("UNSERVED LOAD" in warning for warning in stochplan.plan(case).summary["warnings"])
+    assert not failures

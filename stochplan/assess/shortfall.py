@@ -11,7 +11,9 @@ from stochplan.model.assets.stations import UNSERVED_EV
 from stochplan.model.builder import VIOLATION
 from stochplan.model.declarations import Findings, Limit, Operation
 from stochplan.model.existing import UNSERVED_LOAD
+from stochplan.model.program import NONE
 from stochplan.solve.costing import CAP_EXCESS, Operated
+from stochplan.solve.highs import SolverFailure
 from stochplan.solve.recourse import RecourseSolver
 from stochplan.solve.sweep import Sweep, part_names
 
@@ -125,8 +127,14 @@ def _limits_at(
         limits, chosen = recourse.constraints, operation.solutions[at, run]
         lower, upper = (np.where(limits.integer, chosen, bound) for bound in (limits.lower, limits.upper))
         recourse = replace(recourse, constraints=replace(limits, lower=lower, upper=upper))
+        # The solver's own solution may hold idle plugs, which the written schedule and the trimmed plan lack.
+        is_link = (recourse.input_datum == NONE) & (recourse.input_link != NONE)
+        links[0, recourse.input_link[is_link]] = chosen[-len(is_link) :][is_link]
     solver = RecourseSolver(recourse, program.data.shape[1], links.shape[1])
-    solved = solver.solve(program.data[[run]] * each.scale, links, 0.0, None)[0]
+    try:
+        solved = solver.solve(program.data[[run]] * each.scale, links, 0.0, None)[0]
+    except SolverFailure:  # no explanation is worth the loss of the plan
+        return [], []
     solution = operation.solutions.get((at, run), solved.solutions[0])
     excesses, binding = [], []
     per_voltage = 1.0 if model.declared.case.grid.power_flow == "sensitivity" else 0.5
