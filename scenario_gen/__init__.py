@@ -3,9 +3,9 @@
 from scenario_gen.errors import InputError
 from scenario_gen.ev import EvDemand, VehicleType, simulate_ev_demand
 from scenario_gen.power import pv_output, wind_output
+from scenario_gen.reading.series import read_series
+from scenario_gen.reading.weather import read_weather
 from scenario_gen.reduction import ScenarioSet, reduce_scenarios
-from scenario_gen.series import read_series
-from scenario_gen.weather import read_weather
 
 __all__ = [
     "EvDemand",

@@ -5,8 +5,8 @@ from datetime import tzinfo
 import numpy as np
 import pandas as pd
 
-from scenario_gen.clocks import find_zone, standard_offset
 from scenario_gen.errors import InputError
+from scenario_gen.reading.clocks import find_zone, standard_offset
 
 TYPICAL_YEAR = 2023
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from scenario_gen.errors import InputError
-from scenario_gen.tables import Table, read_table
+from scenario_gen.reading.tables import Table, read_table
 
 HOURS_PER_DAY = 24
 NIGHT_ENDS_H = 4

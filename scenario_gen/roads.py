@@ -12,8 +12,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from scenario_gen.errors import InputError, suggest
-from scenario_gen.tables import Table, read_table
-from scenario_gen.text import read_text
+from scenario_gen.reading.tables import Table, read_table
+from scenario_gen.reading.text import read_text
 
 MAX_NODES = 3000
 MAX_LINKS = 100_000

@@ -6,9 +6,9 @@ import sys
 import numpy as np
 import pytest
 
-from stochplan.case.network import GridTable
+from stochplan.case.grid import GridTable
 from stochplan.errors import InputError
-from stochplan.grid.matlab import calculate
+from stochplan.grid.formats.matlab import calculate
 from stochplan.grid.sources import case_grid, companion_files, read_grid
 from stochplan.grid.summary import describe_grid
 

@@ -8,11 +8,11 @@ import pytest
 
 from stochplan.errors import InputError
 from stochplan.grid.ac import solve_base_case
-from stochplan.grid.from_pandapower import convert_net
-from stochplan.grid.pandapower_files import plain_net
+from stochplan.grid.formats.from_pandapower import convert_net
+from stochplan.grid.formats.pandapower_files import plain_net
+from stochplan.grid.formats.to_pandapower import grid_to_json
 from stochplan.grid.sources import read_grid
 from stochplan.grid.summary import describe_grid
-from stochplan.grid.to_pandapower import grid_to_json
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from scenario_gen import InputError
-from scenario_gen.sessions import read_arrivals, read_sessions, resample_sessions
+from scenario_gen.reading.sessions import read_arrivals, read_sessions, resample_sessions
 from stochplan.case.schema import Case
 from stochplan.run.preparing import describe_case
 

@@ -3,7 +3,7 @@ import openpyxl
 import pytest
 
 from scenario_gen import InputError
-from scenario_gen.tables import read_table
+from scenario_gen.reading.tables import read_table
 from stochplan.case.files import load_case
 
 CLEAN = "bus,cost\n007,1250.5\nMühle Süd,-3\n"

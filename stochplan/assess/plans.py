@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from scenario_gen.tables import read_table
+from scenario_gen.reading.tables import read_table
 from stochplan.errors import InputError, NoFeasiblePlan, suggest
 from stochplan.model.assemble import Model
 from stochplan.model.declarations import Decision, Findings, Operation

@@ -10,7 +10,7 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError
 
-from scenario_gen.text import read_text
+from scenario_gen.reading.text import read_text
 from stochplan.case.base import EXAMPLES
 from stochplan.case.problems import describe
 from stochplan.case.schema import CASE_FORMAT, Case

@@ -10,9 +10,10 @@ from stochplan.case.assets import Protection, Pv, Reinforcement, Stations, Subst
 from stochplan.case.base import Name, Series, Table
 from stochplan.case.economics import Economics, Energy, Future, Risk
 from stochplan.case.fleet import Fleet
+from stochplan.case.grid import GridTable
 from stochplan.case.highway import Highway
+from stochplan.case.hours import Generation, Load, Time, Weather
 from stochplan.case.method import AcCheck, Scenarios, Solve
-from stochplan.case.network import Generation, GridTable, Load, Time, Weather
 from stochplan.case.pooled import Pooled
 from stochplan.case.storage import Storage
 from stochplan.case.urban import Urban

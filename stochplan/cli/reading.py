@@ -43,7 +43,7 @@ def series(
     as_json: common.Json = False,
 ) -> None:
     """Read a series as hourly means, and say what was understood."""
-    from scenario_gen.series import read_series
+    from scenario_gen.reading.series import read_series
     from stochplan.errors import InputError
 
     for condition in where or ():

@@ -4,15 +4,15 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from stochplan.case.network import GridTable
+from stochplan.case.grid import GridTable
 from stochplan.errors import InputError
-from stochplan.grid.draft import rating_warnings
-from stochplan.grid.from_matpower import read_matpower
-from stochplan.grid.from_pandapower import convert_net
-from stochplan.grid.from_simbench import read_simbench
-from stochplan.grid.from_tables import read_grid_tables, table_files
+from stochplan.grid.formats.draft import rating_warnings
+from stochplan.grid.formats.from_matpower import read_matpower
+from stochplan.grid.formats.from_pandapower import convert_net
+from stochplan.grid.formats.from_simbench import read_simbench
+from stochplan.grid.formats.from_tables import read_grid_tables, table_files
+from stochplan.grid.formats.pandapower_files import named_net, read_excel_net, read_json_net
 from stochplan.grid.network import Grid
-from stochplan.grid.pandapower_files import named_net, read_excel_net, read_json_net
 
 KINDS = (
     "Give pandapower JSON or Excel, a MATPOWER .m file, a folder with buses.csv and lines.csv, "

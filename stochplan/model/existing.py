@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from stochplan.case.network import Profiled
+from stochplan.case.hours import Profiled
 from stochplan.errors import InputError, suggest
 from stochplan.grid.network import Unit
 from stochplan.model.builder import KW_PER_MW, Builder

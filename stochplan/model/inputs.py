@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from scenario_gen.alignment import align, standard_time
-from scenario_gen.clocks import find_zone, standard_offset
 from scenario_gen.power import pv_output, wind_output
-from scenario_gen.series import read_series
-from scenario_gen.weather import SOLAR_TIME, read_weather
+from scenario_gen.reading.clocks import find_zone, standard_offset
+from scenario_gen.reading.series import read_series
+from scenario_gen.reading.weather import SOLAR_TIME, read_weather
 from stochplan.case.base import Series
 from stochplan.case.schema import Case
 from stochplan.errors import InputError

@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 import numpy as np
 from pydantic import ValidationError
 
-from scenario_gen.cells import plain_name
-from scenario_gen.tables import read_table
+from scenario_gen.reading.cells import plain_name
+from scenario_gen.reading.tables import read_table
 from stochplan.case.base import Sites, Table
 from stochplan.case.problems import describe
 from stochplan.errors import InputError, suggest

@@ -15,7 +15,7 @@ from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import PLAN_COLUMNS, plan_table
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
-from stochplan.grid.to_pandapower import grid_to_json
+from stochplan.grid.formats.to_pandapower import grid_to_json
 from stochplan.model.assemble import Model
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.report.page import write_run_report

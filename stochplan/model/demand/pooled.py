@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from scenario_gen.ev import WEEKDAY_ARRIVALS, WEEKEND_ARRIVALS, EvDemand, VehicleType, simulate_ev_demand
-from scenario_gen.sessions import read_arrivals, read_sessions, resample_sessions
+from scenario_gen.reading.sessions import read_arrivals, read_sessions, resample_sessions
 from stochplan.case.pooled import ArrivalShares, MeasuredSessions, Pooled
 from stochplan.errors import InputError
 from stochplan.model.assets.stations import Station, add_station, draw_charging, leave_unserved, station_sites

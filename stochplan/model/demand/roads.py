@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
+from scenario_gen.reading.tables import read_table
 from scenario_gen.roads import RoadNetwork, gravity_trips, read_roads, read_trips
-from scenario_gen.tables import read_table
 from stochplan.case.roads import Roads
 from stochplan.errors import InputError
 from stochplan.grid.network import Grid

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from scenario_gen.errors import InputError, suggest
-from scenario_gen.text import MAX_FILE_MB, check_file, read_text
+from scenario_gen.reading.text import MAX_FILE_MB, check_file, read_text
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 5_000

@@ -10,8 +10,8 @@ import pandas as pd
 
 from scenario_gen.errors import InputError
 from scenario_gen.ev import add_charges
-from scenario_gen.stamps import clock_seconds, parse_stamps
-from scenario_gen.tables import Table, read_table
+from scenario_gen.reading.stamps import clock_seconds, parse_stamps
+from scenario_gen.reading.tables import Table, read_table
 
 KWH_PER_UNIT = {"wh": 0.001, "kwh": 1.0, "mwh": 1000.0}
 # A run of empty days that chance would bring about less often than this is a gap in the record.

@@ -3,8 +3,8 @@
 import cmath
 import math
 
+from stochplan.grid.formats.pandapower_files import Row
 from stochplan.grid.network import Branch
-from stochplan.grid.pandapower_files import Row
 
 WINDINGS = ("hv", "mv", "lv")
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from scenario_gen.cells import StoredNumber
+from scenario_gen.reading.cells import StoredNumber
 
 GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
 STYLES = {

@@ -3,8 +3,8 @@
 import re
 
 from scenario_gen.errors import InputError
-from scenario_gen.stamps import Stamps, clock_seconds, is_stamp, parse_stamps
-from scenario_gen.tables import Table
+from scenario_gen.reading.stamps import Stamps, clock_seconds, is_stamp, parse_stamps
+from scenario_gen.reading.tables import Table
 
 TIME_NAME = re.compile(r"time|date|datum|zeit|stamp|epoch|fecha", re.IGNORECASE)
 HOUR_NAME = re.compile(r"(hour|hr|he|stunde|heure|hora)(?![a-z])", re.IGNORECASE)

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from scenario_gen.cells import plain_name
-from scenario_gen.numerals import is_number
-from scenario_gen.tables import Table, read_table
+from scenario_gen.reading.cells import plain_name
+from scenario_gen.reading.numerals import is_number
+from scenario_gen.reading.tables import Table, read_table
 from stochplan.errors import InputError, suggest
-from stochplan.grid.draft import Draft, check_size, choose_names
+from stochplan.grid.formats.draft import Draft, check_size, choose_names
 from stochplan.grid.network import Branch, Bus, Grid, Source, Unit
 
 BUS_NUMBERS = (

@@ -16,7 +16,7 @@ from typing import Any
 
 import pandas as pd
 
-from scenario_gen.text import check_file, read_text
+from scenario_gen.reading.text import check_file, read_text
 from stochplan.errors import InputError, suggest
 
 Row = dict[str, Any]

@@ -8,10 +8,10 @@ from functools import partial
 from typing import Any
 
 from stochplan.errors import InputError
-from stochplan.grid.draft import Draft, check_size, choose_names, listed
+from stochplan.grid.formats.draft import Draft, check_size, choose_names, listed
+from stochplan.grid.formats.pandapower_files import Net, Row
+from stochplan.grid.formats.transformers import has_untyped_tap, star_windings, two_winding
 from stochplan.grid.network import Branch, Bus, Source, Unit
-from stochplan.grid.pandapower_files import Net, Row
-from stochplan.grid.transformers import has_untyped_tap, star_windings, two_winding
 
 UNSUPPORTED = ("xward", "dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc")
 # pandapower's own ratio of resistance to reactance for a switch with an impedance.

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from scenario_gen.text import read_text
+from scenario_gen.reading.text import read_text
 from stochplan.errors import InputError
-from stochplan.grid.draft import Draft, check_size, choose_names, listed
-from stochplan.grid.matlab import calculate, statements, subscripts
+from stochplan.grid.formats.draft import Draft, check_size, choose_names, listed
+from stochplan.grid.formats.matlab import calculate, statements, subscripts
 from stochplan.grid.network import Branch, Bus, Grid, Source, Unit
 
 # What MATPOWER's index functions return, in order: the names, and their column numbers.

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from stochplan.errors import InputError
+from stochplan.grid.formats.regulation import hold_voltages
 from stochplan.grid.network import Branch, Bus, Grid, Source, Unit
 from stochplan.grid.parallel import merge_parallel
-from stochplan.grid.regulation import hold_voltages
 
 MAX_BUSES = 50_000
 MAX_BRANCHES = 100_000

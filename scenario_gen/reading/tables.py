@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from scenario_gen.cells import COMMENT, HEAD_ROWS, Rows, plain_name, read_cells
 from scenario_gen.errors import InputError, suggest
-from scenario_gen.numerals import has_mark, is_number, proven_marks, to_number
-from scenario_gen.stamps import is_stamp
+from scenario_gen.reading.cells import COMMENT, HEAD_ROWS, Rows, plain_name, read_cells
+from scenario_gen.reading.numerals import has_mark, is_number, proven_marks, to_number
+from scenario_gen.reading.stamps import is_stamp
 
 EMPTY = ("", "-", "\u2013")
 # Result files guard a name that a spreadsheet would take for a formula.

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from stochplan.errors import InputError, suggest
-from stochplan.grid.from_pandapower import convert_net
+from stochplan.grid.formats.from_pandapower import convert_net
+from stochplan.grid.formats.pandapower_files import plain_net
 from stochplan.grid.network import Grid
-from stochplan.grid.pandapower_files import plain_net
 
 PROFILE_TABLES = {
     "load": ("load",),

@@ -10,8 +10,8 @@ import pandas as pd
 
 from scenario_gen.alignment import TYPICAL_YEAR, typical_year
 from scenario_gen.errors import InputError
-from scenario_gen.series import read_series
-from scenario_gen.text import read_text
+from scenario_gen.reading.series import read_series
+from scenario_gen.reading.text import read_text
 
 SOLAR_TIME = "solar time"
 NOON_TOLERANCE_H = 0.6

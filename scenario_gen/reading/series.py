@@ -10,13 +10,20 @@ import numpy as np
 import pandas as pd
 
 from scenario_gen.alignment import standard_time, typical_year
-from scenario_gen.clocks import find_zone, guess_clock_rule, irregularities, localise, standard_offset, stated_zone
 from scenario_gen.errors import InputError, suggest
 from scenario_gen.hourly import FILLS, Samples, hourly_means, steps_in_minutes
-from scenario_gen.numerals import is_number
-from scenario_gen.stamps import ORDERS, Stamps, is_stamp
-from scenario_gen.tables import Table, read_table
-from scenario_gen.time_columns import END_NAME, read_times
+from scenario_gen.reading.clocks import (
+    find_zone,
+    guess_clock_rule,
+    irregularities,
+    localise,
+    standard_offset,
+    stated_zone,
+)
+from scenario_gen.reading.numerals import is_number
+from scenario_gen.reading.stamps import ORDERS, Stamps, is_stamp
+from scenario_gen.reading.tables import Table, read_table
+from scenario_gen.reading.time_columns import END_NAME, read_times
 
 MISSING = ("n/a", "na", "n/e", "nan", "null", "none", "#n/a", "#nv", "--", "?")
 MISSING_CODES = (-999.0, -999.9, -9999.0, -99999.0)

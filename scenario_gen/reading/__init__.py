@@ -1,0 +1,1 @@
+"""Reading files: tables, time stamps, series, weather and charging sessions."""

@@ -1,0 +1,57 @@
+"""The `grid` table: the grid, its limits and the power flow model."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, ValidationInfo, model_validator
+
+from stochplan.case.base import Name, NonNegative, Positive, Table, find_file
+
+GRID_SCHEMES = ("pandapower:", "simbench:")
+
+
+def _grid_source(value: Any, info: ValidationInfo) -> str | Path:
+    return value if isinstance(value, str) and value.startswith(GRID_SCHEMES) else find_file(value, info)
+
+
+class GridTable(Table):
+    """The grid, its limits and the power flow model."""
+
+    source: Annotated[Any, PlainValidator(_grid_source)]
+    """A path, `pandapower:NAME` or `simbench:CODE`."""
+    power_flow: Literal["lindistflow", "distflow", "socp", "sensitivity"] = "distflow"
+    """The model of the power flow. Only `sensitivity` takes meshed grids."""
+    min_voltage_pu: float = Field(0.95, gt=0, lt=2)
+    """The lowest voltage allowed at any bus but a source."""
+    max_voltage_pu: float = Field(1.05, gt=0, lt=2)
+    """The highest voltage allowed at any bus but a source."""
+    source_voltage_pu: float | None = Field(None, gt=0.5, lt=1.5)
+    """The voltage of every source, in place of the grid's own."""
+    default_line_rating_a: Positive | None = None
+    """The rating of lines that have none."""
+    line_ratings_a: dict[Name, Positive] = {}
+    """Ratings by line name, or by its buses as `A-B`."""
+    substation_ratings_kva: dict[Name, Positive] = {}
+    """The limit on apparent power by source bus."""
+    node_ratings_kva: dict[Name, Positive] = {}
+    """The limit on a bus's net load, such as the rating of its distribution transformer."""
+    loss_segments: int = Field(8, ge=2, le=64)
+    """`distflow`: the fineness of the losses' linear pieces. Twice as many leave a quarter of the error."""
+    cone_tolerance: float = Field(0.002, ge=1e-5, le=0.1)
+    """`socp`: the most by which the losses may fall short, as a share of those at full flow."""
+    voltage_cost_per_pu2: NonNegative = 0.0
+    """The cost, per period, of the mean over time of the sum over buses of the squared voltage deviation."""
+    reference_voltage_pu: Positive = 1.0
+    """The voltage from which that deviation counts."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.min_voltage_pu >= self.max_voltage_pu:
+            raise ValueError("min_voltage_pu must be below max_voltage_pu")
+        if self.power_flow != "distflow":
+            self.refuse_unused(("loss_segments",), f"with power_flow = '{self.power_flow}'")
+        if self.power_flow != "socp":
+            self.refuse_unused(("cone_tolerance",), f"with power_flow = '{self.power_flow}'")
+        if not self.voltage_cost_per_pu2:
+            self.refuse_unused(("reference_voltage_pu",), "without voltage_cost_per_pu2")
+        return self

@@ -1,0 +1,1 @@
+"""Grids from and to the files of other tools."""
