@@ -58,7 +58,7 @@ def _show(result: "Result", as_json: bool) -> None:
     if as_json:
         print_json(result.summary)
     else:
-        from stochplan.cli.summary import print_summary
+        from stochplan.report.summary import print_summary
 
         print_summary(result)
     raise typer.Exit(EXIT_CODES[result.status])

@@ -1,7 +1,7 @@
 """A run's result, as its folder holds it."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -30,11 +30,13 @@ TEXT_COLUMNS = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
-    summary: dict[str, Any] = field(repr=False)
+    """A plan, and what is known of it. Printed or displayed, it shows its summary."""
+
+    summary: dict[str, Any]
     """The content of `result.json`."""
-    tables: dict[str, pd.DataFrame] = field(repr=False)
+    tables: dict[str, pd.DataFrame]
     """Each CSV file, by its name without the ending."""
     folder: Path | None = None
 
@@ -62,6 +64,16 @@ class Result:
     def costs(self) -> pd.Series:
         """The named parts of `cost`."""
         return pd.Series(self.summary["costs"], dtype=float, name="cost")
+
+    def __repr__(self) -> str:
+        from stochplan.report.summary import summary_text
+
+        return summary_text(self)
+
+    def _repr_html_(self) -> str:
+        from stochplan.report.summary import summary_html
+
+        return summary_html(self)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

@@ -1,5 +1,6 @@
-"""A result for the terminal."""
+"""A result in short, for a terminal or a notebook."""
 
+import io
 from typing import Any
 
 from rich import box
@@ -10,10 +11,34 @@ from stochplan.report.page import build_rows
 from stochplan.report.result import Result
 
 HEADLINES = {"solved": "Solved", "stopped": "Stopped early", "infeasible": "No feasible plan", "evaluated": "Evaluated"}
+TEXT_WIDTH = 100
+HTML_FRAME = '<pre style="white-space: pre-wrap">{code}</pre>'
 
 
 def print_summary(result: Result) -> None:
-    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    _write(result, _console())
+
+
+def summary_text(result: Result) -> str:
+    console = _recording(result)
+    return "\n".join(line.rstrip() for line in console.export_text().splitlines())
+
+
+def summary_html(result: Result) -> str:
+    return _recording(result).export_html(code_format=HTML_FRAME, inline_styles=True)
+
+
+def _console(**options: Any) -> Console:
+    return Console(markup=False, highlight=False, emoji=False, soft_wrap=True, force_jupyter=False, **options)
+
+
+def _recording(result: Result) -> Console:
+    console = _console(file=io.StringIO(), record=True, width=TEXT_WIDTH)
+    _write(result, console)
+    return console
+
+
+def _write(result: Result, console: Console) -> None:
     summary = result.summary
     if summary["costs"]:
         console.print(_plan(result) if len(result.plan) else "The plan builds nothing.")
