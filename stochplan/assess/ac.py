@@ -1,21 +1,13 @@
 """The dispatch of every hour, replayed through an AC power flow."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from stochplan.assess.power import (
-    describe_moment,
-    dispatched_mva,
-    fixed_power_mva,
-    model_voltages_pu,
-    planned_grid,
-    when,
-)
-from stochplan.grid.ac import AcResult, solve_ac
-from stochplan.grid.network import Grid
+from stochplan.assess.power import describe_moment, when
+from stochplan.assess.replay import PlannedGrid, Replayed
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Limit, Operation
 from stochplan.solve.stop import Stop
@@ -25,32 +17,46 @@ MOST_ROWS = 200_000
 VIOLATION_COLUMNS = ["slice", "hour", "limit", "element", "excess"]
 
 
+class Worst(NamedTuple):
+    """The hour in which a limit is broken most, or kept most narrowly."""
+
+    excess: float
+    slice: int
+    hour: int
+
+
 @dataclass
-class AcCheck:
-    summary: dict[str, Any]
-    findings: Findings
-    excess: dict[Limit, float]
-    """The most by which each limit is broken in hours when the model thought that it held."""
+class Extremes:
+    """What is kept of the AC power flows of all hours."""
+
+    error_pu: np.ndarray
+    """Slices by hours, as are the next three."""
+    losses_kw: np.ndarray
+    model_lowest_pu: np.ndarray
+    """The model's own voltages, with its taps at the whole steps of AC."""
+    model_highest_pu: np.ndarray
     lowest_pu: np.ndarray
     """Slices by buses, as is `highest_pu`."""
     highest_pu: np.ndarray
     peak_current_pu: np.ndarray
     """Slices by branches."""
+    worst: dict[Limit, Worst] = field(default_factory=dict)
+    violations: list[pd.DataFrame] = field(default_factory=list)
+    tap_positions: list[pd.DataFrame] = field(default_factory=list)
 
 
 @dataclass
-class _Replay:
-    error_pu: np.ndarray
-    losses_kw: np.ndarray
-    lowest_pu: np.ndarray
-    highest_pu: np.ndarray
-    peak_current_pu: np.ndarray
-    violations: list[pd.DataFrame] = field(default_factory=list)
+class AcCheck:
+    summary: dict[str, Any]
+    findings: Findings
+    missed: dict[Limit, float]
+    """The most by which each limit is broken in hours when the model thought that it held."""
+    extremes: Extremes
 
 
 def check_ac(model: Builder, operation: Operation, breaks_limits: np.ndarray, stop: Stop) -> AcCheck:
     """`breaks_limits` marks the hours, by slice, in which the model itself knows of a violation."""
-    replay = _replay(model, operation, stop)
+    replay = replay_all_hours(model, operation, stop)
     violations = (
         pd.concat(replay.violations, ignore_index=True)
         if replay.violations
@@ -89,66 +95,63 @@ def check_ac(model: Builder, operation: Operation, breaks_limits: np.ndarray, st
             findings.tables[name] = when(operation, slices, hours)
             first = describe_moment(operation, slices[0], hours[0])
             findings.warnings.append(f"{text} in {len(slices)} hours, first on {first}. See {name}.csv.")
+    if replay.tap_positions:
+        _report_taps(model, pd.concat(replay.tap_positions, ignore_index=True), findings)
     missed = violations[~breaks_limits[at, hour]].groupby(["limit", "element"])["excess"].max()
-    excess = {Limit(*key): float(value) for key, value in missed.items()}
-    return AcCheck(summary, findings, excess, replay.lowest_pu, replay.highest_pu, replay.peak_current_pu)
+    return AcCheck(summary, findings, {Limit(*key): float(value) for key, value in missed.items()}, replay)
 
 
-def _replay(model: Builder, operation: Operation, stop: Stop) -> _Replay:
+def replay_all_hours(model: Builder, operation: Operation, stop: Stop) -> Extremes:
     slices, hours, buses = len(operation.values), len(operation.hours), len(model.grid.buses)
-    modelled_pu, loads = model_voltages_pu(operation), model.case.load
-    replay = _Replay(
-        *np.zeros((2, slices, hours)),
-        *np.full((2, slices, buses), np.nan),  # type: ignore[call-arg]
-        np.full((slices, len(model.grid.branches)), np.nan),
-    )
+    shapes = [(slices, hours)] * 4 + [(slices, buses)] * 2 + [(slices, len(model.grid.branches))]
+    unknown: list[Any] = [np.full(shape, np.nan) for shape in shapes]
+    found = Extremes(*unknown)
     batch = max(BATCH_VALUES // buses, 1)
     for at, period in enumerate(operation.horizon.period.tolist()):
-        grid = planned_grid(model, operation, period)
+        grid = PlannedGrid(model, operation, period)
         for start in range(0, hours, batch):
             stop.check()
             span = slice(start, start + batch)
-            load = fixed_power_mva(model, True, at, span)
-            fed = fixed_power_mva(model, False, at, span) + dispatched_mva(model, operation, at, span)
-            solved = solve_ac(grid, load, fed, loads.impedance_share, loads.current_share)
-            voltage = np.abs(solved.voltage_pu)
-            replay.error_pu[at, span] = np.abs(voltage - modelled_pu[at, span]).max(axis=1)
-            replay.losses_kw[at, span] = solved.losses_mw * KW_PER_MW
-            replay.lowest_pu[at] = np.fmin(replay.lowest_pu[at], np.fmin.reduce(voltage))
-            replay.highest_pu[at] = np.fmax(replay.highest_pu[at], np.fmax.reduce(voltage))
-            replay.peak_current_pu[at] = np.fmax(replay.peak_current_pu[at], np.fmax.reduce(solved.current_pu))
-            load = load * (1 + loads.impedance_share * (voltage**2 - 1) + loads.current_share * (voltage - 1))
-            for found in _violations(model, grid, solved, load - fed):
-                replay.violations.append(found.assign(slice=at, hour=found["hour"] + start))
-    return replay
-
-
-def _violations(model: Builder, grid: Grid, solved: AcResult, net_load_mva: np.ndarray) -> list[pd.DataFrame]:
-    """The excess is in p.u. for a voltage, and a share of the rating for the rest."""
-    limits, check = model.case.grid, model.case.ac
-    voltage = np.abs(solved.voltage_pu)
-    voltage[:, [source.bus for source in grid.sources]] = np.nan
-    buses, branches = [bus.name for bus in grid.buses], [branch.name for branch in grid.branches]
-    excesses = {
-        "min_voltage": (buses, limits.min_voltage_pu - voltage),
-        "max_voltage": (buses, voltage - limits.max_voltage_pu),
-        "current": (branches, solved.current_pu / [branch.rating_pu for branch in grid.branches] - 1),
-        "protection": (branches, solved.current_pu / [branch.protection_pu for branch in grid.branches] - 1),
-        "node": (buses, np.abs(net_load_mva) / [bus.rating_mva for bus in grid.buses] - 1),
-        "substation": (
-            [buses[source.bus] for source in grid.sources],
-            np.abs(solved.source_mva) / [source.rating_mva for source in grid.sources] - 1,
-        ),
-    }
-    found = []
-    for kind, (names, excess) in excesses.items():
-        hour, element = np.nonzero(
-            excess > (check.voltage_tolerance_pu if "voltage" in kind else check.rating_tolerance)
-        )
-        if len(hour):
-            found.append(
-                pd.DataFrame(
-                    {"hour": hour, "limit": kind, "element": np.array(names)[element], "excess": excess[hour, element]}
-                )
-            )
+            replayed = grid.replay(at, span, operation.values[at, span])
+            voltage = np.abs(replayed.solved.voltage_pu)
+            modelled_pu = grid.model_voltages_pu(operation.values[at, span], replayed.positions)
+            found.error_pu[at, span] = np.abs(voltage - modelled_pu).max(axis=1)
+            found.model_lowest_pu[at, span], found.model_highest_pu[at, span] = modelled_pu.min(1), modelled_pu.max(1)
+            found.losses_kw[at, span] = replayed.solved.losses_mw * KW_PER_MW
+            found.lowest_pu[at] = np.fmin(found.lowest_pu[at], np.fmin.reduce(voltage))
+            found.highest_pu[at] = np.fmax(found.highest_pu[at], np.fmax.reduce(voltage))
+            found.peak_current_pu[at] = np.fmax(found.peak_current_pu[at], np.fmax.reduce(replayed.solved.current_pu))
+            _note_limits(model, found, grid, replayed, at, start)
+            _note_taps(found, grid, replayed, when(operation, np.full(len(voltage), at), np.arange(hours)[span]))
     return found
+
+
+def _note_limits(model: Builder, found: Extremes, grid: PlannedGrid, replayed: Replayed, at: int, start: int) -> None:
+    excess, check = np.nan_to_num(replayed.excess, nan=-np.inf), model.case.ac
+    for limit, most, hour in zip(grid.limits, excess.max(axis=0).tolist(), excess.argmax(axis=0).tolist(), strict=True):
+        if limit not in found.worst or most > found.worst[limit].excess:
+            found.worst[limit] = Worst(most, at, start + hour)
+    hours, limits = np.nonzero(excess > np.where(grid.is_voltage, check.voltage_tolerance_pu, check.rating_tolerance))
+    if len(hours):
+        kinds, elements = np.array(grid.limits, dtype=object)[limits].T
+        columns = (at, start + hours, kinds, elements, excess[hours, limits])
+        found.violations.append(pd.DataFrame(dict(zip(VIOLATION_COLUMNS, columns, strict=True))))
+
+
+def _note_taps(found: Extremes, grid: PlannedGrid, replayed: Replayed, moments: pd.DataFrame) -> None:
+    for control, index in zip(grid.controls, replayed.positions.T, strict=True):
+        branch = grid.grid.branches[control.branch]
+        assert branch.tap
+        table = moments.assign(branch=branch.name, position=index + branch.tap.first_position)
+        table["voltage_pu"] = np.abs(replayed.solved.voltage_pu[:, control.bus]).round(5)
+        found.tap_positions.append(table.assign(at_end=np.isin(index, (0, len(branch.tap.turns) - 1))))
+
+
+def _report_taps(model: Builder, positions: pd.DataFrame, findings: Findings) -> None:
+    at_end = positions.pop("at_end").groupby(positions["branch"]).sum()
+    findings.tables["tap_positions"] = positions
+    if at_end.any() and model.case.grid.taps != "dispatched":
+        findings.warnings.append(
+            f"The tap of '{at_end.idxmax()}' is at the end of its range in {at_end.max()} hours, when it may not hold "
+            "its set point. See tap_positions.csv."
+        )

@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from stochplan.assess.ac import AcCheck, check_ac
-from stochplan.assess.power import planned_grid
+from stochplan.assess.replay import PlannedGrid
 from stochplan.assess.shortfall import Shortfall, find_shortfall
 from stochplan.assess.tables import branch_table, bus_table, dispatch_table, site_table
+from stochplan.grid.ac import base_loading
 from stochplan.grid.network import Grid, Unit
+from stochplan.grid.taps import solve_with_taps, with_taps
 from stochplan.model.assemble import Model
-from stochplan.model.builder import KW_PER_MW
+from stochplan.model.assets.stations import UNSERVED_EV
+from stochplan.model.builder import KW_PER_MW, VIOLATION
 from stochplan.model.declarations import Box, Findings, Operation
+from stochplan.model.existing import UNSERVED_LOAD
 from stochplan.model.program import HOURS_PER_YEAR
 from stochplan.solve.costing import CAP_EXCESS
 from stochplan.solve.search import Candidate
@@ -32,7 +36,7 @@ class Assessment:
 
     @cached_property
     def shortfall(self) -> Shortfall:
-        return find_shortfall(self.model, self.year.plan, self.year.operated.sweep, self.operation)
+        return find_shortfall(self.model, self.year.operated.sweep, self.operation)
 
     @cached_property
     def co2_t_per_year(self) -> list[float]:
@@ -40,6 +44,28 @@ class Assessment:
         horizon, runs = self.operation.horizon, HOURS_PER_YEAR / self.model.declared.operation.size
         by_slice = self.year.operated.sweep.capped.mean(axis=1) * runs / 1000
         return list(np.bincount(horizon.period, horizon.probability * by_slice).tolist())
+
+    @cached_property
+    def cap_shortfall(self) -> str | None:
+        """Names the CO2 cap, if a period can meet it only by shedding, or not at all."""
+        operated, program = self.year.operated, self.model.program
+        runs, caps = (
+            HOURS_PER_YEAR / self.model.declared.operation.size,
+            np.array([each.cap for each in program.slices]),
+        )
+        emitted = operated.sweep.capped.mean(axis=1)
+        free = emitted if operated.uncapped is None else operated.uncapped
+        is_short = any(operated.parts.get(name) for name in (CAP_EXCESS, VIOLATION, UNSERVED_LOAD, UNSERVED_EV))
+        if not is_short or (emitted < caps * (1 - 1e-6)).all():
+            return None
+        at = int((free - caps).argmax())
+        needed = f" Serving all load emits about {free[at] * runs / 1000:,.0f} t." * bool(
+            free[at] > caps[at] * (1 + 1e-6)
+        )
+        return (
+            f"the CO2 cap of {caps[at] * runs / 1000:,.0f} t a year in period {program.slices[at].period + 1} "
+            f"(energy.co2_cap_t_per_year).{needed}"
+        )
 
     def check_ac(self, stop: Stop) -> AcCheck:
         self.ac = check_ac(self.model.declared, self.operation, self.shortfall.breaks_limits, stop)
@@ -58,10 +84,14 @@ class Assessment:
         return [self.shortfall.findings, *([self.ac.findings] if self.ac else []), *self._inspections]
 
     def built_grid(self) -> Grid:
-        """The last period's grid at its nominal loads. Each new site is a unit at the peak of its dispatch."""
+        """The last period's grid at its nominal loads. Each new site is a unit at the peak of its dispatch.
+
+        Taps that move are at the step that these loads call for.
+        """
         declared, operation = self.model.declared, self.operation
         last = declared.plan.size - 1
-        grid = planned_grid(declared, operation, last)
+        planned = PlannedGrid(declared, operation, last)
+        grid = planned.grid
         growth = declared.horizon.highest_growth("load")[last] * declared.case.load.scale
         loads = [replace(load, power_mva=load.power_mva * growth) for load in grid.loads]
         generators = list(grid.generators)
@@ -70,12 +100,19 @@ class Assessment:
             if peak_mw > 1e-6:
                 unit = Unit(f"{each.asset} {each.location}", each.bus, complex(peak_mw), complex(peak_mw))
                 (loads if each.is_load else generators).append(unit)
-        return replace(grid, loads=tuple(loads), generators=tuple(generators))
+        buses, sources = list(grid.buses), zip(grid.sources, declared.source_pu.mean(axis=0).tolist(), strict=True)
+        for bank in declared.switched_banks:
+            peak_mvar = operation.peak_by_period(operation.recorded("capacitor_kvar", bank.location))[last] / KW_PER_MW
+            buses[bank.bus] = replace(buses[bank.bus], shunt_pu=buses[bank.bus].shunt_pu + 1j * float(peak_mvar))
+        changed = {"loads": tuple(loads), "generators": tuple(generators), "buses": tuple(buses)}
+        grid = replace(grid, sources=tuple(replace(each, voltage_pu=mean_pu) for each, mean_pu in sources), **changed)  # type: ignore[arg-type]
+        positions = solve_with_taps(grid, base_loading(grid), planned.controls, planned.target_pu)[1]
+        return with_taps(grid, planned.controls, positions[0])
 
     def tables(self) -> dict[str, pd.DataFrame]:
         declared, operation = self.model.declared, self.operation
         return {
-            "dispatch": dispatch_table(declared, operation),
+            "dispatch": dispatch_table(declared, operation, self.ac),
             "site_operation": site_table(declared, operation),
             "bus_voltages": bus_table(declared, operation, self.ac),
             "branch_loading": branch_table(declared, operation, self.ac),

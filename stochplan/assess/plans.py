@@ -1,21 +1,23 @@
 """Plans as tables and as first-stage solutions."""
 
-from collections.abc import Sequence
-from pathlib import Path
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from scenario_gen.reading.tables import read_table
-from stochplan.errors import InputError, NoFeasiblePlan, suggest
+from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import Model
-from stochplan.model.declarations import Decision, Findings, Operation
+from stochplan.model.decisions import read_quantities
+from stochplan.model.declarations import Findings, Operation
+from stochplan.model.given import PLAN_COLUMNS
 from stochplan.model.stage import columns_of
-from stochplan.solve.first_stage import cheapest
+from stochplan.solve.first_stage import cheapest, money_unit
 from stochplan.solve.stop import Stop
 
-PLAN_COLUMNS = ("period", "asset", "location", "option", "quantity")
-# The records are single precision.
+REMEDIES = ("reinforcement", "tap_changer", "regulator", "capacitor", "protection", "substation", "storage")
+# The records are single precision. A need must neither miss its step nor leave any size short.
 NEED_TOLERANCE = 1e-6
 
 
@@ -37,45 +39,31 @@ def plan_table(model: Model, plan: np.ndarray, findings: Sequence[Findings] = ()
     return pd.DataFrame(rows, columns=list(columns))
 
 
-def read_plan(path: Path) -> pd.DataFrame:
-    """A plan file's five columns, indexed by the place of each row."""
-    table = read_table(path, PLAN_COLUMNS)
-    columns = {
-        name: table.numbers(name) if name in ("period", "quantity") else table.text(name) for name in PLAN_COLUMNS
-    }
-    return pd.DataFrame(columns, index=[table.place(row) for row in range(len(table))])
-
-
 def plan_solution(model: Model, table: pd.DataFrame, stop: Stop) -> np.ndarray:
-    """The first-stage solution that builds what a table lists and, of the implied assets, no more than it must."""
+    """The first-stage solution that builds what a table lists and, of the implied assets, no more than it must.
+
+    What the case commits to is built whether the table lists it or not.
+    """
     if missing := [name for name in PLAN_COLUMNS if name not in table.columns]:
         raise InputError(f"The plan lacks the columns {', '.join(missing)}. It needs {', '.join(PLAN_COLUMNS)}.")
-    limits, decisions = model.program.first.constraints, _Decisions(model)
-    quantities, listed, problems = np.zeros(len(limits.lower)), set(), []
-    for place, (period, asset, location, option, quantity) in zip(
-        table.index, table[list(PLAN_COLUMNS)].to_numpy(), strict=True
-    ):
-        place = place if isinstance(place, str) else f"plan, row {place}"
-        try:
-            decision = decisions.find(str(asset), str(location), "" if pd.isna(option) else str(option), place)
-            column = _column(decision, period, place)
-            quantities[column] += quantity
-            _check_quantity(quantity, quantities[column], limits.upper[column], limits.integer[column], place)
-            listed.add(decision.asset)
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(*problems)
+    limits = model.program.first.constraints
+    rows = [
+        (place if isinstance(place, str) else f"plan, row {place}", period, str(asset), str(at), str(option), quantity)
+        for place, (period, asset, at, option, quantity) in zip(
+            table.index, table[list(PLAN_COLUMNS)].fillna({"option": ""}).to_numpy(), strict=True
+        )
+    ]
+    built, listed = read_quantities(model.declared, rows)
+    quantities = np.zeros(len(limits.lower))
+    quantities[list(built)] = list(built.values())
     fixed = [
         column
         for each in model.declared.decisions
         if each.asset in listed or not each.implied
         for column in each.columns
     ]
-    lower, upper = limits.lower.copy(), limits.upper.copy()
-    lower[fixed] = upper[fixed] = np.minimum(quantities, limits.upper)[fixed]
     try:
-        return cheapest(model.program.first, stop, lower, upper)
+        return _completed(model, np.maximum(quantities, limits.lower), fixed, stop)
     except NoFeasiblePlan as error:
         source = str(table.index[0]).rpartition(", line")[0] if len(table) else ""
         lead = f"{source or 'The plan'}: breaks a rule of the case, so change one of the two: "
@@ -87,11 +75,81 @@ def trimmed(model: Model, plan: np.ndarray, operation: Operation, stop: Stop) ->
     first = model.program.first
     lower, upper = first.constraints.lower.copy(), first.constraints.upper.copy()
     lower[first.links] = upper[first.links] = plan[first.links]
-    for variables, needed in model.declared.needs:
+    for variables, needed, any_size in model.declared.needs:
         columns = columns_of(variables)
-        lower[columns] = np.clip(needed(operation) * (1 - NEED_TOLERANCE), 0.0, plan[columns])
+        lower[columns] = np.clip(
+            needed(operation) * (1 + NEED_TOLERANCE if any_size else 1 - NEED_TOLERANCE), 0.0, plan[columns]
+        )
     smaller = cheapest(first, stop, lower, upper, gap=1e-6, start=plan, most_nodes=200)
-    return _without_empty_stations(model, smaller if first.cost @ smaller < first.cost @ plan - 1e-6 else plan)
+    smaller = smaller if first.cost @ smaller < first.cost @ plan - 1e-6 else plan
+    return _without_empty_stations(model, _without_free_spares(model, smaller, lower, stop))
+
+
+def _without_free_spares(model: Model, plan: np.ndarray, lower: np.ndarray, stop: Stop) -> np.ndarray:
+    """Where capacity costs nothing, the solver has no reason to leave it out."""
+    first = model.program.first
+    free = [
+        column
+        for each in model.declared.decisions
+        if each.asset in ("storage", "capacitor", "substation")
+        for column in each.columns
+        if plan[column] > 0 and not first.cost[column]
+    ]
+    if not free:
+        return plan
+    upper = np.where(np.isin(np.arange(len(plan)), _columns(model)), plan, first.constraints.upper)
+    lower = np.where(np.isin(np.arange(len(plan)), np.setdiff1d(_columns(model), free)), plan, lower)
+    cost = first.cost + np.isin(np.arange(len(plan)), free) * 1e-3 * money_unit(first) / plan[free].max()
+    smaller = cheapest(replace(first, cost_parts={"": cost}), stop, lower, upper, start=plan)
+    return smaller if smaller[free].sum() < plan[free].sum() - 1e-6 else plan
+
+
+def without_dust(model: Model, plan: np.ndarray, stop: Stop) -> Iterator[np.ndarray]:
+    """If the plan adds less than 1 kW, kWh or kVA anywhere: the plan without that, and then with 1 in its place."""
+    limits, columns = model.program.first.constraints, np.array(_columns(model), dtype=int)
+    dust = columns[(plan[columns] > 1e-9) & (plan[columns] < 1) & (limits.lower[columns] == 0)]
+    for size in (0.0, 1.0) if len(dust) else ():
+        wanted = plan.copy()
+        wanted[dust] = np.minimum(size, limits.upper[dust])
+        with contextlib.suppress(NoFeasiblePlan):
+            yield _completed(model, wanted, columns.tolist(), stop)
+
+
+def without_remedies(model: Model, plan: np.ndarray, stop: Stop) -> np.ndarray | None:
+    """The plan with as few grid remedies as the case's rules allow, or None if it has none to spare."""
+    remedies = _columns(model, REMEDIES)
+    return without(model, plan, remedies, stop) if plan[remedies].any() else None
+
+
+def built_remedies(model: Model, plan: np.ndarray) -> list[list[int]]:
+    """The columns of each remedy that the plan buys, by asset and place. The dearest comes first."""
+    groups: dict[tuple[str, str], list[int]] = {}
+    for each in (each for each in model.declared.decisions if each.asset in REMEDIES):
+        groups.setdefault((each.asset, each.location), []).extend(each.columns)
+    first = model.program.first
+    bought = [columns for columns in groups.values() if (plan[columns] > first.constraints.lower[columns]).any()]
+    return sorted(bought, key=lambda columns: -first.cost[columns] @ plan[columns])
+
+
+def without(model: Model, plan: np.ndarray, dropped: list[int], stop: Stop) -> np.ndarray | None:
+    """The plan with as little of these decisions as the case's rules allow, or None if that changes nothing."""
+    bare = _completed(model, plan, np.setdiff1d(_columns(model), dropped).tolist(), stop)
+    return None if np.allclose(bare[dropped], plan[dropped]) else bare
+
+
+def _columns(model: Model, assets: Sequence[str] | None = None) -> list[int]:
+    """Those of the decisions on these assets, or on all."""
+    return [
+        column for each in model.declared.decisions if not assets or each.asset in assets for column in each.columns
+    ]
+
+
+def _completed(model: Model, plan: np.ndarray, fixed: list[int], stop: Stop) -> np.ndarray:
+    """The cheapest first-stage solution that agrees with `plan` in the `fixed` columns."""
+    limits = model.program.first.constraints
+    lower, upper = limits.lower.copy(), limits.upper.copy()
+    lower[fixed] = upper[fixed] = plan[fixed]
+    return cheapest(model.program.first, stop, lower, upper)
 
 
 def _without_empty_stations(model: Model, plan: np.ndarray) -> np.ndarray:
@@ -107,57 +165,3 @@ def _without_empty_stations(model: Model, plan: np.ndarray) -> np.ndarray:
             ):
                 plan = closed
     return plan
-
-
-class _Decisions:
-    def __init__(self, model: Model) -> None:
-        self._grid = model.declared.grid
-        self._known: dict[str, dict[str, dict[str, Decision]]] = {}
-        for each in model.declared.decisions:
-            self._known.setdefault(each.asset, {}).setdefault(each.location, {})[each.option] = each
-
-    def find(self, asset: str, location: str, option: str, place: str) -> Decision:
-        locations = self._known[_match(asset, self._known, f"{place}: the case has no asset '{asset}'.")]
-        if location not in locations:
-            location = self._own_name(location, list(locations))
-        options = locations[_match(location, locations, f"{place}: '{location}' is no candidate for {asset}.")]
-        if not option and len(options) == 1:
-            return next(iter(options.values()))
-        return options[_match(option, options, f"{place}: {asset} at {location} has no option '{option}'.")]
-
-    def _own_name(self, alias: str, locations: list[str]) -> str:
-        for find, elements in (
-            (self._grid.bus_index, self._grid.buses),
-            (self._grid.branch_index, self._grid.branches),
-        ):
-            try:
-                if (name := elements[find(alias, "")].name) in locations:
-                    return name
-            except InputError:
-                continue
-        return alias
-
-
-def _match(name: str, known: dict[str, dict] | dict[str, Decision], message: str) -> str:
-    def plain(text: str) -> str:
-        return "".join(text.casefold().split())
-
-    matches = [name] if name in known else [each for each in known if plain(each) == plain(name)]
-    if len(matches) != 1:
-        raise InputError(f"{message} {suggest(name, known)}")
-    return matches[0]
-
-
-def _column(decision: Decision, period: float, place: str) -> int:
-    if period not in range(1, len(decision.variables) + 1):
-        raise InputError(
-            f"{place}: there is no period {period}. Use a whole number from 1 to {len(decision.variables)}."
-        )
-    return decision.columns[int(period) - 1]
-
-
-def _check_quantity(quantity: float, total: float, most: float, is_integer: bool, place: str) -> None:
-    if not quantity >= 0 or (is_integer and quantity != round(quantity)):
-        raise InputError(f"{place}: the quantity {quantity:g} should be a {'whole ' * int(is_integer)}number from 0.")
-    if total > most * (1 + 1e-9):
-        raise InputError(f"{place}: builds {total:g}, but the case allows {most:g}. Lower it, or raise that limit.")

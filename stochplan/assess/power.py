@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from stochplan.grid.ac import Loading
 from stochplan.grid.network import Grid
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Operation
@@ -15,7 +16,7 @@ def planned_grid(model: Builder, operation: Operation, period: int) -> Grid:
     return grid
 
 
-def fixed_power_mva(model: Builder, is_load: bool, at: int, hours: slice) -> np.ndarray:
+def fixed_power_mva(model: Builder, is_load: bool, at: int, hours: slice | np.ndarray) -> np.ndarray:
     """The existing loads or generators in a slice, as hours by buses."""
     total = np.zeros((len(model.inputs.hours[hours]), len(model.grid.buses)), dtype=complex)
     for power in model.fixed_power:
@@ -24,16 +25,33 @@ def fixed_power_mva(model: Builder, is_load: bool, at: int, hours: slice) -> np.
     return total
 
 
-def dispatched_mva(model: Builder, operation: Operation, at: int, hours: slice) -> np.ndarray:
-    """What the dispatch feeds in, as hours by buses."""
-    position = {record: index for index, record in enumerate(operation.records)}
-    placing = np.zeros((len(position), len(model.grid.buses)), dtype=complex)
-    for each in model.injections:
+def dispatched_mva(model: Builder, values: np.ndarray) -> np.ndarray:
+    """What a dispatch feeds in, as hours by buses. `values` are its records, by hour."""
+    position = {record: index for index, record in enumerate(model.records)}
+    fed_mva = np.zeros((len(values), len(model.grid.buses)), dtype=complex)
+    placed = {(each.asset, each.location): each for each in model.injections}
+    for each in placed.values():
         for unit, factor in (("kw", 1.0), ("kvar", 1j)):
             if (record := (f"{each.asset}_{unit}", each.location)) in position:
-                placing[position[record], each.bus] = factor * (-1 if each.is_load else 1) / KW_PER_MW
-    used = placing.any(axis=1)
-    return operation.values[at, hours][:, used] @ placing[used]
+                power = values[:, position[record]].astype(float)
+                fed_mva[:, each.bus] += power * factor * (-1 if each.is_load else 1) / KW_PER_MW
+    return fed_mva
+
+
+def ac_loading(model: Builder, at: int, hours: slice | np.ndarray, values: np.ndarray) -> Loading:
+    """These hours of a slice for the AC power flow. Switched capacitors go to their nearest whole unit."""
+    capacitors_mvar = np.zeros((len(values), len(model.grid.buses)))
+    for bank in model.switched_banks:
+        on_kvar = values[:, list(model.records).index(("capacitor_kvar", bank.location))]
+        capacitors_mvar[:, bank.bus] += np.round(on_kvar / bank.unit_kvar) * bank.unit_kvar / KW_PER_MW
+    return Loading(
+        fixed_power_mva(model, True, at, hours),
+        fixed_power_mva(model, False, at, hours) + dispatched_mva(model, values),
+        model.case.load.impedance_share,
+        model.case.load.current_share,
+        model.source_pu[hours],
+        capacitors_mvar if model.switched_banks else None,
+    )
 
 
 def model_voltages_pu(operation: Operation) -> np.ndarray:

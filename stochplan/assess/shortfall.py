@@ -1,24 +1,22 @@
 """What a plan leaves unserved and which limits it breaks: how much, where, when and why."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from stochplan.assess.power import describe_moment, when
+from stochplan.assess.probes import NOTICEABLE_SLACK, Moment, probe
 from stochplan.model.assemble import Model
 from stochplan.model.assets.stations import UNSERVED_EV
 from stochplan.model.builder import VIOLATION
 from stochplan.model.declarations import Findings, Limit, Operation
 from stochplan.model.existing import UNSERVED_LOAD
-from stochplan.model.program import NONE
 from stochplan.solve.costing import CAP_EXCESS, Operated
 from stochplan.solve.highs import SolverFailure
-from stochplan.solve.recourse import RecourseSolver
 from stochplan.solve.sweep import Sweep, part_names
 
 NOTICEABLE_KW = 1e-3
-NOTICEABLE_SLACK = 1e-6
 RUNS_EXPLAINED = 20
 MOST_ROWS = 200_000
 LIMIT_NAMES = {
@@ -28,6 +26,7 @@ LIMIT_NAMES = {
     "protection": "the protective device on branch {}",
     "node": "the rating of node {}",
     "substation": "the rating of substation {}",
+    "flow_range": "the range of flows that the model takes on branch {}",
     "load": "the load at bus {}, which must be served,",
 }
 
@@ -39,10 +38,14 @@ class Shortfall:
     breaks_limits: np.ndarray
     """Slices by hours."""
     findings: Findings
+    causes: dict[str, list[Limit]]
+    """For `load`, `ev` and `broken`: the limits that are to blame in the worst hour."""
+    worst_moments: list[Moment]
 
 
-def find_shortfall(model: Model, plan: np.ndarray, sweep: Sweep, operation: Operation) -> Shortfall:
+def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfall:
     findings, unserved_kwh, rows = Findings(), {}, []
+    causes, moments = dict[str, list[Limit]](), list[Moment]()
     steps, probability = model.declared.operation.size, operation.horizon.probability
     for kind, label, quantity in (("load", "load", UNSERVED_LOAD), ("ev", "EV charging", UNSERVED_EV)):
         places, kw = operation.everywhere(f"{quantity}_kw")
@@ -56,9 +59,11 @@ def find_shortfall(model: Model, plan: np.ndarray, sweep: Sweep, operation: Oper
         )
         if len(amounts):
             worst = int(amounts.argmax())
-            binding = _limits_at(model, plan, operation, at[worst], hour[worst] // steps)[1]
+            binding = _limits_at(model, operation, at[worst], hour[worst] // steps)[1]
             is_queueing = kind == "ev" and not model.program.has_integer_recourse
             binding = [limit for limit in binding if limit.kind != "max_voltage"]  # more load would only ease that
+            causes[kind] = binding
+            moments.append((int(at[worst]), int(hour[worst]) // steps))
             cause = _held_back_by(binding) or (" All chargers that could serve it are in use." if is_queueing else "")
             findings.warnings.append(
                 f"UNSERVED {label.upper()}: {_amount(unserved_kwh[kind])} kWh in "
@@ -67,8 +72,11 @@ def find_shortfall(model: Model, plan: np.ndarray, sweep: Sweep, operation: Oper
                 f"{describe_moment(operation, at[worst], hour[worst])}.{cause} See unserved.csv."
             )
     findings.tables["unserved"] = pd.concat(rows, ignore_index=True).nlargest(MOST_ROWS, "unserved_kw").sort_index()
-    broken = _broken_limits(model, plan, sweep, operation, findings)
-    return Shortfall(unserved_kwh, np.repeat(broken, steps, axis=1), findings)
+    cost = _violation_cost(model, sweep)
+    worst_first = np.argsort(-cost, axis=None)[: min(RUNS_EXPLAINED, np.count_nonzero(cost))]
+    broken = [(int(at), int(run)) for at, run in zip(*np.unravel_index(worst_first, cost.shape), strict=True)]
+    causes["broken"] = _explain_broken(model, operation, broken, int(np.count_nonzero(cost)) * steps, findings)
+    return Shortfall(unserved_kwh, np.repeat(cost > 0, steps, axis=1), findings, causes, broken + moments)
 
 
 def breaks_limits(model: Model, operated: Operated) -> bool:
@@ -87,70 +95,54 @@ def _violation_cost(model: Model, sweep: Sweep) -> np.ndarray:
     return cost * (cost > NOTICEABLE_SLACK * model.declared.violation_price("voltage"))
 
 
-def _broken_limits(
-    model: Model, plan: np.ndarray, sweep: Sweep, operation: Operation, findings: Findings
-) -> np.ndarray:
-    declared, cost = model.declared, _violation_cost(model, sweep)
-    broken = cost > 0
-    worst_first = np.argsort(-cost, axis=None)[: min(RUNS_EXPLAINED, broken.sum())]
-    rows = []
-    for at, run in zip(*np.unravel_index(worst_first, cost.shape), strict=True):
-        excesses, binding = _limits_at(model, plan, operation, int(at), int(run))
+def _explain_broken(
+    model: Model, operation: Operation, moments: list[Moment], hours: int, findings: Findings
+) -> list[Limit]:
+    """Warn of the first of these moments, and list all. Returns the limits that fail or bind in the first."""
+    declared, rows, causes = model.declared, [], []
+    for at, run in moments:
+        excesses, binding = _limits_at(model, operation, at, run)
         for limit, step, amount in excesses:
             rows.append((at, run * declared.operation.size + step, *limit, amount))
         if excesses and len(rows) == len(excesses):
             limit, step, amount = excesses[0]
             size = f"{_amount(amount, 4)} p.u." if "voltage" in limit.kind else f"about {_amount(amount * 1000)} kVA"
             others = [each for each in binding if each not in [excess[0] for excess in excesses]]
+            causes = [limit, *others]
             findings.warnings.insert(
                 0,
-                f"LIMIT BROKEN in {broken.sum() * declared.operation.size} hours: {_name(limit)} fails by {size} on "
+                f"LIMIT BROKEN in {hours} hours: {limit_name(limit)} fails by {size} on "
                 f"{describe_moment(operation, int(at), int(rows[0][1]))}.{_held_back_by(others)} "
                 "Relax that limit, or offer more to build. See broken_limits.csv.",
             )
     if rows:
         table = pd.DataFrame(rows, columns=["slice", "hour", "limit", "element", "excess_pu"])
-        moments = when(operation, table["slice"].to_numpy(), table["hour"].to_numpy())
-        findings.tables["broken_limits"] = moments.join(table[["limit", "element", "excess_pu"]])
-    return broken
+        times = when(operation, table["slice"].to_numpy(), table["hour"].to_numpy())
+        findings.tables["broken_limits"] = times.join(table[["limit", "element", "excess_pu"]])
+    return causes
 
 
 def _limits_at(
-    model: Model, plan: np.ndarray, operation: Operation, at: int, run: int
+    model: Model, operation: Operation, at: int, run: int
 ) -> tuple[list[tuple[Limit, int, float]], list[Limit]]:
     """The limits that one run breaks, with step and amount, and those that bind. The weightiest come first."""
-    program, each = model.program, model.program.slices[at]
-    index = run if len(program.recourses) > 1 else 0
-    links = plan[program.first.links[[each.period]]]
-    recourse = program.recourses[index]
-    if (at, run) in operation.solutions:  # it is this schedule that needs explaining, not the relaxation
-        limits, chosen = recourse.constraints, operation.solutions[at, run]
-        lower, upper = (np.where(limits.integer, chosen, bound) for bound in (limits.lower, limits.upper))
-        recourse = replace(recourse, constraints=replace(limits, lower=lower, upper=upper))
-        # The solver's own solution may hold idle plugs, which the written schedule and the trimmed plan lack.
-        is_link = (recourse.input_datum == NONE) & (recourse.input_link != NONE)
-        links[0, recourse.input_link[is_link]] = chosen[-len(is_link) :][is_link]
-    solver = RecourseSolver(recourse, program.data.shape[1], links.shape[1])
     try:
-        solved = solver.solve(program.data[[run]] * each.scale, links, 0.0, None)[0]
+        found = probe(model, operation, [(at, run)])[0]
     except SolverFailure:  # no explanation is worth the loss of the plan
         return [], []
-    solution = operation.solutions.get((at, run), solved.solutions[0])
-    excesses, binding = [], []
     per_voltage = 1.0 if model.declared.case.grid.power_flow == "sensitivity" else 0.5
-    for limit, columns, price in model.slacks[index]:
-        step = int(solution[columns].argmax())
-        if (amount := float(solution[columns[step]])) > NOTICEABLE_SLACK / 10:
-            excesses.append((amount * price, (limit, step, amount * (per_voltage if "voltage" in limit.kind else 1))))
-        # A slack's reduced cost is its price less the value of loosening its limit.
-        if (value := float((price - solved.reduced_costs[0, columns]).max())) > 1e-5 * price and limit.kind != "load":
-            binding.append((value / price, limit))
-    return [each for _, each in sorted(excesses, reverse=True)], [each for _, each in sorted(binding, reverse=True)]
+    excesses = [
+        (limit, int(slack.argmax()), float(slack.max()) * (per_voltage if "voltage" in limit.kind else 1))
+        for limit, slack in sorted(found.broken.items(), key=lambda each: -found.penalties[each[0]])
+    ]
+    prices = {limit: price for limit, _, price in model.instruments[0].slacks}
+    shares = {limit: value / prices[limit] for limit, value in found.shadow_prices.items() if limit.kind != "load"}
+    return excesses, sorted((limit for limit in shares if shares[limit] > 1e-5), key=lambda limit: -shares[limit])
 
 
-def _name(limit: Limit) -> str:
+def limit_name(limit: Limit) -> str:
     return LIMIT_NAMES.get(limit.kind, limit.kind.replace("_", " ") + " of {}").replace("{}", limit.element)
 
 
 def _held_back_by(binding: list[Limit]) -> str:
-    return f" Limits that bind then: {'; '.join(map(_name, binding[:3]))}." if binding else ""
+    return f" Limits that bind then: {'; '.join(map(limit_name, binding[:3]))}." if binding else ""

@@ -11,7 +11,7 @@ from stochplan.model.existing import CURTAILED, UNSERVED_LOAD
 from stochplan.model.program import HOURS_PER_YEAR
 
 
-def dispatch_table(model: Builder, operation: Operation) -> pd.DataFrame:
+def dispatch_table(model: Builder, operation: Operation, ac: AcCheck | None) -> pd.DataFrame:
     """The whole grid's totals in every hour."""
     slices, hours = operation.values.shape[:2]
     table = when(operation, np.repeat(np.arange(slices), hours), np.tile(np.arange(hours), slices))
@@ -21,11 +21,16 @@ def dispatch_table(model: Builder, operation: Operation) -> pd.DataFrame:
             if power.is_load == is_load:
                 total_mw += np.outer(power.profile.growth, power.profile.values) * power.power_mva.real.sum()
         table[column] = (total_mw.ravel() * KW_PER_MW).round(2)
-    for quantity in dict.fromkeys(name for name, _ in operation.records if name.endswith(("_kw", "_kwh"))):
+    for quantity in dict.fromkeys(
+        name for name, _ in operation.records if name.endswith(("_kw", "_kwh", "capacitor_kvar"))
+    ):
         table[quantity] = operation.total(quantity).ravel().round(2) + 0.0
-    voltages = model_voltages_pu(operation)
-    table["min_voltage_pu"] = voltages.min(axis=2).ravel().astype(float).round(5)
-    table["max_voltage_pu"] = voltages.max(axis=2).ravel().astype(float).round(5)
+    if ac and model.changers:
+        lowest, highest = ac.extremes.model_lowest_pu, ac.extremes.model_highest_pu
+    else:
+        lowest, highest = (extreme(model_voltages_pu(operation), axis=2) for extreme in (np.min, np.max))
+    table["min_voltage_pu"] = lowest.ravel().astype(float).round(5)
+    table["max_voltage_pu"] = highest.ravel().astype(float).round(5)
     return table
 
 
@@ -53,7 +58,9 @@ def bus_table(model: Builder, operation: Operation, ac: AcCheck | None) -> pd.Da
     """Each bus's place and its range of voltage: in AC if that was checked."""
     grid, feeders = model.grid, model.inputs.feeders
     voltages = model_voltages_pu(operation)
-    lowest, highest = (ac.lowest_pu, ac.highest_pu) if ac else (voltages.min(axis=1), voltages.max(axis=1))
+    lowest, highest = (
+        (ac.extremes.lowest_pu, ac.extremes.highest_pu) if ac else (voltages.min(axis=1), voltages.max(axis=1))
+    )
     distance = np.zeros(len(grid.buses))
     for bus in feeders.order:
         if feeders.parent[bus] >= 0:
@@ -86,7 +93,7 @@ def branch_table(model: Builder, operation: Operation, ac: AcCheck | None) -> pd
         amperes = np.array([grid.amperes_per_pu(index) for index in range(len(grid.branches))])
         rating_a = np.array([branch.rating_pu for branch in grid.branches]) * amperes
         rating_a[np.isinf(rating_a)] = np.nan
-        peak_a = ac.peak_current_pu[at] * amperes if ac else np.nan * amperes
+        peak_a = ac.extremes.peak_current_pu[at] * amperes if ac else np.nan * amperes
         tables.append(
             when(operation, np.full(len(amperes), at)).assign(
                 branch=[branch.name for branch in grid.branches],

@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from stochplan.case.base import Table
+from stochplan.case.base import Series, Table
 from stochplan.errors import suggest
 
 
@@ -53,6 +53,8 @@ def _follow(root: type[Table], location: tuple[int | str, ...]) -> tuple[list[st
     tables, keys, known = [root], [], list(root.model_fields)
     in_mapping = False
     for step in location:
+        if step in ("number", "series") and tables == [Series]:  # the tag of a number or a series
+            continue
         if len(tables) > 1:  # the step is the tag of a union, which is not in the file
             tables = [table for table in tables if table.model_fields["model"].default == step]
             continue

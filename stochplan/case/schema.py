@@ -6,15 +6,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from stochplan.case.assets import Protection, Pv, Reinforcement, Stations, Substation, Wind
+from stochplan.case.assets import Protection, Pv, Stations, Wind
 from stochplan.case.base import Name, Series, Table
 from stochplan.case.economics import Economics, Energy, Future, Risk
 from stochplan.case.fleet import Fleet
+from stochplan.case.given import Given
 from stochplan.case.grid import GridTable
 from stochplan.case.highway import Highway
 from stochplan.case.hours import Generation, Load, Time, Weather
 from stochplan.case.method import AcCheck, Scenarios, Solve
 from stochplan.case.pooled import Pooled
+from stochplan.case.remedies import Capacitors, Regulators, Reinforcement, Substation, TapChangers
 from stochplan.case.storage import Storage
 from stochplan.case.urban import Urban
 
@@ -53,7 +55,11 @@ class Case(Table):
     storage: Storage | None = None
     protection: Protection | None = None
     reinforcement: Reinforcement | None = None
+    tap_changers: TapChangers | None = None
+    regulators: Regulators | None = None
+    capacitors: Capacitors | None = None
     substation: Substation | None = None
+    given: Given = Given()
     futures: dict[Name, Future] = {}
     risk: Risk = Risk()
     scenarios: Scenarios = Scenarios()
@@ -97,7 +103,11 @@ class Case(Table):
         if self.stations and not self.ev:
             yield "stations: needs an [ev] table with the demand to serve"
         if self.substation and not self.stations:
-            yield "substation: is capacity for chargers, and needs a [stations] table"
+            for key in self.substation.changed("surplus_kva", "rule", "per", "surplus_kva_at"):
+                yield f"substation.{key}: is about chargers, and needs a [stations] table. Add one, or remove the key"
+        for key, table in (("tap_changers", self.tap_changers), ("regulators", self.regulators)):
+            if table and table.set_point_pu and self.grid.taps == "dispatched":
+                yield f"{key}.set_point_pu: would have no effect with grid.taps = 'dispatched'. Remove it"
         if not self.weather and any(isinstance(value, Series) and value.weather for value in self.walk()):
             yield "weather: PV and wind output come from it. Add [weather], or give each a profile"
 

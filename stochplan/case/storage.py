@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from stochplan.case.base import Name, NonNegative, OnlyWhatIsSet, Sites, Table
+from stochplan.case.base import Name, NonNegative, OnlyWhatIsSet, Positive, Sites, Table
 
 
 class StorageSite(Table):
@@ -14,6 +14,12 @@ class StorageSite(Table):
     """Per kW of converter."""
     cost_per_kwh: NonNegative = 0.0
     """Per kWh of cells."""
+    site_cost: NonNegative = 0.0
+    """Paid once for a site that is used."""
+    min_kw: NonNegative = 0.0
+    """The least power that a site in use has."""
+    min_kwh: NonNegative = 0.0
+    """The least energy that a site in use has."""
     max_kw: NonNegative = 0.0
     """The most power that a site may have."""
     max_kwh: NonNegative = 0.0
@@ -31,6 +37,10 @@ class Storage(StorageSite):
     """The most energy that a site may have."""
     sites: Sites = Sites()
     """The candidate buses."""
+    unit_kw: Positive | None = None
+    """Build whole converters of this rating; without it, any size."""
+    unit_kwh: Positive | None = None
+    """Build whole racks of this size; without it, any size."""
     at_stations: bool = False
     """Build only where a station is open."""
     at: Annotated[dict[Name, StorageSite], OnlyWhatIsSet] = {}

@@ -1,6 +1,6 @@
 """Batch AC power flow, by power-grid-model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,24 +35,53 @@ def power_by_bus(grid: Grid, units: tuple[Unit, ...]) -> np.ndarray:
     return total
 
 
+@dataclass(frozen=True)
+class Loading:
+    """What changes from one power flow to the next. Each array has a row for each case."""
+
+    load_mva: np.ndarray
+    """Complex, by bus, at nominal voltage."""
+    injection_mva: np.ndarray
+    """Complex, by bus, whatever the voltage."""
+    impedance_share: float = 0.0
+    """Of the loads, as is `current_share`."""
+    current_share: float = 0.0
+    source_pu: np.ndarray | None = None
+    """By source, in place of the grid's own voltages."""
+    capacitors_mvar: np.ndarray | None = None
+    """By bus, at nominal voltage: those that are switched on."""
+
+    def __len__(self) -> int:
+        return len(self.load_mva)
+
+    def __getitem__(self, cases: np.ndarray | slice) -> "Loading":
+        arrays: dict[str, Any] = {key: each[cases] for key, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return replace(self, **arrays)
+
+    def net_load_mva(self, voltage_pu: np.ndarray) -> np.ndarray:
+        """What the loads draw at these voltage magnitudes, less the injections."""
+        zip_factor = 1 + self.impedance_share * (voltage_pu**2 - 1) + self.current_share * (voltage_pu - 1)
+        return np.asarray(self.load_mva * zip_factor - self.injection_mva)
+
+
+def base_loading(grid: Grid) -> Loading:
+    """The grid's own loads and generation."""
+    return Loading(power_by_bus(grid, grid.loads)[None], power_by_bus(grid, grid.generators)[None])
+
+
 def solve_base_case(grid: Grid) -> AcResult:
-    """The power flow at the grid's own loads and generation."""
-    return solve_ac(grid, power_by_bus(grid, grid.loads)[None], power_by_bus(grid, grid.generators)[None])
+    return solve_ac(grid, base_loading(grid))
 
 
-def solve_ac(
-    grid: Grid,
-    load_mva: np.ndarray,
-    injection_mva: np.ndarray,
-    impedance_share: float = 0.0,
-    current_share: float = 0.0,
-) -> AcResult:
-    """Solve every row of `load_mva` and `injection_mva` (cases by buses). The shares apply to the loads."""
+def solve_ac(grid: Grid, loading: Loading) -> AcResult:
+    """Solve every case by Newton-Raphson, with the taps where the grid has them."""
     import power_grid_model as pgm
 
-    parts = {pgm.LoadGenType.const_power: load_mva * (1 - impedance_share - current_share) - injection_mva}
-    if impedance_share:
-        parts[pgm.LoadGenType.const_impedance] = load_mva * impedance_share
+    load_mva, impedance_share, current_share = loading.load_mva, loading.impedance_share, loading.current_share
+    parts = {pgm.LoadGenType.const_power: load_mva * (1 - impedance_share - current_share) - loading.injection_mva}
+    if impedance_share or loading.capacitors_mvar is not None:
+        capacitors_mvar = 0.0 if loading.capacitors_mvar is None else loading.capacitors_mvar
+        parts[pgm.LoadGenType.const_impedance] = load_mva * impedance_share - 1j * capacitors_mvar
     if current_share:
         parts[pgm.LoadGenType.const_current] = load_mva * current_share
     drawn_va = np.hstack(list(parts.values())) * WATTS_PER_PU
@@ -60,9 +89,11 @@ def solve_ac(
     wanted = {"node": ["u_pu", "u_angle"], "source": ["p", "q"]}
     if grid.branches:
         wanted["generic_branch"] = ["p_from", "p_to", "s_from", "s_to"]
-    update = {"p_specified": drawn_va.real.copy(), "q_specified": drawn_va.imag.copy()}
+    update = {"sym_load": {"p_specified": drawn_va.real.copy(), "q_specified": drawn_va.imag.copy()}}
+    if loading.source_pu is not None:
+        update["source"] = {"u_ref": np.ascontiguousarray(loading.source_pu, dtype=float)}
     out = model.calculate_power_flow(
-        update_data={"sym_load": update},
+        update_data=update,
         error_tolerance=1e-8,
         max_iterations=40,
         continue_on_batch_error=True,

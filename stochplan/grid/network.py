@@ -1,8 +1,8 @@
 """The grid: a balanced network in per unit of 1 MVA and of each bus's nominal voltage."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import pandas as pd
@@ -24,6 +24,26 @@ class Bus:
     """The limit on its net load."""
     merged: int = 1
     """How many buses of the source it stands for."""
+    stated_limits_pu: tuple[float, float] = (0.0, math.inf)
+    """The voltage limits in its file. Those of the case apply, so these only serve a warning."""
+
+
+@dataclass(frozen=True)
+class TapChanger:
+    """The positions of the winding at one end of a branch."""
+
+    turns: tuple[float, ...]
+    """At each position, relative to the winding as the branch has it now."""
+    first_position: int
+    at_to_bus: bool = False
+    is_on_load: bool = True
+    set_point_pu: float | None = None
+
+    @classmethod
+    def even(cls, steps: int, step_pu: float, at_to_bus: bool) -> "TapChanger":
+        """With `steps` equal steps on either side of the present position."""
+        turns = tuple(1 + step_pu * position for position in range(-steps, steps + 1))
+        return cls(turns, -steps, at_to_bus)
 
 
 @dataclass(frozen=True)
@@ -45,6 +65,32 @@ class Branch:
     aliases: tuple[str, ...] = ()
     protection_pu: float = math.inf
     """The rating of its protective device."""
+    usable_share: float = 1.0
+    """The share of its nameplate that `rating_pu` is, and that a replacement may carry."""
+    tap: TapChanger | None = None
+
+    def turned(self) -> "Branch":
+        """The same branch, seen from its other end."""
+        return replace(
+            self,
+            from_bus=self.to_bus,
+            to_bus=self.from_bus,
+            impedance_pu=self.impedance_pu * self.ratio**2,
+            shunt_pu=self.shunt_pu / self.ratio**2,
+            ratio=1 / self.ratio,
+            shift_rad=-self.shift_rad,
+            tap=self.tap and replace(self.tap, at_to_bus=not self.tap.at_to_bus),
+        )
+
+    def tapped(self, index: int) -> "Branch":
+        """The branch with its changer at `tap.turns[index]`."""
+        assert self.tap
+        turns = self.tap.turns[index]
+        tap = replace(self.tap, turns=tuple(each / turns for each in self.tap.turns))
+        if not tap.at_to_bus:
+            return replace(self, ratio=self.ratio * turns, tap=tap)
+        impedance_pu, shunt_pu = self.impedance_pu * turns**2, self.shunt_pu / turns**2
+        return replace(self, ratio=self.ratio / turns, impedance_pu=impedance_pu, shunt_pu=shunt_pu, tap=tap)
 
 
 @dataclass(frozen=True)
@@ -53,6 +99,8 @@ class Source:
     voltage_pu: float = 1.0
     angle_rad: float = 0.0
     rating_mva: float = math.inf
+    stated_limit_mw: float = math.inf
+    """The limit on active power in its file, which only serves a warning."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +146,9 @@ class Grid:
                 if ends == {branch.from_bus, branch.to_bus} and name not in self._branch_positions:
                     return index
         return self._find(self._branch_positions, name, place, "branch", [b.name for b in self.branches])
+
+    def with_branches(self, changed: Mapping[int, Branch]) -> "Grid":
+        return replace(self, branches=tuple(changed.get(index, each) for index, each in enumerate(self.branches)))
 
     def amperes_per_pu(self, branch: int) -> float:
         """The base current of a branch, at its to-bus."""

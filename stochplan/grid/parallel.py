@@ -11,12 +11,12 @@ from stochplan.grid.network import Branch
 def merge_parallel(group: list[Branch], grid_name: str) -> tuple[Branch, dict[int, complex]]:
     """The branch, and the shunts by bus, with the same admittance matrix as the group.
 
-    Its rating is the total current at which the first member reaches its own.
+    Its rating is the total current at which the first member reaches its own. Their taps move together.
     """
     first = group[0]
     if len(group) == 1:
         return first, {}
-    group = [each if each.from_bus == first.from_bus else _turned(each) for each in group]
+    group = [each if each.from_bus == first.from_bus else each.turned() for each in group]
     for each in group:
         if abs(cmath.exp(1j * each.shift_rad) - cmath.exp(1j * first.shift_rad)) > 1e-9:
             raise InputError(
@@ -37,6 +37,7 @@ def merge_parallel(group: list[Branch], grid_name: str) -> tuple[Branch, dict[in
         ratio=ratio,
         rating_pu=min(each.rating_pu * abs(series * each.impedance_pu) for each in group),
         is_transformer=any(each.is_transformer for each in group),
+        tap=next((each.tap for each in group if each.tap), None),
         length_km=max(lengths, default=None),
         aliases=first.aliases + tuple(name for each in group[1:] for name in (each.name, *each.aliases)),
     )
@@ -50,15 +51,3 @@ def merge_parallel(group: list[Branch], grid_name: str) -> tuple[Branch, dict[in
 
 def _own(branch: Branch) -> complex:
     return 1 / branch.impedance_pu + branch.shunt_pu / 2
-
-
-def _turned(branch: Branch) -> Branch:
-    return replace(
-        branch,
-        from_bus=branch.to_bus,
-        to_bus=branch.from_bus,
-        impedance_pu=branch.impedance_pu * branch.ratio**2,
-        shunt_pu=branch.shunt_pu / branch.ratio**2,
-        ratio=1 / branch.ratio,
-        shift_rad=-branch.shift_rad,
-    )

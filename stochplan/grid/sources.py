@@ -6,7 +6,7 @@ from pathlib import Path
 
 from stochplan.case.grid import GridTable
 from stochplan.errors import InputError
-from stochplan.grid.formats.draft import rating_warnings
+from stochplan.grid.formats.draft import PLACEHOLDER_MVA, listed, rating_warnings
 from stochplan.grid.formats.from_matpower import read_matpower
 from stochplan.grid.formats.from_pandapower import convert_net
 from stochplan.grid.formats.from_simbench import read_simbench
@@ -63,11 +63,36 @@ def case_grid(table: GridTable) -> Grid:
     for name, rating_kva in table.substation_ratings_kva.items():
         index = source_index(grid, name, "grid.substation_ratings_kva")
         sources[index] = replace(sources[index], rating_mva=rating_kva / 1000)
-    if table.source_voltage_pu:
+    if isinstance(table.source_voltage_pu, float):
         sources = [replace(source, voltage_pu=table.source_voltage_pu) for source in sources]
     outdated = rating_warnings(grid.name, grid.branches)
     warnings = [text for text in grid.warnings if text not in outdated] + rating_warnings(grid.name, branches)
-    return replace(grid, buses=tuple(buses), branches=tuple(branches), sources=tuple(sources), warnings=tuple(warnings))
+    grid = replace(grid, buses=tuple(buses), branches=tuple(branches), sources=tuple(sources))
+    warnings += unenforced_limits(grid, table.min_voltage_pu, table.max_voltage_pu)
+    return replace(grid, warnings=tuple(warnings))
+
+
+def unenforced_limits(grid: Grid, min_voltage_pu: float, max_voltage_pu: float) -> list[str]:
+    """Warnings of the limits in the grid's file that are tighter than those which apply."""
+    sources = {source.bus for source in grid.sources}
+    fed = [bus for at, bus in enumerate(grid.buses) if at not in sources]
+    tighter = [
+        bus for bus in fed if bus.stated_limits_pu[0] > min_voltage_pu or bus.stated_limits_pu[1] < max_voltage_pu
+    ]
+    warnings = []
+    if tighter:
+        low, high = max(bus.stated_limits_pu[0] for bus in tighter), min(bus.stated_limits_pu[1] for bus in tighter)
+        warnings.append(
+            f"{grid.name}: min_vm_pu and max_vm_pu, as tight as {low:g} and {high:g}, are not enforced at "
+            f"{listed((bus.name for bus in tighter), 4)}. Set grid.min_voltage_pu and grid.max_voltage_pu."
+        )
+    for source in grid.sources:
+        if 0 < source.stated_limit_mw < PLACEHOLDER_MVA and math.isinf(source.rating_mva):
+            warnings.append(
+                f"{grid.name}: max_p_mw = {source.stated_limit_mw:g} is not enforced at the source "
+                f"'{grid.buses[source.bus].name}'. Set grid.substation_ratings_kva."
+            )
+    return warnings
 
 
 def source_index(grid: Grid, name: str, place: str) -> int:

@@ -7,7 +7,11 @@ import numpy as np
 from stochplan.errors import InputError
 from stochplan.grid.ac import solve_base_case
 from stochplan.grid.network import Grid
+from stochplan.grid.sources import unenforced_limits
 from stochplan.grid.topology import find_feeders
+
+# The widest limits in common use. A file that states tighter ones gets a warning.
+USUAL_LIMITS_PU = (0.9, 1.1)
 
 
 def describe_grid(grid: Grid) -> dict[str, Any]:
@@ -37,5 +41,5 @@ def describe_grid(grid: Grid) -> dict[str, Any]:
         "min_voltage_bus": grid.buses[voltage_pu.argmin()].name,
         "max_voltage_pu": float(voltage_pu.max()),
         "max_loading": float(max(loading, default=0.0)) or None,
-        "warnings": list(grid.warnings),
+        "warnings": [*grid.warnings, *unenforced_limits(grid, *USUAL_LIMITS_PU)],
     }

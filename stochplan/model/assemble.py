@@ -1,17 +1,21 @@
 """The one model: a demand, some assets and a power flow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from stochplan.errors import InputError
 from stochplan.model.assets import ASSETS
+from stochplan.model.assets.changers import add_changers
 from stochplan.model.assets.protection import add_protection
-from stochplan.model.assets.reinforcement import limit_branches
+from stochplan.model.assets.reinforcement import add_reinforcement, limit_branches
 from stochplan.model.assets.substation import limit_substations
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.compile import check_levelised_parts, compile_first_stage, compile_recourse
+from stochplan.model.decisions import commit
 from stochplan.model.declarations import Adjustments, Limit, Operation
 from stochplan.model.demand import add_demand
 from stochplan.model.existing import add_generators, add_loads
@@ -27,13 +31,32 @@ MAX_VALUES = 1_000_000_000
 
 
 @dataclass(frozen=True)
+class Instruments:
+    """What tells from a second-stage solution how it stands to each limit."""
+
+    slacks: list[tuple[Limit, list[int], float]]
+    """Every limit, the columns of its slack, and their price."""
+    gauge_parts: sparse.csr_array
+    """Maps a solution to each part of each of the model's gauges, by step."""
+    gauges: list[tuple[Limit, int, Callable[..., np.ndarray]]]
+    """The limit, the number of parts and the reading of each gauge."""
+    reserves: list[int]
+
+    @classmethod
+    def of(cls, model: Builder, gauge_parts: sparse.csr_array) -> "Instruments":
+        slacks = [(limit, columns_of(amount), price) for limit, amount, price in model.slacks]
+        gauges = [(each.limit, len(each.parts), each.read) for each in model.gauges]
+        return cls(slacks, gauge_parts, gauges, [column for each in model.reserves for column in columns_of(each)])
+
+
+@dataclass(frozen=True)
 class Model:
     """The matrices, and the declarations that give them meaning."""
 
     program: Program
     declared: Builder
-    slacks: list[list[tuple[Limit, list[int], float]]]
-    """For each recourse: every limit, the columns of its slack, and their price."""
+    instruments: list[Instruments]
+    """For each recourse."""
 
     @property
     def data(self) -> pd.DataFrame:
@@ -41,16 +64,23 @@ class Model:
         columns = {profile.name: profile.values for profile in self.declared.profiles}
         return pd.DataFrame(columns, index=self.declared.inputs.hours)
 
+    def idle_operation(self, plan: np.ndarray) -> Operation:
+        """A plan with nothing dispatched."""
+        declared, hours = self.declared, self.declared.inputs.hours
+        values = np.broadcast_to(np.float32(0), (len(self.program.slices), len(hours), len(declared.records)))
+        return Operation(plan, declared.horizon, hours, list(declared.records), values, {})
+
     def operation(
         self, plan: np.ndarray, outputs: np.ndarray, solutions: dict[tuple[int, int], np.ndarray]
     ) -> Operation:
         """A first-stage solution and its outputs (slices by runs by outputs) in the model's own terms."""
         declared = self.declared
-        for variable, value in zip(declared.plan.variables.values(), plan, strict=True):
-            variable.set_value(float(value), skip_validation=True)
         hours = declared.inputs.hours
         values = outputs.reshape(len(self.program.slices), len(hours), len(declared.records))
-        return Operation(declared.horizon, hours, list(declared.records), values, solutions)
+        operation = Operation(plan, declared.horizon, hours, list(declared.records), values, solutions)
+        for amend in declared.amendments:
+            amend(operation)
+        return operation
 
 
 def declare(inputs: Inputs, adjustments: Adjustments, run: int = 0) -> Builder:
@@ -62,11 +92,15 @@ def declare(inputs: Inputs, adjustments: Adjustments, run: int = 0) -> Builder:
         add_asset(model)
     for finish in model.after_assets:
         finish()
+    candidates = add_reinforcement(model)
+    add_changers(model)
     network = add_power_flow(model)
-    limit_branches(model, network)
+    limit_branches(model, network, candidates)
     limit_substations(model, network, stations)
     add_protection(model, network)
     add_supply(model, network)
+    model.given.require_all_taken()
+    commit(model)
     _limit_budget(model)
     return model
 
@@ -89,12 +123,13 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
             f"time.hours: {len(inputs.hours):,} hours of this case hold more than {MAX_VALUES:,} values. "
             "Use fewer hours, periods or futures."
         )
-    recourses, slacks = [], []
+    recourses, instruments = [], []
     for run in range(runs if declared.differs_by_run else 1):
         each = declare(inputs, adjustments, run) if run else declared
         declared.notes_by_run[run:] = [each.notes]
-        recourses.append(compile_recourse(each))
-        slacks.append([(limit, columns_of(amount), price) for limit, amount, price in each.slacks])
+        recourse, gauge_parts = compile_recourse(each)
+        recourses.append(recourse)
+        instruments.append(Instruments.of(each, gauge_parts))
     risk = inputs.case.risk
     program = Program(
         first=compile_first_stage(declared),
@@ -105,7 +140,7 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
         excess_price=declared.violation_price("power") / KW_PER_MW,
         risk=RiskAversion(risk.weight, risk.level, risk.outcome == "future"),
     )
-    return Model(program, declared, slacks)
+    return Model(program, declared, instruments)
 
 
 def _slices(model: Builder) -> tuple[Slice, ...]:

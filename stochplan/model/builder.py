@@ -1,15 +1,22 @@
 """The model under construction: what assets, demand models and power flows declare themselves to."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.repn.standard_repn import generate_standard_repn
 
+from stochplan.case.base import Series
+from stochplan.errors import InputError
 from stochplan.model.declarations import (
     Adjustments,
+    BranchChoice,
+    Changer,
     Decision,
     FixedPower,
+    Gauge,
     GridChange,
     Growth,
     Injection,
@@ -17,8 +24,11 @@ from stochplan.model.declarations import (
     Limit,
     Operation,
     Profile,
+    SwitchedBank,
+    TapModel,
 )
 from stochplan.model.economics import Horizon
+from stochplan.model.given import Given
 from stochplan.model.inputs import Inputs
 from stochplan.model.stage import Expr, Stage, spread
 
@@ -38,6 +48,7 @@ class Builder:
         self.inputs, self.adjustments = inputs, adjustments
         self.case, self.grid = inputs.case, inputs.grid
         self.horizon = Horizon.of(self.case)
+        self.given = inputs.once("given", lambda: Given(self.case.given, self.grid))
         self.run = run
         self.differs_by_run = False
         """Set by a part whose rows depend on `run`; the model is then built once for every run."""
@@ -55,16 +66,44 @@ class Builder:
         self.decisions: list[Decision] = []
         self.investments: list[Expr] = []
         self.links: list[tuple[Any, np.ndarray]] = []
-        self.needs: list[tuple[np.ndarray, Callable[[Operation], np.ndarray]]] = []
+        self.link_interior: list[float] = []
+        self.needs: list[tuple[np.ndarray, Callable[[Operation], np.ndarray], bool]] = []
         self.profiles: list[Profile] = []
+        self.mixes: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self._profile_numbers: dict[int, int] = {}
         self.fixed_power: list[FixedPower] = []
         self.injections: list[Injection] = []
+        self.shunts: list[Injection] = []
+        """The power of admittances that the plan adds. AC takes them from the planned grid."""
+        self.switched_banks: list[SwitchedBank] = []
+        self.branch_choices: dict[int, BranchChoice] = {}
+        self.highest_ratings_pu: dict[int, float] = {}
+        self.changers: dict[int, Changer] = {}
+        """By branch, as are the two above."""
+        self.tap_models: list[TapModel] = []
+        """The changers as the power flow has them, from the sources outwards."""
         self.emissions_kg: list[Expr] = []
         self.slacks: list[tuple[Limit, np.ndarray, float]] = []
+        self.gauges: list[Gauge] = []
+        self.reserves: list[np.ndarray] = []
+        """Free variables that only hold something back from a limit. A gauge is read with them at their least."""
         self.cones: list[tuple[Any, ...]] = []
         self.records: dict[tuple[str, str], np.ndarray] = {}
+        self.amendments: list[Callable[[Operation], None]] = []
+        """Changes to the records of a finished operation, among solutions of equal cost."""
         self.inspections: list[Inspection] = []
         self.grid_changes: list[GridChange] = []
+
+    @cached_property
+    def source_pu(self) -> np.ndarray:
+        """The voltage of the sources, as hours by sources."""
+        own, series = [source.voltage_pu for source in self.grid.sources], self.case.grid.source_voltage_pu
+        if not isinstance(series, Series):
+            return np.broadcast_to(own, (len(self.inputs.hours), len(own)))
+        values = self.inputs.series(series, "grid.source_voltage_pu", lowest=0.5)
+        if values.max() > 1.5:
+            raise InputError(f"grid.source_voltage_pu: reaches {values.max():g}, but is per unit. Add a scale.")
+        return np.broadcast_to(values[:, None], (len(values), len(own)))
 
     def decide(
         self,
@@ -94,17 +133,28 @@ class Builder:
         """Money paid in every year of each period, whatever the operation."""
         self.plan.cost(part, per_year * self.horizon.yearly_worth)
 
-    def link(self, by_period: Expr, most: float, needed: Callable[[Operation], np.ndarray] | None = None) -> np.ndarray:
+    def link(
+        self,
+        by_period: Expr,
+        most: float,
+        needed: Callable[[Operation], np.ndarray] | None = None,
+        *,
+        any_size: bool = False,
+        interior: float = np.nan,
+    ) -> np.ndarray:
         """Make a first-stage value from 0 to `most` known to the operation. Scale it to about MW.
 
         Give `needed` for a pure capacity: the least value in each period that the dispatch still fits.
-        What a plan has beyond that is then trimmed where it costs money.
+        What a plan has beyond that is then trimmed, to a step unless it comes in `any_size`.
+        Give `interior` for a link that switches a part of the
+        operation on: a value at which that part and its alternatives are all partly on.
         """
         variables = self.plan.define(by_period, 0.0, most)
         symbol = self.pyomo.given.add()
         self.links.append((symbol, variables))
+        self.link_interior.append(interior)
         if needed:
-            self.needs.append((variables, needed))
+            self.needs.append((variables, needed, any_size))
         return spread(symbol, self.operation.size)
 
     def profile(self, name: str, values: np.ndarray, growth: Growth = "none", *, is_price: bool = False) -> Profile:
@@ -119,11 +169,33 @@ class Builder:
                 return known
         if np.ptp(values) == 0 and np.ptp(factors) == 0:
             return Profile(name, np.full(self.operation.size, values[0] * factors[0]), values, factors, is_price)
+        steps = self._symbols()
+        self._profile_numbers[id(steps[0])] = len(self.profiles)
+        self.profiles.append(Profile(name, steps, values, factors, is_price))
+        return self.profiles[-1]
+
+    def weights(self, in_profiles: Expr) -> np.ndarray:
+        """A linear expression in profiles as its constant, followed by its weight on each profile."""
+        form = generate_standard_repn(spread(in_profiles, 1)[0])
+        weights = np.zeros(1 + len(self.profiles))
+        weights[0] = form.constant
+        for symbol, weight in zip(form.linear_vars, form.linear_coefs, strict=True):
+            weights[1 + self._profile_numbers[id(symbol)]] = weight
+        return weights
+
+    def mix(self, weights: np.ndarray) -> Expr:
+        """The series with these `weights`. Like a profile it may multiply a link, and it does so in one column."""
+        if not weights[1:].any():
+            return float(weights[0])
+        if weights.tobytes() not in self.mixes:
+            self.mixes[weights.tobytes()] = self._symbols(), weights.copy()
+        return self.mixes[weights.tobytes()][0]
+
+    def _symbols(self) -> np.ndarray:
         steps = np.empty(self.operation.size, dtype=object)
         for at in range(len(steps)):
             steps[at] = self.pyomo.given.add()
-        self.profiles.append(Profile(name, steps, values, factors, is_price))
-        return self.profiles[-1]
+        return steps
 
     def inject(self, injection: Injection) -> None:
         """Add to a bus's power balance, and record it as `<asset>_kw` and `<asset>_kvar`."""
@@ -151,6 +223,14 @@ class Builder:
 
     def margin(self, limit: Limit) -> float:
         return self.adjustments.margins.get(limit, 0.0)
+
+    def gauge(self, limit: Limit, read: Callable[..., np.ndarray], *parts: Expr) -> None:
+        self.gauges.append(Gauge(limit, parts, read))
+
+    def reserve(self) -> np.ndarray:
+        """A new variable among the `reserves`."""
+        self.reserves.append(self.operation.variable())
+        return self.reserves[-1]
 
     def record(self, quantity: str, location: str, by_step: Expr) -> None:
         """Keep a linear expression for every hour. Records of one quantity and location add up."""

@@ -12,7 +12,7 @@ from stochplan.model.blocks import BlockedRecourse
 from stochplan.model.builder import Builder
 from stochplan.model.economics import levelised_factor
 from stochplan.model.program import NONE, Constraints, FirstStage, Recourse, Terms
-from stochplan.model.stage import Expr, Stage
+from stochplan.model.stage import Expr, Stage, spread
 
 CONSTANT = (NONE, NONE)
 
@@ -34,6 +34,9 @@ class _Columns:
                         self.prices[id(symbol)] = datum
                     else:
                         self.given[id(symbol)] = (datum, NONE)
+            for number, (steps, _) in enumerate(model.mixes.values()):
+                for step, symbol in enumerate(steps):
+                    self.given[id(symbol)] = ((len(model.profiles) + number) * stage.size + step, NONE)
 
     def __len__(self) -> int:
         return len(self.own) + len(self.inputs)
@@ -121,11 +124,13 @@ def compile_first_stage(model: Builder) -> FirstStage:
         constraints=columns.constraints(model.plan, constants, columns.matrix(rows)),
         cost_parts=parts,
         links=np.array(links, dtype=int).reshape(-1, model.plan.size).T,
+        interior=np.array(model.link_interior),
         rules=model.plan.rules,
     )
 
 
-def compile_recourse(model: Builder) -> Recourse:
+def compile_recourse(model: Builder) -> tuple[Recourse, sparse.csr_array]:
+    """The second stage, and the map from its solution to the parts of every gauge in every step."""
     stage = model.operation
     columns = _Columns(stage, model)
     one = columns.input(CONSTANT)
@@ -133,6 +138,8 @@ def compile_recourse(model: Builder) -> Recourse:
     bound_constants, bounds = columns.rows(bound for _, bound in stage.varying_bounds)
     recorded = (by_step[step] for step in range(stage.size) for by_step in model.records.values())
     output_constants, outputs = columns.rows(recorded)
+    gauged = (each for gauge in model.gauges for part in gauge.parts for each in spread(part, stage.size))
+    gauge_constants, gauges = columns.rows(gauged)
     parts = {name: columns.terms(amounts, one, _part_factor(model, name)) for name, amounts in stage.costs.items()}
     capped = columns.terms(model.emissions_kg, one)
 
@@ -141,13 +148,14 @@ def compile_recourse(model: Builder) -> Recourse:
         return matrix + sparse.csr_array((values[at], (at, np.full(len(at), one))), shape=matrix.shape)
 
     datum, link = np.array(list(columns.inputs)).T
-    return BlockedRecourse(
+    recourse = BlockedRecourse(
         blocks=tuple(stage.blocks),
         turns=np.array([stage.turns.get(column, 0) for column in range(len(columns.own))], dtype=int),
         tightening_rows=np.array(stage.tightening_rows, dtype=int),
         constraints=columns.constraints(stage, constants, columns.matrix(rows)),
         input_datum=datum,
         input_link=link,
+        mixes=_mixes(model),
         bounded=np.array([columns.own[id(variable)] for variable, _ in stage.varying_bounds], dtype=int),
         bounds=with_constants(bounds, bound_constants)[:, len(columns.own) :],
         cost_parts=parts,
@@ -155,6 +163,20 @@ def compile_recourse(model: Builder) -> Recourse:
         outputs=with_constants(outputs, output_constants),
         cones=np.array([[columns.own[id(each)] for each in cone] for cone in model.cones], dtype=int).reshape(-1, 4),
     )
+    return recourse, with_constants(gauges, gauge_constants)
+
+
+def _mixes(model: Builder) -> sparse.csr_array:
+    steps, profiles = model.operation.size, len(model.profiles)
+    matrix = sparse.lil_array((len(model.mixes) * steps, steps * profiles + 1))
+    for number, (_, weights) in enumerate(model.mixes.values()):
+        used = np.flatnonzero(weights[1:])
+        for step in range(steps):
+            matrix[number * steps + step, [*(step * profiles + used), steps * profiles]] = [
+                *weights[1:][used],
+                weights[0],
+            ]
+    return matrix.tocsr()
 
 
 def check_levelised_parts(model: Builder) -> None:

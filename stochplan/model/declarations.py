@@ -6,13 +6,16 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyomo.core as pyo
+from pyomo.repn.standard_repn import generate_standard_repn
 
-from stochplan.grid.network import Grid
+from stochplan.grid.network import Branch, Grid
+from stochplan.grid.taps import TapControl
 from stochplan.model.economics import Horizon
 from stochplan.model.stage import Expr, columns_of
 
 Growth = Literal["none", "load", "ev"]
+# The AC check never takes more of a rating than this, so options may be pruned against what is left.
+MOST_MARGIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,60 @@ class Injection:
     is_load: bool = False
     total_mw: float = np.inf
     """A bound on all injections of this asset together."""
+    hourly: tuple[Expr, Expr, Expr, Expr] | None = None
+    """Bounds in the order of a `Box` that follow the hour, as expressions in profiles. The default is `box`."""
+    hourly_total_mw: Expr | None = None
+    """The same for `total_mw`."""
+    magnitudes: tuple[Expr | None, Expr | None] = (None, None)
+    """For an active or reactive power of either sign: an expression that is never below its magnitude."""
+
+
+@dataclass(frozen=True)
+class BranchChoice:
+    """The conductors or transformers of which a branch has exactly one."""
+
+    options: list[Branch]
+    """The existing one first."""
+    in_service: list[Expr]
+    """For each option, 1 or 0 as the operation sees it."""
+
+
+@dataclass(frozen=True)
+class Changer:
+    """An on-load tap changer or a line regulator that moves."""
+
+    branch: Branch
+    """With the changer's positions."""
+    target_pu: float
+    holds_target: bool
+    """If not, the operation chooses the voltage, and the target is only typical."""
+    in_service: Expr | None = None
+    """1 or 0 as the operation sees it, or None if it is there already."""
+    by_period: Expr = 1.0
+    """The same in the first stage."""
+
+
+@dataclass(frozen=True)
+class TapModel:
+    """A changer's law: it adds `(gain - 1) x tap_base` to its bus's voltage, and records that as `tap_boost`.
+
+    Both are in the power flow's own measure of voltage, which may be its square.
+    """
+
+    control: TapControl
+    gains: np.ndarray
+    """By position."""
+    transfer: float
+    """The factor that the branch's fixed ratio puts on the voltage."""
+
+
+@dataclass(frozen=True)
+class SwitchedBank:
+    """Capacitors that the operation switches. It records them as `capacitor_kvar`, at nominal voltage."""
+
+    location: str
+    bus: int
+    unit_kvar: float
 
 
 @dataclass(frozen=True)
@@ -98,21 +155,32 @@ class Limit(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Gauge:
+    """How near the model takes a limit to be, to compare with AC."""
+
+    limit: Limit
+    parts: tuple[Expr, ...]
+    read: Callable[..., np.ndarray]
+    """From the parts' values: the voltage in p.u., or the flow as a share of the rating."""
+
+
+@dataclass(frozen=True)
 class Adjustments:
     """How a model departs from its case."""
 
     margins: Mapping[Limit, float] = field(default_factory=dict)
-    """Tightened limits: in p.u. for voltages, and as a share for ratings."""
+    """What the AC check takes from a limit, or gives it if negative: p.u. for a voltage, a share for a rating."""
     penalty_factor: float = 1.0
     """On the price of breaking a limit."""
     any_plan: bool = False
-    """Keep the options that no best plan would use, since a given plan may."""
+    """Keep the sizes that no best plan would use, since a given plan may. The second stage is the same."""
 
 
 @dataclass(frozen=True)
 class Operation:
-    """A plan, and its dispatch in every hour of every slice. The model's variables hold the plan."""
+    """A plan, and its dispatch in every hour of every slice."""
 
+    plan: np.ndarray
     horizon: Horizon
     hours: pd.DatetimeIndex
     records: list[tuple[str, str]]
@@ -123,10 +191,11 @@ class Operation:
 
     def planned(self, by_period: Expr) -> np.ndarray:
         """First-stage expressions at the plan."""
-        return np.array([pyo.value(each) for each in by_period], dtype=float)
+        forms = [generate_standard_repn(each) for each in by_period]
+        return np.array([form.constant + self.plan[columns_of(form.linear_vars)] @ form.linear_coefs for form in forms])
 
     def recorded(self, quantity: str, location: str) -> np.ndarray:
-        """Slices by hours."""
+        """Slices by hours, as a view of `values`."""
         return self.values[:, :, self.records.index((quantity, location))]
 
     def everywhere(self, quantity: str) -> tuple[list[str], np.ndarray]:

@@ -26,7 +26,8 @@ def add_loads(model: Builder) -> None:
         else:
             shed_mw = model.operation.variable(0.0, load_mw)
             model.operation.cost(UNSERVED_LOAD, shed_mw * (table.unserved_cost_per_kwh * KW_PER_MW))
-        model.inject(Injection(UNSERVED_LOAD, name, bus, shed_mw, shed_mw * ratio, Box()))
+        hourly = _up_to(load_mw, ratio)
+        model.inject(Injection(UNSERVED_LOAD, name, bus, shed_mw, shed_mw * ratio, Box(), hourly=hourly))
 
 
 def add_generators(model: Builder) -> None:
@@ -40,7 +41,12 @@ def add_generators(model: Builder) -> None:
     for bus, output_mw, ratio in _by_bus(powers) if table.curtailable else ():
         curtailed_mw = model.operation.variable(0.0, output_mw)
         name = model.grid.buses[bus].name
-        model.inject(Injection(CURTAILED, name, bus, curtailed_mw, curtailed_mw * ratio, Box(), is_load=True))
+        power, hourly = (curtailed_mw, curtailed_mw * ratio), _up_to(output_mw, ratio)
+        model.inject(Injection(CURTAILED, name, bus, *power, Box(), is_load=True, hourly=hourly))
+
+
+def _up_to(most_mw: Expr, ratio: float) -> tuple[Expr, Expr, Expr, Expr]:
+    return 0.0, most_mw, most_mw * min(ratio, 0.0), most_mw * max(ratio, 0.0)
 
 
 def _by_bus(powers: list[FixedPower]) -> list[tuple[int, Expr, float]]:

@@ -2,7 +2,8 @@
 
 The first stage reaches the second only through its *links*: a few values per period. A scenario is a
 vector of *data*. Data and links enter the second stage's rows and bounds through fixed *input* columns,
-each a datum, a link or the product of one of each. Data marked as *prices* enter its costs only.
+each a datum, a link or the product of one of each. A *mix*, a linear function of the data, counts as a datum.
+Data marked as *prices* enter its costs only.
 So the recourse cost is convex in the links, convex in the data that are no prices, and concave in prices.
 """
 
@@ -32,6 +33,8 @@ class FirstStage:
     """Each a coefficient per column. Column 0 is fixed at 1 and carries the constants."""
     links: np.ndarray
     """The column of each link, periods by links."""
+    interior: np.ndarray
+    """For each link that switches a part of the second stage, a value at which that part is partly on; else NaN."""
     rules: dict[int, str]
     """What to tell the user when a row cannot hold; `{amount}` stands for the excess."""
 
@@ -69,7 +72,10 @@ class Recourse:
 
     constraints: Constraints
     input_datum: np.ndarray
+    """For each input: an index into the data followed by the mixes, or NONE."""
     input_link: np.ndarray
+    mixes: sparse.csr_array
+    """Maps the data, followed by a 1, to the mixes."""
     bounded: np.ndarray
     """The columns whose upper bound is the matching row of `bounds`, times the inputs."""
     bounds: sparse.csr_array
@@ -82,7 +88,11 @@ class Recourse:
     """Rows of columns (a, b, c, d) with `a b >= c^2 + d^2`, which the linear rows approximate from outside."""
 
     def inputs(self, data: np.ndarray, links: np.ndarray) -> np.ndarray:
-        return with_one(data)[:, self.input_datum] * with_one(links)[:, self.input_link]
+        return self.input_data(data) * with_one(links)[:, self.input_link]
+
+    def input_data(self, data: np.ndarray) -> np.ndarray:
+        """The datum of each input, for each row of `data`."""
+        return with_one(np.hstack([data, with_one(data) @ self.mixes.T]))[:, self.input_datum]
 
     def cost_matrix(self, data_size: int, cap_price: float = 0.0) -> sparse.csr_array:
         shape = (len(self.constraints.lower), data_size)

@@ -14,11 +14,17 @@ ANGLES = 2 * np.pi * (np.arange(SIDES) + 0.5) / SIDES
 
 
 def secants(
-    stage: Stage, function: Callable[[np.ndarray], np.ndarray], centre: float, up: np.ndarray, down: np.ndarray
+    stage: Stage,
+    function: Callable[[np.ndarray], np.ndarray],
+    centre: float,
+    up: np.ndarray,
+    down: np.ndarray,
+    share: Expr = 1.0,
 ) -> tuple[Expr, Expr]:
     """A variable and the secants of a convex function of it that is 0 and least at `centre`.
 
     `up` and `down` are the breakpoints on either side, moving away. The outermost pieces have no end.
+    A `share`, an expression in links, scales the pieces, which gives the function's perspective.
     """
     argument: Expr = centre
     value: Expr = 0.0
@@ -27,7 +33,7 @@ def secants(
         widths = np.abs(np.diff(points))
         slopes = np.diff(function(points)) / widths
         for width, slope in zip([*widths[:-1], np.inf], slopes, strict=False):
-            piece = stage.variable(0.0, width)
+            piece = stage.variable(0.0, float(width) * share if np.isfinite(width) else width)
             argument = argument + sign * piece
             value = value + float(slope) * piece
     return argument, value
@@ -50,7 +56,7 @@ def keep_in_circle(stage: Stage, p: Expr, q: Expr, radius: Expr, box: Box, least
     """`p^2 + q^2 <= radius^2`, safely, leaving out the sides that `box` cannot reach."""
     angles = ANGLES[reach(box) > least_radius]
     if len(angles) > 2:  # a solve takes time in proportion to the entries of the matrix
-        radius = stage.define(radius)
+        p, q, radius = stage.shortened(p), stage.shortened(q), stage.define(radius)
     for angle in angles:
         stage.at_most(float(np.cos(angle) / INRADIUS) * p + float(np.sin(angle) / INRADIUS) * q, radius)
 

@@ -53,19 +53,31 @@ def find_buses(inputs: Inputs, sites: Sites, key: str) -> list[int]:
 
 
 def find_sites(
-    inputs: Inputs, sites: Sites, at: Mapping[str, Terms], common: Table, kind: type[Terms], asset: str
+    inputs: Inputs,
+    sites: Sites,
+    at: Mapping[str, Terms],
+    common: Table,
+    kind: type[Terms],
+    asset: str,
+    given: Mapping[str, str] | None = None,
 ) -> list[Site[Terms]]:
-    """The sites with their terms: the asset's, then those in its sites file, then those in its `at` table."""
+    """The sites with their terms: the asset's, then those in its sites file, then those in its `at` table.
+
+    A bus that is only `given`, with the place that names it, becomes a site where nothing more may be built.
+    """
     buses = find_buses(inputs, sites, f"{asset}.sites")
     terms = {bus: {key: getattr(common, key) for key in kind.model_fields} for bus in buses}
     for bus, own in zip(buses, _terms_in_file(sites, kind), strict=False):
         terms[bus] |= own
+    for name, place in (given or {}).items():
+        if (bus := inputs.grid.bus_index(name, place)) not in terms:
+            terms[bus] = {key: 0 if key.startswith("max_") else getattr(common, key) for key in kind.model_fields}
     for name, site in at.items():
         bus = inputs.grid.bus_index(name, f"{asset}.at")
         if bus not in terms:
             raise InputError(f"{asset}.at.{name}: this bus is no candidate. Add it to {asset}.sites.")
         terms[bus] |= site.model_dump(exclude_unset=True)
-    return [Site(inputs.grid.buses[bus].name, bus, kind(**terms[bus])) for bus in buses]
+    return [Site(inputs.grid.buses[bus].name, bus, kind(**terms[bus])) for bus in terms]
 
 
 def _terms_in_file(sites: Sites, kind: type[Table]) -> list[dict[str, float]]:

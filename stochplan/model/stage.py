@@ -64,6 +64,11 @@ class Stage:
         self.equal(made, value)
         return made
 
+    def shortened(self, value: Expr) -> Expr:
+        """`value` if it is a variable or a number, and else a variable that equals it."""
+        first = spread(value, 1)[0]
+        return value if is_constant(first) or first.is_variable_type() else self.define(value)
+
     def total(self, variables: list[Any]) -> Any:
         """One variable for the sum of some that are never negative."""
         if len(variables) == 1:

@@ -23,9 +23,9 @@ def add_supply(model: Builder, network: Network) -> None:
     premium = per_mwh("import_premium", spread)
     intensity = model.inputs.series(model.case.energy.co2_kg_per_kwh, "energy.co2_kg_per_kwh", lowest=0.0)
     kg_per_mwh = per_mwh("co2_kg", intensity)
-    for source, supplied_mw in zip(model.grid.sources, network.source_mw, strict=True):
+    for source, supply in zip(model.grid.sources, network.supplies, strict=True):
         imported, exported = model.operation.variable(), model.operation.variable()
-        model.operation.equal(imported - exported, supplied_mw)
+        model.operation.equal(imported - exported, supply.p)
         model.operation.cost("energy_import", (earning - paying + premium) * imported)
         model.operation.cost("energy_export", (paying - earning) * exported)
         model.emit(kg_per_mwh * imported)

@@ -11,8 +11,19 @@ from matplotlib.figure import Figure
 from stochplan.report.result import Result
 from stochplan.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, label, new_figure
 
-MARKS = {"charger": ("s", BLUE), "pv": ("o", ORANGE), "wind": ("^", SKY), "storage": ("D", GREEN)}
-BRANCH_MARKS = {"protection": ("X", PURPLE), "reinforcement": ("P", "black")}
+MARKS = {
+    "charger": ("s", BLUE),
+    "pv": ("o", ORANGE),
+    "wind": ("^", SKY),
+    "storage": ("D", GREEN),
+    "capacitor": ("h", PURPLE),
+}
+BRANCH_MARKS = {
+    "protection": ("X", PURPLE),
+    "reinforcement": ("P", "black"),
+    "tap_changer": ("v", RED),
+    "regulator": ("d", RED),
+}
 MOST_LABELS = 45
 LOADING = LinearSegmentedColormap.from_list("loading", [(0, "#b9c0ca"), (0.5, "#6f7885"), (0.75, ORANGE), (1, RED)])
 

@@ -40,23 +40,27 @@ def _recording(result: Result) -> Console:
 
 def _write(result: Result, console: Console) -> None:
     summary = result.summary
+    if headline := summary.get("headline"):
+        console.print(f"! {headline}", style="bold red")
+    if "closest_plan" in summary and len(result.plan):
+        console.print(_plan(result, "The plan that comes closest"))
     if summary["costs"]:
-        console.print(_plan(result) if len(result.plan) else "The plan builds nothing.")
+        console.print(_plan(result, "What to build") if len(result.plan) else "The plan builds nothing.")
         console.print(_costs(summary))
     console.print(
         f"{HEADLINES[result.status]}: {summary['name']}, in {summary['seconds']['total']:.1f} s.", style="bold"
     )
     for line in (*_figures(summary), *summary["notes"]):
         console.print(line)
-    for warning in summary["warnings"]:
+    for warning in (each for each in summary["warnings"] if each != headline):
         console.print(f"! {warning}", style="bold red" if warning[:2].isupper() else "yellow")
     if result.folder:
         names = [name for name in ("report.html", "plan.csv", "result.json") if (result.folder / name).exists()]
         console.print(f"Files in {result.folder}: {', '.join(names)} and {len(result.tables) - 1} more tables.")
 
 
-def _plan(result: Result) -> Table:
-    table = Table("Period", "Build", "Total", "Where", title="What to build", title_justify="left", box=box.SIMPLE_HEAD)
+def _plan(result: Result, title: str) -> Table:
+    table = Table("Period", "Build", "Total", "Where", title=title, title_justify="left", box=box.SIMPLE_HEAD)
     for row in build_rows(result.plan):
         table.add_row(*row.values())
     return table
@@ -85,7 +89,7 @@ def _figures(summary: dict[str, Any]) -> list[str]:
         lines.append(f"On {summary['scenarios']} scenarios: {costed(summary)}.")
     if year and year["cost"] is not None:
         lines.append(f"Over all {year['hours']:,} hours: {costed(year)}.")
-    elif year:
+    elif year and "closest_plan" not in summary:
         lines.append("No time was left to evaluate the plan over all hours.")
     if ac:
         lines.append(

@@ -8,18 +8,18 @@ from typing import Any
 import pandas as pd
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.plans import plan_solution, read_plan
+from stochplan.assess.plans import plan_solution
 from stochplan.case.files import load_case
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.model.assemble import build_model
 from stochplan.model.declarations import Adjustments
+from stochplan.model.given import read_plan
 from stochplan.model.inputs import Inputs
 from stochplan.report.result import Result
 from stochplan.run.folder import claimed, require_unused
-from stochplan.run.results import Outcome, Run, save_outcome, start_results
-from stochplan.run.tightening import check_and_tighten
-from stochplan.solve.driver import operate
+from stochplan.run.results import Outcome, Run, save_outcome, save_plan, start_results
+from stochplan.run.settling import settle
 from stochplan.solve.stop import Stopped
 from stochplan.solve.team import Team
 
@@ -47,13 +47,13 @@ def evaluate_plan(
         start_results(run, model, keep=False)
         runs = len(model.program.data)
         outcome = Outcome(model, solution, "stopped", "evaluate", runs, None, None)
+
+        def save(assessment: Assessment) -> None:
+            outcome.model, outcome.plan = assessment.model, assessment.year.plan
+            outcome.solved, outcome.assessment = assessment.year, assessment
+            save_plan(run, outcome)
+
         with contextlib.suppress(Stopped):
-            for ac_round in range(case.ac.rounds + 1):
-                with run.phase("evaluate"):
-                    year = operate(model.program, team, solution, case.solve.gap)
-                outcome = Outcome(model, solution, "evaluated", "evaluate", runs, year, Assessment(model, year))
-                tighter = check_and_tighten(run, outcome, ac_round)
-                if tighter is None:
-                    break
-                model = build_model(model.declared.inputs, tighter)
+            settle(run, model, table, save)
+            outcome.status = "evaluated"
         return save_outcome(run, outcome)

@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.plans import PLAN_COLUMNS, plan_table
+from stochplan.assess.diagnosis import PENALTIES, headline
+from stochplan.assess.plans import plan_table
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.grid.formats.to_pandapower import grid_to_json
 from stochplan.model.assemble import Model
+from stochplan.model.given import PLAN_COLUMNS
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.report.page import write_run_report
 from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_result, read_summary
@@ -156,16 +158,20 @@ def cost_parts(model: Model, candidate: Candidate) -> dict[str, float]:
 def _summary(outcome: Outcome, team: Team) -> dict[str, Any]:
     model, solved, assessment, bound = outcome.model, outcome.solved, outcome.assessment, outcome.lower_bound
     case, findings = model.declared.case, assessment.findings if assessment else []
-    margins = model.declared.adjustments.margins
-    notes = list(outcome.notes)
-    if margins:
+    margins, notes = (assessment.model if assessment else model).declared.adjustments.margins, list(outcome.notes)
+    if tightened := sum(margin > 0 for margin in margins.values()):
+        notes.append(f"The AC check tightened {tightened} limits. The costs and bounds belong to the tightened model.")
+    if loosened := sum(margin < 0 for margin in margins.values()):
         notes.append(
-            f"The AC check tightened {len(margins)} limits. The costs and bounds belong to the tightened model."
+            f"The AC check showed room at {loosened} limits. The costs and bounds belong to the model with it."
         )
-    return {
+    is_impossible = outcome.status == "infeasible"
+    first_words = assessment and headline(assessment, cost_parts(assessment.model, assessment.year), is_impossible)
+    summary = {
         "format": RESULT_FORMAT,
         "name": case.name,
         "status": outcome.status,
+        "headline": first_words,
         "stopped_by": team.stop.reason,
         "method": outcome.method,
         "ranks": team.size,
@@ -180,18 +186,37 @@ def _summary(outcome: Outcome, team: Team) -> dict[str, Any]:
         "full_year": _full_year(outcome),
         "ac": assessment.ac.summary if assessment and assessment.ac else None,
         "tightened_limits": [
-            {"limit": kind, "element": element, "margin": margin} for (kind, element), margin in margins.items()
+            {"limit": kind, "element": element, "margin": each} for (kind, element), each in margins.items() if each > 0
+        ],
+        "loosened_limits": [
+            {"limit": kind, "element": element, "room": -each} for (kind, element), each in margins.items() if each < 0
         ],
         "limits": {"min_voltage_pu": case.grid.min_voltage_pu, "max_voltage_pu": case.grid.max_voltage_pu},
         "power_flow": case.grid.power_flow,
         "geographic": model.declared.grid.geographic,
         "figures": {name: value for each in findings for name, value in each.figures.items()},
-        "warnings": [*(text for each in findings for text in each.warnings), *model.declared.inputs.warnings],
+        "warnings": [
+            *(text for each in findings for text in each.warnings),
+            *[first_words] * bool(first_words),
+            *model.declared.inputs.warnings,
+        ],
         "notes": notes,
         "tables": ["plan"],
         "parallel_seconds": round(team.parallel_seconds, 3),
         "provenance": provenance(case, team.size),
     }
+    return _without_cost(summary) if is_impossible else summary
+
+
+def _without_cost(summary: dict[str, Any]) -> dict[str, Any]:
+    """An impossible case has no cost. The plan that comes closest keeps its parts, apart from the penalties."""
+    costs = summary["costs"]
+    closest: dict[str, Any] = {"costs": {name: cost for name, cost in costs.items() if name not in PENALTIES}}
+    closest |= {"penalty": sum(costs.get(name, 0.0) for name in PENALTIES)}
+    unknown: dict[str, Any] = dict.fromkeys(("cost", "lower_bound", "gap")) | {"costs": {}}
+    return (
+        summary | unknown | {"claimed_cost": None, "full_year": summary["full_year"] | unknown, "closest_plan": closest}
+    )
 
 
 def _full_year(outcome: Outcome) -> dict[str, Any]:
@@ -209,5 +234,5 @@ def _full_year(outcome: Outcome) -> dict[str, Any]:
         "unserved_load_kwh": unserved["load"],
         "unserved_ev_kwh": unserved["ev"],
         "co2_t_per_year": assessment.co2_t_per_year,
-        "costs": cost_parts(outcome.model, assessment.year),
+        "costs": cost_parts(assessment.model, assessment.year),
     }

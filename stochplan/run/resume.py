@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stochplan.assess.plans import PLAN_COLUMNS, plan_solution, plan_table
+from stochplan.assess.plans import plan_solution, plan_table
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.model.assemble import Model
 from stochplan.model.declarations import Adjustments, Limit
+from stochplan.model.given import PLAN_COLUMNS
 from stochplan.report.files import write_atomically
 from stochplan.run.provenance import case_fingerprint
 from stochplan.solve.checkpoint import checkpoint_bytes, read_checkpoint, signature
@@ -57,6 +58,8 @@ class Saved:
             return self.state
         log.warning("warning: another version built other matrices for this case. Its plan is kept, but not its bound.")
         state = new_state(model.program, self.state.labels, settings)
+        state.iteration, state.seconds, state.history = self.state.iteration, self.state.seconds, self.state.history
+        state.forget_bounds()
         if self.notes["plan"] is not None:
             state.best_plan = plan_solution(model, pd.DataFrame(self.notes["plan"], columns=PLAN_COLUMNS), stop)
         return state

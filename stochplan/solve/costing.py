@@ -26,6 +26,8 @@ class Operated:
     cuts: Cuts | None = None
     solutions: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
     """By slice and scenario, where the second stage has integers."""
+    uncapped: np.ndarray | None = None
+    """By slice: the mean of the capped quantity if there were no cap."""
 
     @property
     def cost(self) -> float:
@@ -91,9 +93,10 @@ class Costing:
         sweep = self._sweeper.sweep(links[None], detail=detail)
         cuts = self._cuts(sweep, links[None])
         caps = np.array([each.cap for each in self.program.slices])
-        if (sweep.capped @ self.scenarios.probability > caps).any():
+        uncapped = sweep.capped @ self.scenarios.probability
+        if (uncapped > caps).any():
             cuts += self._meet_caps(sweep, links[None], caps, detail)
-        return Operated(expected_parts(self.program, self.scenarios, sweep), sweep, cuts)
+        return Operated(expected_parts(self.program, self.scenarios, sweep), sweep, cuts, uncapped=uncapped)
 
     def explore(self, points: np.ndarray, point_of_group: np.ndarray) -> Cuts:
         """Cuts from solving each group of scenarios at a point of its own."""

@@ -89,7 +89,7 @@ class _Template:
         """Maps own columns to their place, and each input to its datum times its link or the constant column."""
         link = self._recourse.input_link
         target = np.concatenate([start + np.arange(self._own), np.where(link == NONE, 0, np.append(links, 0)[link])])
-        factor = np.concatenate([np.ones(self._own), data[self._recourse.input_datum]])
+        factor = np.concatenate([np.ones(self._own), self._recourse.input_data(data[None, :-1])[0]])
         return sparse.csr_array((factor, target, np.arange(len(target) + 1)), (len(target), width))
 
 

@@ -38,10 +38,9 @@ class RecourseSolver:
                 :, :-1
             ]
 
-        self._to_links, self._to_data = (
-            summing(recourse.input_link, link_count),
-            summing(recourse.input_datum, data_size),
-        )
+        self._to_links = summing(recourse.input_link, link_count)
+        to_data = sparse.vstack([sparse.eye_array(data_size), recourse.mixes[:, :-1]], format="csr")
+        self._to_data = summing(recourse.input_datum, to_data.shape[0]) @ to_data
 
     def solve(self, data: np.ndarray, links: np.ndarray, cap_price: float, basis: Any) -> tuple[Solved, Any]:
         """Solve one problem per row, each from the basis of the one before and the first from `basis`.
@@ -70,7 +69,7 @@ class RecourseSolver:
             if row == 0:
                 basis = solver.getBasis()
         by_input = reduced[:, self._first_input :] + np.minimum(reduced[:, recourse.bounded], 0.0) @ recourse.bounds
-        link_gradient = (by_input * with_one(data)[:, recourse.input_datum]) @ self._to_links
+        link_gradient = (by_input * recourse.input_data(data)) @ self._to_links
         data_gradient = (by_input * with_one(links)[:, recourse.input_link]) @ self._to_data
         data_gradient += (solutions[:, self._priced] @ self._prices)[:, :-1]
         return Solved(solutions, reduced, link_gradient, data_gradient), basis

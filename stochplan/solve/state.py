@@ -30,6 +30,12 @@ class State:
     seconds: float = 0.0
     history: list[dict[str, float | int | str | None]] = field(default_factory=list)
 
+    def forget_bounds(self) -> None:
+        """For a problem whose costs may have fallen. The clusters and the best plan stay."""
+        self.cuts, self.lower_bound = Cuts.none(self.cuts.slope.shape[1]), -math.inf
+        for row in self.history:
+            row["lower_bound"] = row["gap"] = None
+
     @property
     def gap(self) -> float:
         return relative_gap(self.best_cost, self.lower_bound)

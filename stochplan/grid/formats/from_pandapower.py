@@ -10,12 +10,13 @@ from typing import Any
 from stochplan.errors import InputError
 from stochplan.grid.formats.draft import Draft, check_size, choose_names, listed
 from stochplan.grid.formats.pandapower_files import Net, Row
-from stochplan.grid.formats.transformers import has_untyped_tap, star_windings, two_winding
+from stochplan.grid.formats.transformers import has_doubtful_tap, star_windings, two_winding, usable_share
 from stochplan.grid.network import Branch, Bus, Source, Unit
 
 UNSUPPORTED = ("xward", "dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc")
 # pandapower's own ratio of resistance to reactance for a switch with an impedance.
 SWITCH_ANGLE = complex(2, 1) / math.sqrt(5)
+RESISTANCE_RISE_PER_K = 4e-3
 
 
 def convert_net(net: Net, name: str) -> Draft:
@@ -28,6 +29,9 @@ class _Converter:
         self.position: dict[Any, int] = {}
         self.problems: list[str] = []
         switches = net.tables.get("switch", {}).values()
+        self.breakers_ka: dict[tuple[Any, Any], dict[Any, float]] = {}
+        for row in (row for row in switches if row.get("closed") and row.get("in_ka")):
+            self.breakers_ka.setdefault((row.get("et"), row.get("element")), {})[row.get("bus")] = row["in_ka"]
         self.open = {(row.get("et"), row.get("element"), row.get("bus")) for row in switches if not row.get("closed")}
 
     def convert(self) -> Draft:
@@ -71,7 +75,10 @@ class _Converter:
             if not isinstance(row.get("vn_kv"), int | float) or row["vn_kv"] <= 0:
                 raise InputError(f"{self.draft.name}: bus {index} needs a vn_kv above 0. Correct it.")
             self.position[index] = len(self.draft.buses)
-            self.draft.buses.append(Bus(name, float(row["vn_kv"]), aliases, *_coordinates(row)))
+            limits_pu = row.get("min_vm_pu", 0.0), row.get("max_vm_pu", math.inf)
+            self.draft.buses.append(
+                Bus(name, float(row["vn_kv"]), aliases, *_coordinates(row), stated_limits_pu=limits_pu)
+            )
         points = [(bus.x, bus.y) for bus in self.draft.buses if bus.x is not None and bus.y is not None]
         if points:
             # A drawing spans many units, or starts at the origin; a distribution grid does neither in degrees.
@@ -89,7 +96,14 @@ class _Converter:
         if kind != "line" and not all(bus in self.position for bus in buses):
             return
         start, end = (-1 if (code, index, bus) in self.open else self.position.get(bus, -1) for bus in buses)
+        branch = self._behind_breakers(branch, code, index, buses)
         self._add(replace(branch, from_bus=start, to_bus=end, aliases=(f"{kind} {index}",)))
+
+    def _behind_breakers(self, branch: Branch, code: str | None, index: Any, buses: tuple[Any, ...]) -> Branch:
+        """A switch's `in_ka` limits the current of its branch."""
+        breakers_ka = self.breakers_ka.get((code, index), {})
+        limits_pu = [breakers_ka[bus] * math.sqrt(3) * self._kv(bus) for bus in buses if bus in breakers_ka]
+        return replace(branch, rating_pu=min([branch.rating_pu or math.inf, *limits_pu]))
 
     def _add(self, branch: Branch) -> None:
         live = [bus for bus in (branch.from_bus, branch.to_bus) if bus >= 0]
@@ -120,13 +134,17 @@ class _Converter:
         if length_km < 0:
             raise ValueError("its length is negative. Correct it")
         susceptance_us = 2 * math.pi * self.net.frequency_hz * row.get("c_nf_per_km", 0.0) / 1000
+        warming_k = row.get("temperature_degree_celsius", 20.0) - 20 if self.net.considers_line_temperature else 0.0
+        r_ohm_per_km = row["r_ohm_per_km"] * (1 + row.get("alpha", RESISTANCE_RISE_PER_K) * warming_k)
+        usable_ka = row.get("max_i_ka", math.inf) * row.get("df", 1.0) * circuits * usable_share(row)
         branch = Branch(
             name,
             -1,
             -1,
-            impedance_pu=complex(row["r_ohm_per_km"], row["x_ohm_per_km"]) * length_km / circuits / voltage_kv**2,
+            impedance_pu=complex(r_ohm_per_km, row["x_ohm_per_km"]) * length_km / circuits / voltage_kv**2,
             shunt_pu=complex(row.get("g_us_per_km", 0.0), susceptance_us) / 1e6 * length_km * circuits * voltage_kv**2,
-            rating_pu=row.get("max_i_ka", math.inf) * row.get("df", 1.0) * circuits * math.sqrt(3) * voltage_kv,
+            rating_pu=usable_ka * math.sqrt(3) * voltage_kv,
+            usable_share=usable_share(row),
             length_km=float(length_km),
         )
         self._connect(branch, "line", index, buses)
@@ -143,7 +161,8 @@ class _Converter:
             bus = row[f"{side}_bus"]
             terminal = -1 if ("t3", index, bus) in self.open else self.position.get(bus, -1)
             ends = (terminal, star) if side == "hv" else (star, terminal)
-            self._add(two_winding(winding, f"{name} {side}", ends, (high_kv, self._kv(bus))))
+            branch = two_winding(winding, f"{name} {side}", ends, (high_kv, self._kv(bus)))
+            self._add(self._behind_breakers(branch, "t3", index, (bus,)))
 
     def _impedance(self, index: Any, name: str, row: Row) -> None:
         series, back = complex(row["rft_pu"], row["xft_pu"]), complex(row["rtf_pu"], row["xtf_pu"])
@@ -151,18 +170,21 @@ class _Converter:
             raise ValueError("it differs by direction. Make it symmetric")
         buses = row["from_bus"], row["to_bus"]
         transforms = self._kv(buses[0]) != self._kv(buses[1])
-        branch = Branch(name, -1, -1, series / row["sn_mva"], is_transformer=transforms)
+        shunts = [complex(row.get(f"g{end}_pu", 0.0), row.get(f"b{end}_pu", 0.0)) * row["sn_mva"] for end in "ft"]
+        # What the ends have in common belongs to the branch, so that it counts towards its losses.
+        common = sum(shunts) / 2
+        branch = Branch(name, -1, -1, series / row["sn_mva"], 2 * common, is_transformer=transforms)
         self._connect(branch, "impedance", index, buses)
-        for bus, end in zip(buses, "ft", strict=True) if set(buses) <= self.position.keys() else ():
-            shunt = complex(row.get(f"g{end}_pu", 0.0), row.get(f"b{end}_pu", 0.0))
-            self.draft.add_shunt(self.position[bus], shunt * row["sn_mva"])
+        for bus, shunt in zip(buses, shunts, strict=True) if set(buses) <= self.position.keys() else ():
+            self.draft.add_shunt(self.position[bus], shunt - common)
 
     def _at_bus(self, kind: str, index: Any, name: str, row: Row) -> None:
         voltage_kv, draft = self._kv(row["bus"]), self.draft
         if (bus := self.position.get(row["bus"])) is None:
             return
         if kind == "ext_grid" or (kind == "gen" and row.get("slack")):
-            draft.sources.append(Source(bus, float(row["vm_pu"]), math.radians(row.get("va_degree", 0.0))))
+            angle_rad, limit_mw = math.radians(row.get("va_degree", 0.0)), row.get("max_p_mw", math.inf)
+            draft.sources.append(Source(bus, float(row["vm_pu"]), angle_rad, stated_limit_mw=limit_mw))
         elif kind == "shunt":
             if row.get("step_dependency_table"):
                 raise ValueError("its steps follow a characteristic table. Give it p_mw and q_mvar per step")
@@ -188,7 +210,23 @@ class _Converter:
             if names:
                 self.draft.warn(f"{text}: {listed(names, 4)}.")
 
-        note("trafo trafo3w", has_untyped_tap, "taps without a tap_changer_type are applied, unlike in pandapower")
+        for tap in ("tap", "tap2"):
+            note(
+                "trafo trafo3w",
+                partial(has_doubtful_tap, tap=tap),
+                f"{tap}_pos is applied, unlike in pandapower, though the tap is without a {tap}_changer_type, "
+                f"without a {tap}_neutral (taken as 0), or Tabular without a table",
+            )
+        note(
+            "line",
+            lambda row: row.get("temperature_degree_celsius", 20) != 20 and not self.net.considers_line_temperature,
+            "temperature_degree_celsius is not applied, since the option consider_line_temperature is not saved",
+        )
+        note(
+            "switch",
+            lambda row: row["et"] == "b" and row["closed"] and row.get("in_ka") and not row.get("z_ohm"),
+            "in_ka is not enforced on closed switches between buses, which become one node",
+        )
         note("storage", bool, "storage keeps the power that the grid gives it, and is not dispatched")
         note("asymmetric_load asymmetric_sgen", bool, "unbalanced elements are spread evenly over the phases")
         note("controller", bool, "controllers are not run, so taps and setpoints stay as saved")

@@ -28,6 +28,7 @@ class Net:
     tables: dict[str, dict[Any, Row]]
     """The rows of each table, by index."""
     frequency_hz: float
+    considers_line_temperature: bool = False
 
     def in_service(self, kind: str) -> dict[Any, Row]:
         return {index: row for index, row in self.tables.get(kind, {}).items() if row.get("in_service", True)}

@@ -26,6 +26,8 @@ def grid_to_json(grid: Grid) -> str:
         if same_level and not (branch.is_transformer or branch.ratio != 1 or branch.shift_rad):
             lines.append(_line(grid, branch))
             continue
+        if grid.buses[branch.from_bus].voltage_kv < grid.buses[branch.to_bus].voltage_kv:
+            branch = branch.turned()
         row, rest = _transformer(grid, branch)
         transformers.append(row)
         shunts[branch.from_bus] += rest / 2 / branch.ratio**2

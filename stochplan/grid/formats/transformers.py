@@ -4,9 +4,11 @@ import cmath
 import math
 
 from stochplan.grid.formats.pandapower_files import Row
-from stochplan.grid.network import Branch
+from stochplan.grid.network import Branch, TapChanger
 
 WINDINGS = ("hv", "mv", "lv")
+LOW_VOLTAGE_KV = 1.0
+MOST_POSITIONS = 200
 
 
 def two_winding(row: Row, name: str, ends: tuple[int, int], bus_kv: tuple[float, float]) -> Branch:
@@ -30,9 +32,35 @@ def two_winding(row: Row, name: str, ends: tuple[int, int], bus_kv: tuple[float,
         shunt_pu=core / (1 + leakage * core / 4),
         ratio=winding_kv["hv"] / winding_kv["lv"] * bus_kv[1] / bus_kv[0],
         shift_rad=shift_rad,
-        rating_pu=rating_mva * units * row.get("df", 1.0) * bus_kv[1] / row["vn_lv_kv"],
+        rating_pu=rating_mva * units * row.get("df", 1.0) * usable_share(row) * bus_kv[1] / row["vn_lv_kv"],
         is_transformer=True,
+        usable_share=usable_share(row),
+        tap=_tap_changer(row, bus_kv[1]),
     )
+
+
+def usable_share(row: Row) -> float:
+    """`max_loading_percent` as a share. Converters write 0 for no limit of its own."""
+    return float(row.get("max_loading_percent", 0.0) / 100 or 1.0)
+
+
+def _tap_changer(row: Row, low_kv: float) -> TapChanger | None:
+    """The range of the first tap. It moves on load if the file says so, or if it feeds medium voltage."""
+    side, step = row.get("tap_side"), row.get("tap_step_percent", 0.0) / 100
+    first, last = round(row.get("tap_min", 0)), round(row.get("tap_max", 0))
+    if side not in ("hv", "lv") or not step or first >= last or _changer(row, "tap") in ("Ideal", "Tabular"):
+        return None
+    neutral: float = row.get("tap_neutral", 0)
+    position: float = row.get("tap_pos", neutral)
+
+    def turns(at: float) -> float:
+        return abs(1 + cmath.rect((at - neutral) * step, math.radians(row.get("tap_step_degree", 0.0))))
+
+    present = turns(position)
+    is_on_load = bool(row.get("oltc") or row.get("autoTap") or low_kv > LOW_VOLTAGE_KV)
+    positions = range(first, min(last, first + MOST_POSITIONS) + 1)
+    set_point_pu = row.get("autoTapSetp") if 0.5 < row.get("autoTapSetp", 0) < 1.5 else None
+    return TapChanger(tuple(turns(each) / present for each in positions), first, side == "lv", is_on_load, set_point_pu)
 
 
 def star_windings(row: Row) -> dict[str, Row]:
@@ -55,6 +83,7 @@ def star_windings(row: Row) -> dict[str, Row]:
             "vk_percent": math.copysign(abs(percent), percent.imag),
             "vkr_percent": percent.real,
             "shift_degree": row.get(f"shift_{side}_degree", 0.0),
+            "max_loading_percent": row.get("max_loading_percent", 0.0),
         }
         if side == row.get("loss_side", "hv"):
             winding |= {key: row.get(key, 0.0) for key in ("pfe_kw", "i0_percent")}
@@ -65,10 +94,11 @@ def star_windings(row: Row) -> dict[str, Row]:
     return windings
 
 
-def has_untyped_tap(row: Row) -> bool:
-    """Whether the tap is off neutral without a changer type. pandapower ignores such a tap; we apply it."""
-    moved = row.get("tap_pos", row.get("tap_neutral", 0)) != row.get("tap_neutral", 0)
-    return bool(moved and row.get("tap_step_percent") and row.get("tap_side") and _changer(row, "tap") is None)
+def has_doubtful_tap(row: Row, tap: str) -> bool:
+    """Whether a tap is off neutral, but so incomplete that pandapower ignores it. We apply it."""
+    moved = row.get(f"{tap}_pos", row.get(f"{tap}_neutral", 0)) != row.get(f"{tap}_neutral", 0)
+    is_complete = f"{tap}_neutral" in row and _changer(row, tap) not in (None, "Tabular")
+    return bool(moved and row.get(f"{tap}_step_percent") and row.get(f"{tap}_side") and not is_complete)
 
 
 def _changer(row: Row, tap: str) -> str | None:

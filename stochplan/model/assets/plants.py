@@ -1,16 +1,18 @@
 """PV plants and wind turbines."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from stochplan.case.assets import Plant, PlantSite
 from stochplan.case.base import Series
 from stochplan.errors import InputError
+from stochplan.model.assets.sizes import Size, add_sizes
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Box, Injection
 from stochplan.model.shapes import keep_in_circle, reactive_ratio
-from stochplan.model.sites import Site, find_sites
+from stochplan.model.sites import find_sites
 from stochplan.model.stage import Expr
 
 
@@ -50,13 +52,17 @@ def _add_plants(model: Builder, asset: str, table: Plant, profile: Series, has_i
         )
     available = model.profile(asset, values)
     ratio = reactive_ratio(table.min_power_factor)
-    total_mw = np.inf if table.max_total_kw is None else table.max_total_kw / KW_PER_MW
-    outputs, ratings_kw, in_use = [], [], []
-    for site in find_sites(model.inputs, table.sites, table.at, table, PlantSite, asset):
-        rating_kw, is_used = _invest(model, asset, table, site)
+    sites = find_sites(model.inputs, table.sites, table.at, table, PlantSite, asset, model.given.locations(asset))
+    given_kw = [model.given.size(asset, site.name, "kW", table.unit_kw or 1.0)[1] for site in sites]
+    total_kw = max(np.inf if table.max_total_kw is None else table.max_total_kw, sum(given_kw))
+    total_mw, outputs, ratings_kw, in_use = total_kw / KW_PER_MW, [], [], []
+    for site in sites:
+        terms = site.terms
+        size = Size("kW", table.unit_kw, terms.min_kw, min(terms.max_kw, total_kw), terms.cost_per_kw)
+        built = add_sizes(model, asset, site.name, [size], terms.site_cost, is_counted=table.max_sites is not None)
+        rating_kw, most_mw = built.in_service[0], built.most[0] / KW_PER_MW
         ratings_kw.append(rating_kw[-1])
-        in_use.append(is_used)
-        most_mw = min(site.terms.max_kw / KW_PER_MW, total_mw)
+        in_use.append(built.is_used)
         rating_mw = model.link(rating_kw / KW_PER_MW, most_mw)
         p_mw = model.operation.variable(0.0, available.steps * rating_mw)
         q_mvar: Expr = model.operation.variable(-np.inf) if has_inverter or ratio else 0.0
@@ -70,34 +76,19 @@ def _add_plants(model: Builder, asset: str, table: Plant, profile: Series, has_i
         peak = available.highest
         most_mvar = most_mw * (1.0 if has_inverter else ratio * peak)
         box = Box(0.0, most_mw * peak, -most_mvar, most_mvar)
-        model.inject(Injection(asset, site.name, site.bus, p_mw, q_mvar, box, total_mw=total_mw * peak))
+        hourly_mw = available.steps * most_mw
+        hourly_mvar = most_mw if has_inverter else hourly_mw * ratio
+        bounds: dict[str, Any] = {"total_mw": total_mw * peak, "hourly": (0.0, hourly_mw, -hourly_mvar, hourly_mvar)}
+        bounds["magnitudes"] = None, rating_mw if has_inverter else p_mw * ratio
+        model.inject(Injection(asset, site.name, site.bus, p_mw, q_mvar, box, **bounds))
         model.record(f"{asset}_available_kw", "", available.steps * rating_mw * KW_PER_MW)
         outputs.append(_Output(rating_mw, p_mw, q_mvar))
     if table.max_total_kw is not None:
-        model.plan.at_most(sum(ratings_kw), table.max_total_kw, f"{asset}.max_total_kw: {{amount}} kW too much")
+        model.plan.at_most(sum(ratings_kw), total_kw, f"{asset}.max_total_kw: {{amount}} kW too much")
     if table.max_sites is not None:
-        model.plan.at_most(sum(in_use), table.max_sites, f"{asset}.max_sites: {{amount}} sites too many")
+        most_sites = max(table.max_sites, sum(kw > 0 for kw in given_kw))
+        model.plan.at_most(sum(in_use), float(most_sites), f"{asset}.max_sites: {{amount}} sites too many")
     return outputs
-
-
-def _invest(model: Builder, asset: str, table: Plant, site: Site[PlantSite]) -> tuple[np.ndarray, Expr]:
-    """The rating in service in each period, and whether the site is ever used."""
-    terms, unit_kw = site.terms, table.unit_kw or 1.0
-    most_kw = min(terms.max_kw, np.inf if table.max_total_kw is None else table.max_total_kw)
-    most = np.floor(most_kw / unit_kw + 1e-9) if table.unit_kw else most_kw
-    option = f"{unit_kw:g} kW" if table.unit_kw else "kW"
-    built = model.decide(asset, site.name, option, most, integer=bool(table.unit_kw), bus=site.name, unit_kw=unit_kw)
-    rating_kw = np.cumsum(built) * unit_kw
-    model.invest(asset, built * (unit_kw * terms.cost_per_kw))
-    if not (terms.site_cost or terms.min_kw or table.max_sites is not None):
-        return rating_kw, 0.0
-    opened = model.plan.variable(0, 1, integer=True)
-    is_used = np.cumsum(opened)
-    model.plan.at_most(is_used[-1], 1)
-    model.plan.at_most(np.cumsum(built), most * is_used)
-    model.plan.at_most(terms.min_kw * is_used, rating_kw, f"{asset}.min_kw: {site.name} is {{amount}} kW short")
-    model.invest(asset, terms.site_cost * opened)
-    return rating_kw, is_used[-1]
 
 
 def _capability_sides(corners: tuple[tuple[float, float], ...], ratio: float) -> list[tuple[float, float, float]]:

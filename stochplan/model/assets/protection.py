@@ -1,17 +1,19 @@
 """Protective devices, stepped by current (Cui et al.)."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from stochplan.case.assets import Device, DeviceType
+from stochplan.case.assets import CATALOGUE, Device, DeviceType
 from stochplan.errors import InputError, suggest
 from stochplan.grid.network import Grid
 from stochplan.model.assets.steps import Steps, add_steps, weighted
 from stochplan.model.builder import Builder
-from stochplan.model.declarations import Findings, Limit, Operation
+from stochplan.model.declarations import MOST_MARGIN, Findings, Limit, Operation
+from stochplan.model.given import Row
 from stochplan.model.power_flow.network import Network, SteppedLimit
 
 NO_DEVICE = DeviceType(steps=((1.0, 0.0),))
@@ -36,18 +38,30 @@ class _Protected:
 
 
 def add_protection(model: Builder, network: Network) -> None:
-    table = model.case.protection
-    if table is None:
-        return
-    protected: list[_Protected] = []
-    for key, device in table.devices.items():
-        branch = model.grid.branch_index(key, "protection.devices")
-        if any(each.branch == branch for each in protected):
+    table, grid = model.case.protection, model.grid
+    types, devices = table.types if table else CATALOGUE, {}
+    for key, device in table.devices.items() if table else ():
+        if (branch := grid.branch_index(key, "protection.devices")) in devices:
             raise InputError(f"protection.devices.{key}: this branch is listed twice. Keep one device on it.")
-        options = _options(device, table.types, f"protection.devices.{key}")
-        protected.append(_protect(model, network, branch, options))
+        devices[branch] = device, f"protection.devices.{key}"
+    for name in model.given.locations("protection"):
+        branch = grid.branch_index(name, "given")
+        for row in model.given.replacements("protection", name):
+            devices[branch] = _existing_device(row, devices[branch][0] if branch in devices else None), row.place
+    protected = [
+        _protect(model, network, branch, _options(device, types, place)) for branch, (device, place) in devices.items()
+    ]
+    if not protected:
+        return
     model.inspections.append(partial(_list_devices, protected))
     model.grid_changes.append(partial(_rate_branches, protected))
+
+
+def _existing_device(row: Row, listed: Device | None) -> Device:
+    named = re.fullmatch(r"(.+?)\s*(\d+\.?\d*)\s*A", row.option)
+    if not named or not float(named[2]):
+        raise InputError(f"{row.place}: the option '{row.option}' should be a type and a rating, such as 'fuse 80 A'.")
+    return Device(type=named[1], rating_a=float(named[2]), may_become=listed.may_become if listed else ())
 
 
 def _options(device: Device, types: dict[str, DeviceType], place: str) -> list[_Option]:
@@ -71,8 +85,8 @@ def _protect(model: Builder, network: Network, branch: int, options: list[_Optio
     grid, current = model.grid, network.currents[branch]
     name, amperes = grid.branches[branch].name, grid.amperes_per_pu(branch)
     limit = Limit("protection", name)
-    if not model.adjustments.any_plan:
-        options = _without_oversized(options, current.highest * amperes / (1 - model.margin(limit)))
+    if not model.adjustments.any_plan and all(row.is_existing for row in model.given.at("protection", name)):
+        options = _without_oversized(options, current.highest * amperes / (1 - MOST_MARGIN))
     labels = [f"{option.type} {option.rating_a:g} A" for option in options[1:]]
     steps = add_steps(model, "protection", name, labels, grid.buses[grid.branches[branch].to_bus].name)
     if not options[0].rating_a:
@@ -91,7 +105,7 @@ def _protect(model: Builder, network: Network, branch: int, options: list[_Optio
 
 
 def _without_oversized(options: list[_Option], highest_a: float) -> list[_Option]:
-    """Drop each step that is no cheaper than a lower one of its type that carries any current."""
+    """Drop each step that is no cheaper than a lower one of its type that carries any current of any plan."""
     enough = [option for option in options if option.rating_a >= highest_a]
     return [
         option

@@ -1,82 +1,115 @@
 """The ratings of lines and transformers, and their reinforcement from a catalogue."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from stochplan.case.assets import Reinforcement
-from stochplan.errors import InputError
-from stochplan.grid.network import Branch, Grid
+from stochplan.case.remedies import Reinforcement
+from stochplan.errors import InputError, suggest
+from stochplan.grid.catalogue import Upgrade, can_help, check_catalogue, upgrades
+from stochplan.grid.formats.draft import listed
+from stochplan.grid.network import Grid
 from stochplan.model.assets.steps import Steps, add_steps, weighted
-from stochplan.model.builder import KW_PER_MW, Builder
-from stochplan.model.declarations import Limit, Operation
-from stochplan.model.power_flow.network import Network, SteppedLimit, limit_current
+from stochplan.model.builder import Builder
+from stochplan.model.declarations import BranchChoice, Limit, Operation
+from stochplan.model.given import plain
+from stochplan.model.power_flow.network import Network, SteppedLimit, limit_chosen_current, limit_current
+
+ASSET = "reinforcement"
 
 
 @dataclass(frozen=True)
-class _Option:
-    name: str
-    branch: Branch
-    cost: float
+class Candidate:
+    """A branch, its options with the existing one first, and which of them is in service."""
+
+    options: list[Upgrade]
+    steps: Steps
 
 
-def limit_branches(model: Builder, network: Network) -> None:
-    """Keep every current within its rating, which the plan may raise."""
-    table, grid = model.case.reinforcement, model.grid
-    named = table and table.branches and [grid.branch_index(name, "reinforcement.branches") for name in table.branches]
-    for index, (branch, current) in enumerate(zip(grid.branches, network.currents, strict=True)):
-        limit = Limit("current", branch.name)
-        can_overload = current.highest > branch.rating_pu * (1 - model.margin(limit))
-        options = _options(grid, index, table) if table and (not named or index in named) else []
-        if named and index in named and not options:
+def add_reinforcement(model: Builder) -> dict[int, Candidate]:
+    """The candidates by branch. Any that the catalogue improves is one, since lower losses alone may pay for it."""
+    table, candidates = model.case.reinforcement, dict[int, Candidate]()
+    if table is None:
+        return candidates
+    check_catalogue(table)
+    model.grid = grid = _with_existing(model, table)
+    named = [grid.branch_index(name, "reinforcement.branches") for name in table.branches or ()]
+    committed = [grid.branch_index(row.location, row.place) for row in model.given.committed if row.asset == ASSET]
+    for index in range(len(grid.branches)) if table.branches is None else sorted({*named, *committed}):
+        branch = grid.branches[index]
+        options = [each for each in upgrades(grid, index, table) if can_help(branch, each.branch)]
+        if options:
+            candidates[index] = _offer(model, index, [Upgrade("", branch, 0.0), *options])
+        elif index in named and not model.given.at(ASSET, branch.name):
             raise InputError(
-                f"reinforcement.branches: nothing in the catalogue is rated above '{branch.name}'. "
-                "Give the branch a rating, or add a larger conductor or transformer."
+                f"reinforcement.branches: nothing in the catalogue has a higher rating or a lower impedance than "
+                f"'{branch.name}' at its voltage. Add such an entry, "
+                "or remove the branch from the list."
             )
-        if options and (can_overload or model.adjustments.any_plan):
-            _reinforce(model, network, index, limit, [_Option("", branch, 0.0), *options])
-        elif can_overload:
+    _warn_of_doubts(model, table, candidates)
+    return candidates
+
+
+def limit_branches(model: Builder, network: Network, candidates: dict[int, Candidate]) -> None:
+    """Keep every current within the rating of the conductor that is in service."""
+    for index, (branch, current) in enumerate(zip(model.grid.branches, network.currents, strict=True)):
+        limit = Limit("current", branch.name)
+        if index in model.branch_choices:
+            limit_chosen_current(model, current, limit, model.branch_choices[index])
+        elif index in candidates:
+            ratings_pu = np.array([each.branch.rating_pu for each in candidates[index].options])
+            SteppedLimit(model, current, limit, weighted(ratings_pu, candidates[index].steps.in_service), ratings_pu)
+        else:
             limit_current(model, current, limit, branch.rating_pu)
 
 
-def _options(grid: Grid, index: int, table: Reinforcement) -> list[_Option]:
-    branch, options = grid.branches[index], []
-    if math.isinf(branch.rating_pu):
-        return []
-    if branch.is_transformer:
-        for name, transformer in table.transformers.items():
-            rating = transformer.rating_kva / KW_PER_MW
-            impedance = branch.impedance_pu * branch.rating_pu / rating
-            options.append(_Option(name, replace(branch, rating_pu=rating, impedance_pu=impedance), transformer.cost))
-    else:
-        km = branch.length_km or 1.0
-        pu_per_ohm_km = km / grid.buses[branch.to_bus].voltage_kv ** 2
-        for name, conductor in table.conductors.items():
-            impedance = complex(
-                conductor.r_ohm_per_km * pu_per_ohm_km if conductor.r_ohm_per_km else branch.impedance_pu.real,
-                conductor.x_ohm_per_km * pu_per_ohm_km if conductor.x_ohm_per_km else branch.impedance_pu.imag,
-            )
-            rating = conductor.rating_a / grid.amperes_per_pu(index)
-            new = replace(branch, rating_pu=rating, impedance_pu=impedance)
-            options.append(_Option(name, new, conductor.cost_per_km * km))
-    return [option for option in options if option.branch.rating_pu > branch.rating_pu * 1.0001]
+def _with_existing(model: Builder, table: Reinforcement) -> Grid:
+    grid = model.grid
+    for name, place in model.given.locations(ASSET).items():
+        index = grid.branch_index(name, place)
+        for row in model.given.replacements(ASSET, name):
+            options = {each.name: each.branch for each in upgrades(grid, index, table)}
+            found = [branch for option, branch in options.items() if plain(row.option) in (plain(option), "")]
+            if len(found) != 1:
+                raise InputError(
+                    f"{row.place}: the catalogue in [reinforcement] has no '{row.option}' for '{name}'. "
+                    f"{suggest(row.option, options)}"
+                )
+            grid = grid.with_branches({index: found[0]})
+    return grid
 
 
-def _reinforce(model: Builder, network: Network, index: int, limit: Limit, options: list[_Option]) -> None:
-    bus = model.grid.buses[options[0].branch.to_bus].name
-    steps = add_steps(model, "reinforcement", limit.element, [option.name for option in options[1:]], bus)
-    model.invest("reinforcement", weighted([option.cost for option in options], steps.installed))
-    ratings_pu = np.array([option.branch.rating_pu for option in options])
-    SteppedLimit(model, network.currents[index], limit, weighted(ratings_pu, steps.in_service), ratings_pu)
+def _offer(model: Builder, index: int, options: list[Upgrade]) -> Candidate:
+    old = options[0].branch
+    steps = add_steps(model, ASSET, old.name, [each.name for each in options[1:]], model.grid.buses[old.to_bus].name)
+    model.invest(ASSET, weighted([each.cost for each in options], steps.installed))
     model.grid_changes.append(partial(_replace_branch, index, options, steps))
+    model.highest_ratings_pu[index] = max(each.branch.rating_pu for each in options)
+    if any((each.branch.impedance_pu, each.branch.shunt_pu) != (old.impedance_pu, old.shunt_pu) for each in options):
+        new = [model.link(in_service, 1.0, interior=1 / len(options)) for in_service in steps.in_service[1:]]
+        model.branch_choices[index] = BranchChoice([each.branch for each in options], [1.0 - sum(new), *new])
+    return Candidate(options, steps)
+
+
+def _warn_of_doubts(model: Builder, table: Reinforcement, candidates: dict[int, Candidate]) -> None:
+    offered = {each.name for candidate in candidates.values() for each in candidate.options}
+    offered |= {row.option for row in model.given.rows if row.asset == ASSET}
+    if idle := [name for name in (*table.conductors, *table.transformers) if name not in offered]:
+        model.inputs.warn(f"reinforcement: {listed(idle)} would improve no candidate branch, and cannot be built.")
+    lines = [each.options[0].branch for each in candidates.values() if not each.options[0].branch.is_transformer]
+    if unmeasured := [line.name for line in lines if not line.length_km]:
+        model.inputs.warn(
+            f"reinforcement: lines without a length count as 1 km, for the cost and the impedance of a new conductor: "
+            f"{listed(unmeasured, 4)}. Give the grid their length_km."
+        )
 
 
 def _replace_branch(
-    index: int, options: list[_Option], steps: Steps, grid: Grid, operation: Operation, period: int
+    index: int, options: list[Upgrade], steps: Steps, grid: Grid, operation: Operation, period: int
 ) -> Grid:
     new = options[steps.chosen(operation)[period]].branch
-    branches = list(grid.branches)
-    branches[index] = replace(branches[index], rating_pu=new.rating_pu, impedance_pu=new.impedance_pu)
-    return replace(grid, branches=tuple(branches))
+    branch = replace(
+        grid.branches[index], rating_pu=new.rating_pu, impedance_pu=new.impedance_pu, shunt_pu=new.shunt_pu
+    )
+    return grid.with_branches({index: branch})

@@ -25,7 +25,12 @@ class Station:
     is_open: np.ndarray
     chargers: dict[str, np.ndarray]
     capacity_kw: np.ndarray
+    capacity_kva: np.ndarray
     most_kw: float
+    """The most that any plan can have."""
+    useful_kw: float
+    """The most that this model lets a plan have, which is less where more could not pay."""
+    existing_kva: float
 
 
 def station_table(model: Builder) -> Stations:
@@ -34,52 +39,92 @@ def station_table(model: Builder) -> Stations:
 
 
 def station_sites(model: Builder) -> list[Site[StationSite]]:
-    table = station_table(model)
-    return find_sites(model.inputs, table.sites, table.at, table, StationSite, "stations")
+    table, given = station_table(model), model.given.locations("station", "charger")
+    return find_sites(model.inputs, table.sites, table.at, table, StationSite, "stations", given)
 
 
-def add_station(model: Builder, site: Site[StationSite], useful_kw: float = math.inf) -> Station:
-    """A station with its costs. No best plan has a whole charger more than `useful_kw` there."""
+def existing_station(model: Builder, location: str) -> float:
+    """1 if a station is there already, which its chargers imply."""
+    rows = model.given.at("station", location) + model.given.at("charger", location)
+    return float(any(row.is_existing for row in rows))
+
+
+def given_chargers(model: Builder, location: str) -> dict[str, tuple[float, float]]:
+    """By type: how many exist, and how many exist or are committed."""
+    chargers = station_table(model).chargers
+    model.given.take(model.given.at("station", location))
+    return {name: model.given.count("charger", location, name, len(chargers) == 1) for name in chargers}
+
+
+def add_station(model: Builder, site: Site[StationSite], needed_kw: float = math.inf) -> Station:
+    """A station with its costs. Capacity beyond `needed_kw` must be of no use in any hour.
+
+    A plan with a whole new charger more than that then gets no dearer without its latest one, so it is left out.
+    """
     table, terms, bus_name = station_table(model), site.terms, model.grid.buses[site.bus].name
-    if model.adjustments.any_plan:
-        useful_kw = math.inf
-    opened = model.decide("station", site.name, "", 1, implied=True, bus=bus_name)
-    is_open = np.cumsum(opened)
-    chargers, added_kw, price = {}, 0.0, 0.0
-    most_kw = 0.0
+    given, exists = given_chargers(model, site.name), existing_station(model, site.name)
+    given_kw = sum(count * table.chargers[name].rating_kw for name, (_, count) in given.items())
+    most_chargers = max(terms.max_chargers, sum(count for _, count in given.values()))
+    needed_kw = math.inf if model.adjustments.any_plan else needed_kw
+    opened = model.decide("station", site.name, "", 1 - exists, implied=True, bus=bus_name)
+    is_open = np.cumsum(opened) + exists
+    chargers, added_kw, added_kva, price = {}, 0.0, 0.0, 0.0
+    most_kw = existing_kw = existing_kva = existing_price = 0.0
     for name, charger in table.chargers.items():
-        most = min(charger.max_per_site, terms.max_chargers, np.ceil(useful_kw / charger.rating_kw))
-        added = model.decide("charger", site.name, name, most, bus=bus_name, unit_kw=charger.rating_kw)
-        chargers[name] = np.cumsum(added)
+        (existing, decided), unit_price = given[name], charger.cost + terms.extra_cost_per_charger
+        allowed = max(min(charger.max_per_site, most_chargers), decided)
+        most = min(allowed, decided + np.ceil(needed_kw / charger.rating_kw))
+        added = model.decide("charger", site.name, name, most - existing, bus=bus_name, unit_kw=charger.rating_kw)
+        chargers[name] = np.cumsum(added) + existing
         model.plan.at_most(chargers[name], most * is_open, f"charger {name} at {site.name}: there is no station")
         added_kw = added_kw + charger.rating_kw * added
-        price = price + (charger.cost + terms.extra_cost_per_charger) * added
-        most_kw += most * charger.rating_kw
+        added_kva = added_kva + charger.rating_kw / charger.power_factor * added
+        price = price + unit_price * added
+        most_kw += allowed * charger.rating_kw
+        existing_kw += existing * charger.rating_kw
+        existing_kva += existing * charger.rating_kw / charger.power_factor
+        existing_price += existing * unit_price
     largest_kw = max(charger.rating_kw for charger in table.chargers.values())
-    most_kw = min(most_kw, terms.max_chargers * largest_kw, useful_kw + largest_kw)
-    capacity_kw = np.cumsum(added_kw)
+    most_kw = min(most_kw, most_chargers * largest_kw)
+    useful_kw = min(most_kw, given_kw + needed_kw + largest_kw)
+    capacity_kw, capacity_kva = np.cumsum(added_kw) + existing_kw, np.cumsum(added_kva) + existing_kva
     if len(chargers) > 1:
         rule = f"stations.max_chargers: {site.name} has {{amount}} chargers too many"
-        model.plan.at_most(sum(chargers.values()), terms.max_chargers * is_open, rule)
-        model.plan.at_most(capacity_kw / KW_PER_MW, most_kw / KW_PER_MW * is_open)
+        model.plan.at_most(sum(chargers.values()), most_chargers * is_open, rule)
+        model.plan.at_most(capacity_kw / KW_PER_MW, useful_kw / KW_PER_MW * is_open)
     model.invest("stations", terms.cost * opened)
     model.invest("chargers", price)
     if table.upkeep_share_per_year:
-        model.maintain("station_upkeep", np.cumsum(terms.cost * opened + price) * table.upkeep_share_per_year)
+        worth = terms.cost * is_open + np.cumsum(price) + existing_price
+        model.maintain("station_upkeep", worth * table.upkeep_share_per_year)
     if per_kva := table.connection_cost_per_kva_km * terms.connection_km:
-        model.invest("connection_lines", per_kva * (terms.connection_base_kva * opened + added_kw))
-    return Station(site.name, site.bus, is_open, chargers, capacity_kw, most_kw)
+        model.invest("connection_lines", per_kva * (terms.connection_base_kva * opened + added_kva))
+    return Station(site.name, site.bus, is_open, chargers, capacity_kw, capacity_kva, most_kw, useful_kw, existing_kva)
 
 
-def draw_charging(model: Builder, location: str, bus: int, power_mw: Expr, most_mw: float, total_mw: float) -> None:
-    """Charging power at a bus, for demand models that do not tell the types of charger apart."""
+def draw_charging(
+    model: Builder,
+    location: str,
+    bus: int,
+    power_mw: Expr,
+    most_mw: float,
+    total_mw: float = np.inf,
+    *,
+    hourly_mw: Expr | None = None,
+    hourly_total_mw: Expr | None = None,
+) -> None:
+    """Charging power at a bus, for demand models that do not tell the types of charger apart.
+
+    `hourly_mw` and `hourly_total_mw` are bounds like `most_mw` and `total_mw` that follow the hour.
+    """
     factors = {charger.power_factor for charger in station_table(model).chargers.values()}
     if len(factors) > 1:
         raise InputError("stations.chargers: only fleet demand tells power factors apart. Give all types the same.")
     ratio = reactive_ratio(factors.pop())
     reactive = power_mw * ratio if ratio else 0.0
-    box = Box(0.0, most_mw, 0.0, most_mw * ratio)
-    model.inject(Injection("ev", location, bus, power_mw, reactive, box, is_load=True, total_mw=total_mw))
+    box, hourly_mw = Box(0.0, most_mw, 0.0, most_mw * ratio), most_mw if hourly_mw is None else hourly_mw
+    hourly = (0.0, hourly_mw, 0.0, hourly_mw * ratio)
+    model.inject(Injection("ev", location, bus, power_mw, reactive, box, True, total_mw, hourly, hourly_total_mw))
 
 
 def leave_unserved(model: Builder, location: str, most_mw: Expr = np.inf) -> np.ndarray:

@@ -6,6 +6,8 @@ import numpy as np
 
 from stochplan.case.storage import Storage, StorageSite
 from stochplan.errors import InputError
+from stochplan.model.assets.sizes import Size, add_sizes
+from stochplan.model.assets.stations import existing_station
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Box, Findings, Injection, Operation
 from stochplan.model.sites import Site, find_sites
@@ -19,38 +21,76 @@ def add_storage(model: Builder) -> None:
         return
     if model.operation.size < 2:
         raise InputError("storage: cycles within a scenario, which is one hour here. Set scenarios.length_hours = 24.")
-    sites = find_sites(model.inputs, table.sites, table.at, table, StorageSite, "storage")
+    given = model.given.locations("storage")
+    sites = find_sites(model.inputs, table.sites, table.at, table, StorageSite, "storage", given)
     if table.at_stations:
-        sites = [site for site in sites if _stations_at(model, site)]
+        sites = [site for site in sites if site.name in given or _stations_at(model, site)]
         if not sites:
             raise InputError("storage.at_stations: none of storage.sites is a station site. List some that are.")
     for site in sites:
-        power_mw = _size(model, table, site, "kW", site.terms.max_kw, site.terms.cost_per_kw)
-        energy_mwh = _size(model, table, site, "kWh", site.terms.max_kwh, site.terms.cost_per_kwh)
-        charge_mw, discharge_mw = model.operation.variable(), model.operation.variable()
-        model.operation.at_most(charge_mw + discharge_mw, power_mw)
-        usable_mwh = model.operation.variable(0.0, energy_mwh * (1 - table.min_soc))
-        one_way = table.round_trip_efficiency**0.5
-        model.operation.equal(usable_mwh, np.roll(usable_mwh, 1) + one_way * charge_mw - discharge_mw / one_way)
-        model.operation.cost("storage_wear", discharge_mw * (table.wear_cost_per_kwh * KW_PER_MW))
-        most_mw = site.terms.max_kw / KW_PER_MW
-        model.inject(Injection("storage", site.name, site.bus, discharge_mw - charge_mw, 0.0, Box(-most_mw, most_mw)))
-        model.record("storage_charge_kw", site.name, charge_mw * KW_PER_MW)
-        model.record("storage_level_kwh", site.name, (usable_mwh + energy_mwh * table.min_soc) * KW_PER_MW)
+        _add_battery(model, table, site)
     model.inspections.append(partial(_check_one_direction, [site.name for site in sites]))
 
 
+def _add_battery(model: Builder, table: Storage, site: Site[StorageSite]) -> None:
+    terms, stage, usable_share = site.terms, model.operation, 1 - table.min_soc
+    sizes = [
+        Size("kW", table.unit_kw, terms.min_kw, terms.max_kw, terms.cost_per_kw),
+        Size("kWh", table.unit_kwh, terms.min_kwh, terms.max_kwh, terms.cost_per_kwh),
+    ]
+    built = add_sizes(model, "storage", site.name, sizes, terms.site_cost)
+    if table.at_stations and not model.given.at("storage", site.name):
+        is_open = sum(_stations_at(model, site))
+        for added, most in zip(built.added, built.most, strict=True):
+            model.plan.at_most(np.cumsum(added), most * is_open, f"storage at {site.name}: there is no station")
+    (power_kw, energy_kwh), (most_mw, most_mwh) = built.in_service, np.divide(built.most, KW_PER_MW).tolist()
+    power_mw = model.link(
+        power_kw / KW_PER_MW, most_mw, partial(_power_needed_mw, site.name), any_size=not table.unit_kw
+    )
+    energy_mwh = model.link(
+        energy_kwh / KW_PER_MW,
+        most_mwh,
+        partial(_energy_needed_mwh, site.name, stage.size, usable_share),
+        any_size=not table.unit_kwh,
+    )
+    charge_mw, discharge_mw = stage.variable(), stage.variable()
+    stage.at_most(charge_mw + discharge_mw, power_mw)
+    usable_mwh = stage.variable(0.0, energy_mwh * usable_share)
+    one_way = table.round_trip_efficiency**0.5
+    stage.equal(usable_mwh, np.roll(usable_mwh, 1) + one_way * charge_mw - discharge_mw / one_way)
+    stage.cost("storage_wear", discharge_mw * (table.wear_cost_per_kwh * KW_PER_MW))
+    box, magnitudes = Box(-most_mw, most_mw), (charge_mw + discharge_mw, None)
+    model.inject(Injection("storage", site.name, site.bus, discharge_mw - charge_mw, 0.0, box, magnitudes=magnitudes))
+    model.record("storage_charge_kw", site.name, charge_mw * KW_PER_MW)
+    model.record("storage_level_kwh", site.name, usable_mwh * KW_PER_MW)
+    model.amendments.append(partial(_cycle_from_empty, site.name, stage.size, energy_kwh * table.min_soc))
+
+
 def _stations_at(model: Builder, site: Site[StorageSite]) -> list[np.ndarray]:
-    return [each.variables for each in model.decisions if each.asset == "station" and each.details["bus"] == site.name]
+    """For each station at the site's bus: whether it is open in each period."""
+    return [
+        np.cumsum(each.variables) + existing_station(model, each.location)
+        for each in model.decisions
+        if each.asset == "station" and each.details["bus"] == site.name
+    ]
 
 
-def _size(model: Builder, table: Storage, site: Site[StorageSite], unit: str, most: float, price: float) -> np.ndarray:
-    built = model.decide("storage", site.name, unit, most, integer=False, bus=site.name)
-    model.invest("storage", built * price)
-    if table.at_stations:
-        is_open = np.cumsum(sum(_stations_at(model, site)))
-        model.plan.at_most(np.cumsum(built), most * is_open, f"storage at {site.name}: there is no station")
-    return model.link(np.cumsum(built) / KW_PER_MW, most / KW_PER_MW)
+def _power_needed_mw(site: str, operation: Operation) -> np.ndarray:
+    both_kw = 2 * operation.recorded("storage_charge_kw", site) + operation.recorded("storage_kw", site)
+    return operation.peak_by_period(both_kw) / KW_PER_MW
+
+
+def _energy_needed_mwh(site: str, steps: int, usable_share: float, operation: Operation) -> np.ndarray:
+    level_kwh = operation.recorded("storage_level_kwh", site)
+    swing_kwh = np.ptp(level_kwh.reshape(len(level_kwh), -1, steps), axis=2)
+    return operation.peak_by_period(swing_kwh) / usable_share / KW_PER_MW
+
+
+def _cycle_from_empty(site: str, steps: int, unused_kwh: np.ndarray, operation: Operation) -> None:
+    """Energy that stays in the cells through a whole scenario does nothing, so the trimmed plan has no room for it."""
+    level_kwh = operation.recorded("storage_level_kwh", site)
+    idle_kwh = np.repeat(level_kwh.reshape(len(level_kwh), -1, steps).min(axis=2), steps, axis=1)
+    level_kwh += operation.planned(unused_kwh)[operation.horizon.period, None] - idle_kwh
 
 
 def _check_one_direction(sites: list[str], operation: Operation) -> Findings:

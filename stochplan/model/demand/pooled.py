@@ -35,6 +35,7 @@ def add_pooled_demand(model: Builder, table: Pooled) -> list[Station]:
     sites = station_sites(model)
     zones = _zones(model, table, [site.bus for site in sites])
     total_mw = sum(zone.peak_kw for zone in zones) / KW_PER_MW
+    demand_mw = sum(zone.demand_kw.steps * (zone.share / KW_PER_MW) for zone in zones)
     served_mw: dict[str, Expr] = {
         zone.name: leave_unserved(model, zone.name if table.zones else "the stations") for zone in zones
     }
@@ -48,7 +49,7 @@ def add_pooled_demand(model: Builder, table: Pooled) -> list[Station]:
         useful_kw = sum(zone.peak_kw for zone in own)
         station = add_station(model, site, useful_kw)
         capacity_mw = model.link(
-            station.capacity_kw / KW_PER_MW, station.most_kw / KW_PER_MW, partial(_peak_mw, site.name)
+            station.capacity_kw / KW_PER_MW, station.useful_kw / KW_PER_MW, partial(_peak_mw, site.name)
         )
         # Whole stations meet this anyway, but it keeps a relaxed plan from serving all with a tenth of one.
         is_open = model.link(station.is_open, 1.0, partial(_is_used, site.name))
@@ -59,7 +60,7 @@ def add_pooled_demand(model: Builder, table: Pooled) -> list[Station]:
         for zone, share_mw in zip(own, shares_mw, strict=True):
             served_mw[zone.name] = served_mw[zone.name] + share_mw
         most_mw = min(station.most_kw, useful_kw) / KW_PER_MW
-        draw_charging(model, site.name, site.bus, sum(shares_mw), most_mw, total_mw)
+        draw_charging(model, site.name, site.bus, sum(shares_mw), most_mw, total_mw, hourly_total_mw=demand_mw)
         stations.append(station)
     for zone in zones:
         model.operation.equal(served_mw[zone.name], zone.demand_kw.steps * (zone.share / KW_PER_MW))

@@ -1,6 +1,5 @@
 """Spots for the drivers who choose each site (Cui et al., equations 2c, 15 and 23)."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +13,7 @@ from stochplan.model.assets.stations import (
     Station,
     add_station,
     draw_charging,
+    given_chargers,
     leave_unserved,
     station_sites,
     station_table,
@@ -44,15 +44,17 @@ def add_urban_demand(model: Builder, table: Urban) -> list[Station]:
     shares = model.inputs.once("choice", partial(_shares, model, table, providers, buses, roads))
     needs = _needs(model, table, providers, buses, shares * table.cars_per_hour)
     most_spots = {
-        name: [min(site.terms.max_chargers, each.max_per_site) for site in sites] for name, each in chargers.items()
+        name: [
+            max(min(site.terms.max_chargers, each.max_per_site), given_chargers(model, site.name)[name][1])
+            for site in sites
+        ]
+        for name, each in chargers.items()
     }
-    total_kw = sum(chargers[need.charger].rating_kw * _most_spots(need, most_spots[need.charger]) for need in needs)
-    stations = [add_station(model, site, total_kw) for site in sites]
-    if not model.adjustments.any_plan:
-        model.plan.at_most(sum(station.capacity_kw[-1] for station in stations) / KW_PER_MW, total_kw / KW_PER_MW)
+    # Every spot draws power, which can ease an upper voltage limit or earn a negative price. So no count is capped.
+    stations = [add_station(model, site) for site in sites]
     for need in needs:
         _require(model, need, stations, most_spots[need.charger])
-    _draw(model, table, stations, total_kw)
+    _draw(model, table, stations)
     demand = pd.DataFrame(
         shares.T * table.cars_per_hour, pd.Index([site.name for site in sites], name="location"), list(providers)
     )
@@ -125,17 +127,7 @@ def _needs(
     ]
 
 
-def _most_spots(need: _Need, most_by_site: list[int]) -> int:
-    """The most that meet a need with none to spare: those of the least chosen sites."""
-    spots, missing = 0, float(need.cars_per_hour.max())
-    for at in np.argsort(need.cars_per_spot_hour):
-        if missing > 0 and (rate := need.cars_per_spot_hour[at]) > 1e-9:
-            here = min(most_by_site[need.sites[at]], math.ceil(missing / rate))
-            spots, missing = spots + here, missing - here * rate
-    return spots
-
-
-def _require(model: Builder, need: _Need, stations: list[Station], most_by_site: list[int]) -> None:
+def _require(model: Builder, need: _Need, stations: list[Station], most_by_site: list[float]) -> None:
     own = [stations[site] for site in need.sites]
     rule = f"ev: the {need.charger} spots in area '{need.area}' fall {{amount}} cars an hour short"
     model.plan.at_most(need.cars_per_hour, _served(need, stations), rule + "; allow more spots or sites, or build more")
@@ -153,7 +145,7 @@ def _served(need: _Need, stations: list[Station]) -> np.ndarray:
     )
 
 
-def _draw(model: Builder, table: Urban, stations: list[Station], total_kw: float) -> None:
+def _draw(model: Builder, table: Urban, stations: list[Station]) -> None:
     values = model.inputs.series(table.utilisation, "ev.utilisation", lowest=0.0)
     if values.max() > 1:
         raise InputError(f"ev.utilisation: reaches {values.max():g}, but is a share of 1. Add normalise = true.")
@@ -162,8 +154,8 @@ def _draw(model: Builder, table: Urban, stations: list[Station], total_kw: float
     for station in stations:
         asked_mw = utilisation.steps * model.link(station.capacity_kw / KW_PER_MW, station.most_kw / KW_PER_MW)
         drawn_mw = asked_mw - leave_unserved(model, station.name, asked_mw)
-        most_mw = min(station.most_kw, total_kw) * peak_mw_per_kw
-        draw_charging(model, station.name, station.bus, drawn_mw, most_mw, total_kw * peak_mw_per_kw)
+        most_mw, hourly_mw = station.most_kw * peak_mw_per_kw, utilisation.steps * (station.most_kw / KW_PER_MW)
+        draw_charging(model, station.name, station.bus, drawn_mw, most_mw, hourly_mw=hourly_mw)
 
 
 def _inspect(demand: pd.DataFrame, needs: list[_Need], stations: list[Station], operation: Operation) -> Findings:

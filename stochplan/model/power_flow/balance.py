@@ -1,8 +1,11 @@
 """The net load of each bus: as an expression, as a range, and at a typical operating point."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from stochplan.grid.ac import solve_ac
+from stochplan.grid.ac import Loading
+from stochplan.grid.taps import solve_with_taps, tap_controls, with_taps
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Box, Injection
 from stochplan.model.power_flow.voltages import Voltages
@@ -12,6 +15,8 @@ from stochplan.model.stage import Expr, spread
 class Balance:
     def __init__(self, model: Builder, voltages: Voltages) -> None:
         self._model = model
+        self.grid = model.grid.with_branches({index: each.branch for index, each in model.changers.items()})
+        """With every changer that can move. `typical_grid` has them where they are at the typical point."""
         self.typical_voltage, self.typical_mva = self._operating_point()
         """Complex, by bus, with the loads halfway from their mean to their peak and nothing built."""
         self.drawn = [self._fixed_part(bus, voltages) for bus in range(len(model.grid.buses))]
@@ -20,41 +25,50 @@ class Balance:
             sign = 1.0 if injection.is_load else -1.0
             p_mw, q_mvar = self.drawn[injection.bus]
             self.drawn[injection.bus] = (p_mw + sign * injection.p_mw, q_mvar + sign * injection.q_mvar)
-        self._own_boxes = self.boxes(np.eye(len(model.grid.buses)))
+        self._own_boxes = self.boxes(lambda power: power, with_shunts=False)
 
     def box(self, bus: int) -> Box:
         return self._own_boxes[bus]
 
-    def boxes(self, membership: np.ndarray) -> list[Box]:
-        """The range of the net load of each set of buses: a row of 0 and 1 in `membership`."""
-        p_min, p_max = self.extremes(membership, 0 * membership)
-        q_min, q_max = self.extremes(0 * membership, membership)
+    def boxes(self, flows: Callable[[np.ndarray], np.ndarray], *, with_shunts: bool = True) -> list[Box]:
+        """The ranges of flows that are linear in the buses' net loads. `flows` maps columns of the one to the other."""
+        p_min, p_max = self.extremes(lambda power: flows(power).real, with_shunts=with_shunts)
+        q_min, q_max = self.extremes(lambda power: flows(power).imag, with_shunts=with_shunts)
         return [Box(*corners) for corners in np.array([p_min, p_max, q_min, q_max]).T.tolist()]
 
     def extremes(
-        self, on_p: np.ndarray, on_q: np.ndarray, *, fixed_only: bool = False
+        self, effect: Callable[[np.ndarray], np.ndarray], *, fixed_only: bool = False, with_shunts: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on `on_p @ p + on_q @ q` over all hours and plans, for the net loads p and q of the buses.
+        """Bounds on a linear `effect` of the buses' complex net loads, over all hours and plans.
 
         Any load may be shed and any generator turned down, so each counts from 0.
         """
-        low, high = np.zeros((2, len(on_p)))
-        for power in self._model.fixed_power:
-            weight = (on_p @ power.power_mva.real + on_q @ power.power_mva.imag) * (1 if power.is_load else -1)
-            ends = np.array([0.0, power.profile.lowest, power.profile.highest])[:, None] * weight
-            low, high = low + ends.min(axis=0), high + ends.max(axis=0)
+        model, buses = self._model, len(self._model.grid.buses)
+        low, high = np.zeros((2, len(effect(np.zeros((buses, 1), dtype=complex)))))
+        for power in model.fixed_power:
+            weight = effect(power.power_mva[:, None] * (1 if power.is_load else -1))
+            ends = np.array([0.0, power.profile.lowest, power.profile.highest]) * weight
+            low, high = low + ends.min(axis=1), high + ends.max(axis=1)
         assets: dict[str, list[Injection]] = {}
-        for injection in [] if fixed_only else self._model.injections:
-            assets.setdefault(injection.asset, []).append(injection)
+        for injection in [] if fixed_only else model.injections + model.shunts * with_shunts:
+            if injection.box != Box():
+                assets.setdefault(injection.asset, []).append(injection)
         for members in assets.values():
-            buses = [each.bus for each in members]
+            placed = np.zeros((buses, len(members)), dtype=complex)
+            placed[[each.bus for each in members], np.arange(len(members))] = 1
             boxes = np.array([each.box for each in members]) * (1 if members[0].is_load else -1)
-            active = on_p[:, buses, None] * boxes[:, :2]
-            reactive = on_q[:, buses, None] * boxes[:, 2:]
+            active, reactive = effect(placed)[:, :, None] * boxes[:, :2], effect(1j * placed)[:, :, None] * boxes[:, 2:]
             size_mw = np.abs(boxes[:, :2]).max(axis=1)
             low -= _within_total(-(active.min(axis=2) + reactive.min(axis=2)), size_mw, members[0].total_mw)
             high += _within_total(active.max(axis=2) + reactive.max(axis=2), size_mw, members[0].total_mw)
         return low, high
+
+    def with_shunts(self) -> list[tuple[Expr, Expr]]:
+        """`drawn`, and the power of the admittances that the plan adds."""
+        drawn = list(self.drawn)
+        for each in self._model.shunts:
+            drawn[each.bus] = (drawn[each.bus][0] - each.p_mw, drawn[each.bus][1] - each.q_mvar)
+        return drawn
 
     def _operating_point(self) -> tuple[np.ndarray, np.ndarray]:
         model, table = self._model, self._model.case.load
@@ -65,11 +79,17 @@ class Balance:
             else:
                 generation += power.power_mva * power.profile.mean
         shares = 0.5 ** np.arange(8)[:, None]  # a grid that collapses at that load must shed some anyway
-        solved = solve_ac(model.grid, shares * load, shares * generation, table.impedance_share, table.current_share)
+        source_pu = np.tile(model.source_pu.mean(axis=0), (len(shares), 1))
+        loading = Loading(shares * load, shares * generation, table.impedance_share, table.current_share, source_pu)
+        existing = [index for index, changer in model.changers.items() if changer.in_service is None]
+        controls = tap_controls(self.grid, model.inputs.feeders, existing)
+        target_pu = np.array([model.changers[each.branch].target_pu for each in controls])
+        solved, positions = solve_with_taps(self.grid, loading, controls, target_pu)
         usable = np.nan_to_num(np.abs(solved.voltage_pu).min(axis=1)) > model.case.grid.min_voltage_pu - 0.1
         at = int(np.argmax(usable if usable.any() else solved.converged))
         voltage = np.nan_to_num(solved.voltage_pu[at], nan=1.0)
         self._typical_load = load * shares[at]
+        self.typical_grid = with_taps(self.grid, controls, positions[at])
         return voltage, (load * self._zip_factor(np.abs(voltage)) - generation) * shares[at]
 
     def _zip_factor(self, voltage_pu: np.ndarray) -> np.ndarray:

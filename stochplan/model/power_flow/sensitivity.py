@@ -14,12 +14,17 @@ from stochplan.grid.network import Grid
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Box
 from stochplan.model.power_flow.balance import Balance
+from stochplan.model.power_flow.conductors import within
+from stochplan.model.power_flow.hourly import HourlyPower
 from stochplan.model.power_flow.network import Current, Network
+from stochplan.model.power_flow.taps import Taps
 from stochplan.model.power_flow.voltages import Voltages
 from stochplan.model.stage import Expr
 
 # Room for what the ranges leave out: the operating point's own losses and shunts.
 RANGE_MARGIN = 1.15
+# Losses, shunts and voltages part a current from the power below its branch by at most this share of its peak.
+CURRENT_MARGIN = 0.3
 
 
 @dataclass(frozen=True)
@@ -39,43 +44,102 @@ class _Phasor:
 
 
 def add_sensitivity_flow(model: Builder, balance: Balance, voltages: Voltages) -> Network:
-    grid, stage = model.grid, model.operation
-    magnitude = np.abs(balance.typical_voltage)
-    turn = balance.typical_voltage / magnitude
+    grid, stage = balance.typical_grid, model.operation
+    typical, taps = balance.typical_voltage, Taps(model, voltages, grid)
+    magnitude = np.abs(typical)
+    turn = typical / magnitude
     sources = [source.bus for source in grid.sources]
     voltage = [
         _Phasor(level, 0.0 if bus in sources else stage.variable(-np.inf)) for bus, level in enumerate(voltages.level)
     ]
     leaving = []
-    for bus, (p_mw, q_mvar) in enumerate(balance.drawn):
+    for bus, (p_mw, q_mvar) in enumerate(balance.with_shunts()):
         # The load's current conj(S / V), to first order.
         change = _Phasor(voltage[bus].real - float(magnitude[bus]), voltage[bus].imag).conjugate()
         load = _Phasor(p_mw, -q_mvar).times(1 / magnitude[bus])
         load += change.times(-balance.typical_mva[bus].conjugate() / magnitude[bus] ** 2)
         leaving.append(load + voltage[bus].times(grid.buses[bus].shunt_pu))
-    boxes, source_boxes = _current_boxes(grid, balance, turn)
-    currents = []
-    for branch, box in zip(grid.branches, boxes, strict=True):
+    boxes, source_boxes, typical_supply = _current_boxes(grid, balance, turn)
+    conductors, currents = _Conductors(model, grid, boxes, source_boxes), []
+    for index, branch in enumerate(grid.branches):
         start, end = branch.from_bus, branch.to_bus
         through = turn[start] / turn[end] / (branch.ratio * np.exp(1j * branch.shift_rad))
-        sending = voltage[start].times(through)
-        current = _Phasor(stage.variable(-np.inf), stage.variable(-np.inf))
-        receiving = voltage[end] + current.times(branch.impedance_pu)
-        stage.equal(sending.real, receiving.real)
-        stage.equal(sending.imag, receiving.imag)
+        shifts = [_Phasor(taps.shift(index, bus), 0.0) for bus in (start, end)]
+        sending, receiving = (voltage[start] + shifts[0]).times(through), voltage[end] + shifts[1]
+        current, drop, limited = conductors.carry(index)
+        stage.equal(sending.real, (receiving + drop).real)
+        stage.equal(sending.imag, (receiving + drop).imag)
         leaving[start] += (current + sending.times(branch.shunt_pu / 2)).times(through.conjugate())
-        leaving[end] += current.times(-1 + 0j) + voltage[end].times(branch.shunt_pu / 2)
-        currents.append(Current(current.real, -current.imag, box))
+        leaving[end] += current.times(-1 + 0j) + receiving.times(branch.shunt_pu / 2)
+        if index in taps.by_branch:  # a changer keeps the power, so the current at its bus goes with its ratio
+            usual = (magnitude[start] * through - magnitude[end]) / branch.impedance_pu
+            leaving[start] += shifts[0].times(usual * through.conjugate() / magnitude[start])
+            leaving[end] += shifts[1].times(-usual / magnitude[end])
+        currents.append(limited)
     for bus in set(range(len(grid.buses))) - set(sources):
         stage.equal(leaving[bus].real, 0.0)
         stage.equal(leaving[bus].imag, 0.0)
-    supplied = [leaving[source.bus].conjugate().times(complex(source.voltage_pu)) for source in grid.sources]
-    losses_mw = sum(power.real for power in supplied) - sum(p_mw for p_mw, _ in balance.drawn)
-    return Network(currents, [s.real for s in supplied], [s.imag for s in supplied], source_boxes, losses_mw, False)
+    supplies = []
+    for bus, box, usual in zip(sources, source_boxes, typical_supply, strict=True):
+        rise = _Phasor(voltage[bus].real - float(magnitude[bus]), 0.0)
+        power = leaving[bus].conjugate().times(complex(magnitude[bus])) + rise.times(usual)
+        supplies.append(Current(power.real, power.imag, box))
+    losses_mw = sum(supply.p for supply in supplies) - sum(p_mw for p_mw, _ in balance.drawn)
+    return Network(currents, supplies, losses_mw, False)
 
 
-def _current_boxes(grid: Grid, balance: Balance, turn: np.ndarray) -> tuple[list[Box], list[Box]]:
-    """The range of the conjugate current of each branch and source, from how the grid shares out load currents."""
+class _Conductors:
+    """The current in each branch, and the voltage that it drops. With a choice, each option has its own current."""
+
+    def __init__(self, model: Builder, grid: Grid, boxes: list[Box], source_boxes: list[Box]) -> None:
+        self._model, self._grid, self._boxes = model, grid, boxes
+        feeders, self._in_loop = model.inputs.feeders, set()
+        for index in feeders.ties:
+            left, right = (
+                set(feeders.path(bus)) for bus in (grid.branches[index].from_bus, grid.branches[index].to_bus)
+            )
+            self._in_loop |= {index, *feeders.branch[list(left ^ right)].tolist()}
+        # Other impedances or taps share the loads out anew, so a branch in a loop may then carry them all.
+        self._most_pu = float(sum(_size(box) for box in source_boxes) + max(map(_size, boxes), default=0.0))
+        if self._in_loop & {*model.branch_choices, *model.changers}:
+            for index in self._in_loop - {-1}:
+                boxes[index] = Box(-self._most_pu, self._most_pu, -self._most_pu, self._most_pu)
+        self._hourly = HourlyPower(model, np.zeros(len(grid.buses))) if model.branch_choices else None
+
+    def carry(self, index: int) -> tuple[_Phasor, _Phasor, Current]:
+        stage, impedance, box = self._model.operation, self._grid.branches[index].impedance_pu, self._boxes[index]
+        if (choice := self._model.branch_choices.get(index)) is None:
+            current = _Phasor(stage.variable(-np.inf), stage.variable(-np.inf))
+            return current, current.times(impedance), Current(current.real, -current.imag, box)
+        p, q = (within(self._model, choice, *self._range(index, axis)) for axis in (0, 1))
+        own = [Current(stage.define(real), stage.define(imag), box) for real, imag in zip(p, q, strict=True)]
+        phasors = [_Phasor(each.p, -each.q) for each in own]
+        tap_factor = impedance / choice.options[0].impedance_pu
+        drops = [
+            each.times(option.impedance_pu * tap_factor) for each, option in zip(phasors, choice.options, strict=True)
+        ]
+        current = sum(phasors[1:], phasors[0])
+        return current, sum(drops[1:], drops[0]), Current(current.real, -current.imag, box, by_option=tuple(own))
+
+    def _range(self, index: int, axis: int) -> tuple[float | np.ndarray, float | np.ndarray]:
+        """Bounds on one part of the conjugate current. Outside loops they follow the power below the branch."""
+        if index in self._in_loop or self._hourly is None:
+            return -self._most_pu, self._most_pu
+        branch, hourly = self._grid.branches[index], self._hourly
+        is_forward = self._model.inputs.feeders.branch[branch.to_bus] == index
+        bus = branch.to_bus if is_forward else branch.from_bus
+        low, high = (hourly.known(bus, axis) + sign * hourly.most[axis, sign][bus] for sign in (-1, 1))
+        low[0] -= CURRENT_MARGIN * _size(self._boxes[index])
+        high[0] += CURRENT_MARGIN * _size(self._boxes[index])
+        return (low, high) if is_forward else (-high * branch.ratio, -low * branch.ratio)
+
+
+def _size(box: Box) -> float:
+    return float(np.hypot(np.abs(box[:2]).max(), np.abs(box[2:]).max()))
+
+
+def _current_boxes(grid: Grid, balance: Balance, turn: np.ndarray) -> tuple[list[Box], list[Box], np.ndarray]:
+    """The range of the conjugate current of each branch and source, and the sources' at the typical point."""
     buses, branches = len(grid.buses), np.arange(len(grid.branches))
     start, end = (np.array([getattr(each, key) for each in grid.branches], dtype=int) for key in ("from_bus", "to_bus"))
     ratio = np.array([each.ratio * np.exp(1j * each.shift_rad) for each in grid.branches])
@@ -93,13 +157,12 @@ def _current_boxes(grid: Grid, balance: Balance, turn: np.ndarray) -> tuple[list
     response[np.ix_(free, free)] = -splu(admittance[free][:, free].tocsc()).solve(np.eye(len(free), dtype=complex))
     shares = np.vstack([to_current @ response, admittance[sources] @ response + np.eye(buses)[sources]]).conj()
     shares = shares / np.abs(balance.typical_voltage) * RANGE_MARGIN
-    low_p, high_p = balance.extremes(shares.real, -shares.imag)
-    low_q, high_q = balance.extremes(shares.imag, shares.real)
     # What flows with no load at all: charging currents, and what unequal taps or sources drive round loops.
     typical = np.abs(balance.typical_voltage)
     flowing = np.concatenate([to_current @ typical, admittance[sources] @ typical]).conj()
     idle = flowing - shares @ balance.typical_mva / RANGE_MARGIN
-    ends = [low_p + np.minimum(idle.real, 0), high_p + np.maximum(idle.real, 0)]
-    ends += [low_q + np.minimum(idle.imag, 0), high_q + np.maximum(idle.imag, 0)]
-    boxes = [Box(*corners) for corners in np.array(ends).T.tolist()]
-    return boxes[: len(branches)], boxes[len(branches) :]
+    idle_ends = [limit(part, 0) for part in (idle.real, idle.imag) for limit in (np.minimum, np.maximum)]
+    ends = np.array(balance.boxes(lambda power: shares @ power)) + np.array(idle_ends).T
+    boxes = [Box(*corners) for corners in ends.tolist()]
+    own = balance.typical_mva[sources] / typical[sources]
+    return boxes[: len(branches)], boxes[len(branches) :], flowing[len(branches) :] + own

@@ -1,5 +1,7 @@
 """Bus voltages, their limits and the cost of their deviation."""
 
+from functools import partial
+
 import numpy as np
 
 from stochplan.errors import InputError
@@ -21,21 +23,44 @@ class Voltages:
         self.exponent = 2 if squared else 1
         self.level: list[Expr] = []
         self.over: dict[int, np.ndarray] = {}
+        self.under: dict[int, np.ndarray] = {}
         self.ceiling: dict[int, float] = {}
-        table, stage = model.case.grid, model.operation
-        fixed = {source.bus: source.voltage_pu for source in model.grid.sources}
+        self.floor: dict[int, float] = {}
+        self.swell: dict[int, Expr] = {}
+        """Behind a changer that moves: how far a bus's real voltage may lie above its `level`."""
+        self._model, table, stage = model, model.case.grid, model.operation
+        fixed = {source.bus: model.source_pu[:, at] for at, source in enumerate(model.grid.sources)}
         for index, bus in enumerate(model.grid.buses):
             if index in fixed:
-                self.level.append(np.full(stage.size, fixed[index] ** self.exponent))
+                name = "source_voltage_squared" if squared else "source_voltage_pu"
+                self.level.append(model.profile(name, fixed[index] ** self.exponent).steps)
             else:
                 low, high = Limit("min_voltage", bus.name), Limit("max_voltage", bus.name)
-                self.ceiling[index] = (table.max_voltage_pu - model.margin(high)) ** self.exponent
-                floor = min((table.min_voltage_pu + model.margin(low)) ** self.exponent, self.ceiling[index])
+                self.ceiling[index] = ceiling = (table.max_voltage_pu - model.margin(high)) ** self.exponent
+                self.floor[index] = min((table.min_voltage_pu + model.margin(low)) ** self.exponent, ceiling)
                 self.over[index] = model.slack(high, "voltage")
-                self.level.append(
-                    stage.variable(floor, self.ceiling[index]) + self.over[index] - model.slack(low, "voltage")
-                )
+                within = stage.variable(self.floor[index], ceiling)
+                self.under[index] = model.slack(low, "voltage")
+                self.level.append(within + self.over[index] - self.under[index])
+                self._gauge("min_voltage", index, self.level[index])
+                self._gauge("max_voltage", index, self.level[index])
             model.record("voltage_squared" if squared else "voltage_pu", bus.name, self.level[index])
+
+    def keep_below_ceiling(self, bus: int, level: Expr) -> None:
+        """The upper limit, for a level that is never below the bus's own."""
+        level = level + self.swell.get(bus, 0.0)
+        self._model.operation.at_most(level, self.ceiling[bus] + self.over[bus])
+        self._gauge("max_voltage", bus, level)
+
+    def keep_in_hand(self, bus: int, sag: Expr, swell: Expr) -> None:
+        """Both limits, for a real voltage that may lie `sag` below the bus's level and `swell` above it."""
+        self.swell[bus] = swell
+        self.keep_below_ceiling(bus, self.level[bus])
+        self._model.operation.at_most(self.floor[bus] - self.under[bus], self.level[bus] - sag)
+        self._gauge("min_voltage", bus, self.level[bus] - sag)
+
+    def _gauge(self, kind: str, bus: int, level: Expr) -> None:
+        self._model.gauge(Limit(kind, self._model.grid.buses[bus].name), partial(_magnitude_pu, self.exponent), level)
 
     def price_deviation(self, model: Builder, lossless: list[Expr] | None) -> None:
         """Where losses could be invented to lower a voltage, its excess is priced on the `lossless` level."""
@@ -66,5 +91,10 @@ class Voltages:
                 argument, squared = secants(model.operation, deviation, centre, up, down)
                 model.operation.equal(argument, level)
             else:
-                squared = deviation(level)
+                source_pu = model.source_pu[:, [source.bus for source in model.grid.sources].index(index)]
+                squared = model.profile("source_deviation_pu2", (source_pu - reference) ** 2).steps
             model.operation.cost("voltage_regulation", squared * price)
+
+
+def _magnitude_pu(exponent: int, level: np.ndarray) -> np.ndarray:
+    return np.asarray(np.maximum(level, 0.0) ** (1 / exponent))

@@ -9,7 +9,14 @@ from pyomo.core import quicksum
 
 from stochplan.case.fleet import Fleet
 from stochplan.errors import InputError
-from stochplan.model.assets.stations import Station, add_station, leave_unserved, station_sites, station_table
+from stochplan.model.assets.stations import (
+    Station,
+    add_station,
+    given_chargers,
+    leave_unserved,
+    station_sites,
+    station_table,
+)
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Box, Injection
 from stochplan.model.demand.fleet.cars import add_cars
@@ -87,12 +94,14 @@ def _add_site(
     stage, types, parked = model.operation, station_table(model).chargers, fleets.most_parked[station.name]
     at_full_power = {}
     for name, charger in types.items():
-        plugs, most = station.chargers[name], charger.max_per_site
+        plugs, most = station.chargers[name], max(charger.max_per_site, given_chargers(model, station.name)[name][1])
         if table.ports == "multi":
             chargers = model.link(plugs, most, partial(schedules.peak, "charging", station.name, name))
             _limit_count(model, usage.by_hour(station.name, name, "charging"), chargers)
-            most = MOST_PLUGS_IN_A_GIVEN_PLAN if model.adjustments.any_plan else parked
-            plugs = _add_plugs(model, station, name, most, charger.cost * table.plug_cost_share)
+            existing, given = model.given.count("plug", station.name, name, len(types) == 1)
+            # A plug beyond one for each parked car stays idle.
+            most = max(MOST_PLUGS_IN_A_GIVEN_PLAN if model.adjustments.any_plan else parked, given)
+            plugs = _add_plugs(model, station, name, existing, most, charger.cost * table.plug_cost_share)
         linked = model.link(plugs, most, partial(schedules.peak, "plugged", station.name, name))
         _limit_count(model, usage.by_hour(station.name, name, "plugged"), linked)
         powers = usage.by_hour(station.name, name, "power")
@@ -114,12 +123,12 @@ def _add_site(
     return p_kw
 
 
-def _add_plugs(model: Builder, station: Station, charger: str, most: int, cost: float) -> np.ndarray:
-    added = model.decide("plug", station.name, charger, most, bus=station.name)
+def _add_plugs(model: Builder, station: Station, charger: str, existing: float, most: float, cost: float) -> np.ndarray:
+    added = model.decide("plug", station.name, charger, most - existing, bus=station.name)
     model.invest("plugs", added * cost)
     if share := station_table(model).upkeep_share_per_year:
-        model.maintain("station_upkeep", np.cumsum(added) * (cost * share))
-    return np.cumsum(added)
+        model.maintain("station_upkeep", (np.cumsum(added) + existing) * (cost * share))
+    return np.cumsum(added) + existing
 
 
 def _limit_count(model: Builder, by_hour: list[list[Any]], most: np.ndarray) -> None:

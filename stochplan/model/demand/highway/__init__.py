@@ -9,7 +9,7 @@ import pandas as pd
 from scenario_gen.traffic import critical_hours, default_departures
 from stochplan.case.highway import Highway
 from stochplan.errors import InputError
-from stochplan.model.assets.stations import Station, draw_charging, leave_unserved, station_table
+from stochplan.model.assets.stations import Station, draw_charging, given_chargers, leave_unserved, station_table
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Operation
 from stochplan.model.demand.highway.service import Offered, add_sized_station, report_service
@@ -26,6 +26,9 @@ def add_highway_demand(model: Builder, table: Highway) -> list[Station]:
     spot_kw = next(iter(chargers.values())).rating_kw
     roads = add_roads(model, table.roads, table.site_spacing_km)
     sites = road_sites(model, table, roads)
+    for site in sites.values():  # what exists where no trip can stop has nothing to do, but is no error
+        given_chargers(model, site.name)
+        model.given.take(model.given.at("substation", site.name))
     choices = inputs.once("highway choices", partial(find_choices, table, roads, set(sites), spot_kw))
     if not choices:
         inputs.warn("Every trip is within the range of every car, so no station is needed.")
@@ -88,7 +91,9 @@ def _draw_power(model: Builder, stations: list[tuple[Station, Offered]], traffic
         name, served_mw = model.grid.buses[bus].name, model.operation.variable()
         model.operation.equal(served_mw + leave_unserved(model, name), demand_mw)
         capacity_mw = sum(station.most_kw for station, _ in own) / KW_PER_MW
-        draw_charging(model, name, bus, served_mw, min(capacity_mw, most.sum() * profiles[0].highest), np.inf)
+        hourly_mw = sum(profile.steps * float(each) for profile, each in zip(profiles, most, strict=True))
+        most_mw = min(capacity_mw, most.sum() * profiles[0].highest)
+        draw_charging(model, name, bus, served_mw, most_mw, hourly_mw=hourly_mw)
 
 
 def _report_stops(

@@ -10,7 +10,7 @@ from scipy.special import pdtr
 from scenario_gen.traffic import spot_ranges, spots_needed
 from stochplan.case.assets import StationSite
 from stochplan.case.highway import Highway
-from stochplan.model.assets.stations import Station, add_station, station_table
+from stochplan.model.assets.stations import Station, add_station, given_chargers, station_table
 from stochplan.model.assets.substation import SizedStation
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Findings, Operation
@@ -41,11 +41,13 @@ def add_sized_station(
 ) -> SizedStation:
     """A station that meets the rule in every hour. It picks a range of sizes, within which the rule is linear."""
     plan, growth = model.plan, model.horizon.highest_growth("ev")
-    spot_kw = next(iter(station_table(model).chargers.values())).rating_kw
+    charger = next(iter(station_table(model).chargers.values()))
+    spot_kw = charger.rating_kw
     most_load = max(float((peaks @ offered.most).max() * growth.max()), 1e-6)
     useful = math.ceil(spots_needed(most_load, table.service_level) + table.service_margin_spots)
     station = add_station(model, site, useful * spot_kw)
-    most = site.terms.max_chargers if model.adjustments.any_plan else min(useful, site.terms.max_chargers)
+    given = round(sum(count for _, count in given_chargers(model, site.name).values()))
+    most = max(site.terms.max_chargers if model.adjustments.any_plan else min(useful, site.terms.max_chargers), given)
     ranges = spot_ranges(min(most_load, most), table.service_level, table.service_margin_spots)
     ranges = [each for each in ranges if each.fewest <= most]
     sizes: list[tuple[Expr, Expr]] = []
@@ -70,8 +72,8 @@ def add_sized_station(
         plan.at_most(
             growth * sum(share * offered.by_delay[at] for at, share in zip(used, peak, strict=True)), takes, rule
         )
-    sizes_kw = [(is_chosen, spots * spot_kw) for is_chosen, spots in sizes]
-    return SizedStation(**vars(station), sizes=sizes_kw, is_remote=is_remote)
+    sizes_kva = [(is_chosen, spots * (spot_kw / charger.power_factor)) for is_chosen, spots in sizes]
+    return SizedStation(**vars(station), sizes=sizes_kva, is_remote=is_remote)
 
 
 def report_service(

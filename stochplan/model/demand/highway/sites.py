@@ -21,16 +21,17 @@ def road_sites(model: Builder, table: Highway, roads: CoupledRoads) -> dict[int,
         by_bus = dict.fromkeys(buses.tolist(), common)
     own = {roads.network.index(name, "stations.at"): site for name, site in stations.at.items()}
     most_spots = min(charger.max_per_site for charger in stations.chargers.values())
-    sites = {}
+    sites, given = {}, model.given.locations("station", "charger")
     for node, bus in enumerate(buses.tolist()):
-        if bus not in by_bus:
+        if bus not in by_bus and names[node] not in given:
             if node in own:
                 raise InputError(f"stations.at.{names[node]}: its bus is no candidate. Add it to stations.sites.")
             continue
-        terms = by_bus[bus].model_dump() | (own[node].model_dump(exclude_unset=True) if node in own else {})
+        terms = by_bus.get(bus, common.model_copy(update={"max_chargers": 0})).model_dump()
+        terms |= own[node].model_dump(exclude_unset=True) if node in own else {}
         terms["connection_km"] += table.connection_share * float(apart_km[node])
         terms["max_chargers"] = min(terms["max_chargers"], most_spots)
-        if terms["max_chargers"]:
+        if terms["max_chargers"] or names[node] in given:
             sites[node] = Site(names[node], bus, StationSite(**terms))
     if table.connection_share and not stations.connection_cost_per_kva_km:
         raise InputError(

@@ -1,0 +1,76 @@
+"""The first thing to say of a plan that sheds much or breaks limits: why, and which remedies the case lacks."""
+
+from stochplan.assess.assessment import Assessment
+from stochplan.assess.shortfall import breaks_limits, limit_name
+from stochplan.model.assets.stations import UNSERVED_EV
+from stochplan.model.builder import VIOLATION, Builder
+from stochplan.model.declarations import Limit
+from stochplan.model.existing import UNSERVED_LOAD
+from stochplan.solve.costing import CAP_EXCESS
+
+PENALTIES = (VIOLATION, CAP_EXCESS)
+NOTABLE_SHARE = 0.05
+CO2_CAP = Limit("co2_cap", "")
+CAUSE_OF_PART = {UNSERVED_LOAD: "load", UNSERVED_EV: "ev", VIOLATION: "broken", CAP_EXCESS: "broken"}
+NAME_OF_PART = {UNSERVED_LOAD: "unserved load", UNSERVED_EV: "unserved charging"}
+VOLTAGE_REMEDIES = ("reinforcement", "taps", "tap_changers", "regulators", "storage")
+REMEDIES = {
+    "min_voltage": (*VOLTAGE_REMEDIES, "capacitors"),
+    "max_voltage": (*VOLTAGE_REMEDIES, "curtailment"),
+    "current": ("reinforcement", "storage", "curtailment"),
+    "protection": ("storage", "curtailment"),
+    "node": ("storage", "curtailment"),
+    "substation": ("substation", "storage", "curtailment"),
+    "co2_cap": ("pv", "wind", "storage"),
+}
+
+
+def headline(assessment: Assessment, costs: dict[str, float], is_impossible: bool) -> str | None:
+    """None if shedding and penalties are a small share of the cost, and no limit is broken."""
+    unwanted = {name: costs[name] for name in CAUSE_OF_PART if costs.get(name, 0.0) > 0}
+    share = sum(unwanted.values()) / (sum(map(abs, costs.values())) or 1.0)
+    is_broken = breaks_limits(assessment.model, assessment.year.operated)
+    if not unwanted or not (is_broken or share >= NOTABLE_SHARE):
+        return None
+    largest = max((name for name in unwanted if not is_broken or name in PENALTIES), key=unwanted.__getitem__)
+    causes = [each for each in assessment.shortfall.causes.get(CAUSE_OF_PART[largest], ()) if each.kind in REMEDIES]
+    cause = CO2_CAP if assessment.cap_shortfall and (largest == CAP_EXCESS or not causes) else next(iter(causes), None)
+    if is_impossible:
+        lead = "NO PLAN KEEPS THE LIMITS."
+    elif is_broken:
+        lead = f"THE PLAN BREAKS LIMITS, and penalties and unserved energy are {share:.0%} of its cost."
+    else:
+        names = " and ".join(NAME_OF_PART[name] for name in unwanted if name in NAME_OF_PART)
+        lead = f"{share:.0%} OF THE COST is {names}."
+    if cause is None:
+        too_few = " The cause is too few chargers: allow more, or raise ev.unserved_cost_per_kwh."
+        return lead + too_few * (largest == UNSERVED_EV)
+    named = assessment.cap_shortfall if cause == CO2_CAP else f"{limit_name(cause)}."
+    missing = _missing_remedies(assessment.model.declared, cause)
+    advice = f"The case does not offer: {'; '.join(missing)}." if missing else ""
+    return f"{lead} The cause is {named} {advice or 'The remedies on offer are too few, too small or too dear.'}"
+
+
+def _missing_remedies(model: Builder, cause: Limit) -> list[str]:
+    case, branches = model.case, model.grid.branches
+    reinforced = {each.location for each in model.decisions if each.asset == "reinforcement"}
+    can_reinforce = cause.element in reinforced if cause.kind == "current" else bool(model.branch_choices)
+    lacks = {
+        "reinforcement": not can_reinforce
+        and f"{'larger' if cause.kind == 'current' else 'lower-impedance'} lines or transformers ([reinforcement])",
+        "taps": case.grid.taps == "fixed" and any(each.tap for each in branches) and "moving taps (grid.taps)",
+        "tap_changers": not case.tap_changers
+        and any(each.is_transformer and not (each.tap and each.tap.is_on_load) for each in branches)
+        and "on-load tap changers ([tap_changers])",
+        "regulators": not case.regulators and "line regulators ([regulators])",
+        "capacitors": not case.capacitors and "capacitor banks ([capacitors])",
+        "storage": not case.storage and "batteries ([storage])",
+        "curtailment": bool(model.grid.generators)
+        and not case.generation.curtailable
+        and "curtailment (generation.curtailable)",
+        "substation": not (case.substation and case.substation.per == "source")
+        and "capacity at the source ([substation])",
+        "pv": not case.pv and "PV ([pv])",
+        "wind": not case.wind and "wind turbines ([wind])",
+    }
+    return [text for kind in REMEDIES[cause.kind] if isinstance(text := lacks[kind], str)]

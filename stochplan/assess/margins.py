@@ -1,0 +1,179 @@
+"""The model's error at each limit, measured in AC, as margins that correct it.
+
+A positive margin tightens a limit that AC shows to be broken. A negative one gives back room that the model keeps
+only to be safe: for losses, for the corners of its polygons, and for half a tap step.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stochplan.assess.ac import AcCheck, Worst, replay_all_hours
+from stochplan.assess.assessment import Assessment
+from stochplan.assess.probes import Moment, Probe, probe
+from stochplan.assess.replay import PlannedGrid
+from stochplan.model.assemble import Model
+from stochplan.model.declarations import MOST_MARGIN, Limit, Operation
+from stochplan.solve.stop import Stop
+
+Margins = dict[Limit, float]
+
+CRITICAL_HOURS = 48
+LEAST_CRITICAL_RUNS = 4
+SAMPLE_HOURS = 240
+# Room that would save less than this share of the cost is not worth another solve.
+NOTABLE_SHARE = 5e-4
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """Sizes for one kind of limit: in p.u. for voltages, and as shares of ratings."""
+
+    near: float
+    """A limit with more room than this in AC is not looked at."""
+    least_room: float
+    most_room: float
+    exact: float
+    """A limit that was given room holds in AC to within this."""
+
+
+VOLTAGE, RATING = _Scale(0.025, 1e-4, 0.025, 1e-5), _Scale(0.25, 2e-3, 0.25, 2e-4)
+
+
+@dataclass
+class Correction:
+    tighter: Margins = field(default_factory=dict)
+    looser: Margins = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Measured:
+    """One limit in the hours that were probed."""
+
+    modelled: np.ndarray
+    in_ac: np.ndarray
+    """Its excess, as is `modelled`."""
+    binds: bool
+    is_broken: bool
+
+
+def correct(assessment: Assessment, check: AcCheck, stop: Stop) -> Correction:
+    """The margins that would make the model agree with AC on this plan."""
+    model, operation, worst = assessment.model, assessment.operation, check.extremes.worst
+    margins, correction = model.declared.adjustments.margins, Correction()
+    moments = list(dict.fromkeys([*assessment.shortfall.worst_moments, *_critical(model, worst)]))
+    measured = _measure(model, operation, moments, stop)
+    for limit, (excess, _, _) in worst.items():
+        old, exact = margins.get(limit, 0.0), _scale(limit).exact
+        if limit in check.missed or (old < 0 and excess > exact / 2):
+            new = old + check.missed.get(limit, -np.inf if limit in measured and measured[limit].is_broken else excess)
+            if each := measured.get(limit):
+                hour = int(np.nan_to_num(each.in_ac, nan=-np.inf).argmax())
+                new = max(new, _error(limit, each.modelled[hour], each.in_ac[hour]))
+            if limit not in check.missed:
+                new = min(new + exact, 0.0) if new > old + exact / 2 else old
+            if new > old:
+                correction.tighter[limit] = float(min(new, MOST_MARGIN))
+    room = {limit: new for limit, new in _room(measured, worst, margins).items() if limit not in correction.tighter}
+    if any(measured[limit].is_broken for limit in room):
+        correction.looser = room
+    elif any(measured[limit].binds for limit in room):
+        worth = _worth(assessment, moments, stop)
+        saving = sum(worth.get(limit, 0.0) * (margins.get(limit, 0.0) - new) for limit, new in room.items())
+        correction.looser = room if saving > NOTABLE_SHARE * abs(assessment.year.cost) else {}
+    return correction
+
+
+def room_without_remedies(
+    model: Model, plan: np.ndarray, stop: Stop, worst: dict[Limit, Worst] | None = None
+) -> Margins:
+    """The room at the limits that hold back a `plan` without grid remedies, and at those near them.
+
+    A remedy takes its limit out of sight, so only such a plan shows whether a safety margin is what buys it.
+    The hours looked at are those of `worst`, or else the worst with nothing dispatched. Limits that have a margin
+    already are left out.
+    """
+    operation = model.idle_operation(plan)
+    worst = worst or replay_all_hours(model.declared, operation, stop).worst
+    measured = _measure(model, operation, _critical(model, worst, anywhere=True), stop)
+    margins = model.declared.adjustments.margins
+    room = {limit: new for limit, new in _room(measured, {}, margins).items() if limit not in margins}
+    return room if any(measured[limit].binds for limit in room) else {}
+
+
+def _scale(limit: Limit) -> _Scale:
+    return VOLTAGE if "voltage" in limit.kind else RATING
+
+
+def _error(limit: Limit, modelled: float, in_ac: float) -> float:
+    """The margin at which the model reaches a limit just when AC does."""
+    return float(in_ac - modelled if "voltage" in limit.kind else 1 - (1 + modelled) / max(1 + in_ac, 1e-6))
+
+
+def _room(measured: dict[Limit, _Measured], worst: Mapping[Limit, Worst], margins: Mapping[Limit, float]) -> Margins:
+    room = {}
+    for limit, each in measured.items():
+        scale, in_ac = _scale(limit), max(each.in_ac.max(), worst[limit].excess if limit in worst else -np.inf)
+        if in_ac > -scale.near:
+            new = max(_error(limit, each.modelled.max(), in_ac), -scale.most_room)
+            if new < margins.get(limit, 0.0) - (scale.exact / 10 if each.is_broken else scale.least_room):
+                room[limit] = new
+    return room
+
+
+def _critical(model: Model, worst: Mapping[Limit, Worst], anywhere: bool = False) -> list[Moment]:
+    """The moments in which AC comes nearest to a limit, the nearest first."""
+    steps = model.declared.operation.size
+    ranked = sorted(((each.excess / _scale(limit).near, each) for limit, each in worst.items()), reverse=True)
+    moments = dict.fromkeys((each.slice, each.hour // steps) for near, each in ranked if anywhere or near > -1)
+    return list(moments)[: max(CRITICAL_HOURS // steps, LEAST_CRITICAL_RUNS)]
+
+
+def _measure(model: Model, operation: Operation, moments: Sequence[Moment], stop: Stop) -> dict[Limit, _Measured]:
+    declared, steps, table = model.declared, model.declared.operation.size, model.declared.case.grid
+    found: dict[Limit, list[tuple[np.ndarray, np.ndarray, Probe]]] = {}
+    for at in sorted({at for at, _ in moments}):
+        stop.check()
+        runs = np.array([run for own, run in moments if own == at])
+        probes = probe(model, operation, [(at, run) for run in runs.tolist()])
+        grid = PlannedGrid(declared, operation, model.program.slices[at].period)
+        hours = (runs[:, None] * steps + np.arange(steps)).ravel()
+        excess = grid.replay(at, hours, np.vstack([each.values for each in probes])).excess
+        for each, in_ac in zip(probes, np.split(excess, len(probes)), strict=True):
+            for column, limit in enumerate(grid.limits if np.isfinite(in_ac).all() else ()):
+                if (reading := each.readings.get(limit)) is not None:
+                    bound = {"min_voltage": table.min_voltage_pu, "max_voltage": table.max_voltage_pu}.get(
+                        limit.kind, 1
+                    )
+                    modelled = bound - reading if limit.kind == "min_voltage" else reading - bound
+                    found.setdefault(limit, []).append((modelled, in_ac[:, column], each))
+    return {
+        limit: _Measured(
+            np.concatenate([modelled for modelled, _, _ in own]),
+            np.concatenate([in_ac for _, in_ac, _ in own]),
+            any(limit in each.shadow_prices for _, _, each in own),
+            any(limit in each.broken for _, _, each in own),
+        )
+        for limit, own in found.items()
+    }
+
+
+def _worth(assessment: Assessment, critical: list[Moment], stop: Stop) -> dict[Limit, float]:
+    """What a unit of room at each limit would save: by its shadow prices in the critical moments and in a sample."""
+    model, operation = assessment.model, assessment.operation
+    program, declared, runs = model.program, model.declared, len(model.program.data)
+    others = [moment for moment in np.ndindex(len(program.slices), runs) if moment not in critical]
+    count = min(len(others), max(SAMPLE_HOURS // declared.operation.size, 1))
+    sample = sorted(others[at] for at in np.random.default_rng(0).choice(len(others), count, replace=False).tolist())
+    grid = PlannedGrid(declared, operation, declared.plan.size - 1)
+    per_voltage = 1.0 if declared.case.grid.power_flow == "sensitivity" else 2.0
+    per_margin = dict(zip(grid.limits, np.nan_to_num(grid.ratings_mva, nan=per_voltage).tolist(), strict=True))
+    worth: dict[Limit, float] = {}
+    for moments, stands_for in ((critical, 1.0), (sample, len(others) / max(count, 1))):
+        stop.check()
+        for (at, _), each in zip(moments, probe(model, operation, moments), strict=True):
+            for limit, price in each.shadow_prices.items():
+                weight = stands_for * program.weights[at] / runs * per_margin.get(limit, 0.0)
+                worth[limit] = worth.get(limit, 0.0) + price * weight
+    return worth

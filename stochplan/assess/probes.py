@@ -1,0 +1,83 @@
+"""Single hours or days solved again, to see how the model stands to each limit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stochplan.model.assemble import Model
+from stochplan.model.declarations import Limit, Operation
+from stochplan.model.program import NONE, Recourse, Terms
+from stochplan.solve.recourse import RecourseSolver
+
+NOTICEABLE_SLACK = 1e-6
+# A limit binds when loosening it is worth this share of its penalty.
+BINDING_SHARE = 1e-7
+# Far below any real price, and far above the solver's tolerance.
+RESERVE_PRICE = 1e-3
+
+Moment = tuple[int, int]
+"""A slice, and an hour or a day of it."""
+
+
+@dataclass(frozen=True)
+class Probe:
+    """One moment. Arrays are by step."""
+
+    values: np.ndarray
+    """Steps by records."""
+    broken: dict[Limit, np.ndarray]
+    """The slack of each limit that is broken."""
+    penalties: dict[Limit, float]
+    shadow_prices: dict[Limit, float]
+    """For each limit that binds: what a unit more of it would save in this moment."""
+    readings: dict[Limit, np.ndarray]
+    """The model's voltage, or its flow as a share of the rating."""
+
+
+def probe(model: Model, operation: Operation, moments: Sequence[Moment]) -> list[Probe]:
+    """The operation's plan in these moments. Where it has integer schedules, they stay."""
+    program, probes, solver, basis = model.program, [], None, None
+    for at, run in moments:
+        each, index = program.slices[at], run if len(program.recourses) > 1 else 0
+        links, recourse = operation.plan[program.first.links[[each.period]]], program.recourses[index]
+        if (schedule := operation.solutions.get((at, run))) is not None and program.has_integer_recourse:
+            recourse, solver = _with_schedule(recourse, schedule, links[0]), None
+        if solver is None or len(program.recourses) > 1:
+            reserves = np.array(model.instruments[index].reserves, dtype=int)
+            pinned = Terms(reserves, np.full(len(reserves), NONE), np.full(len(reserves), RESERVE_PRICE))
+            recourse, basis = replace(recourse, cost_parts=recourse.cost_parts | {"reserves": pinned}), None
+            solver = RecourseSolver(recourse, program.data.shape[1], links.shape[1])
+        solved, basis = solver.solve(program.data[[run]] * each.scale, links, 0.0, basis)
+        probes.append(_read(model, index, solved.solutions[0], solved.reduced_costs[0]))
+    return probes
+
+
+def _with_schedule(recourse: Recourse, solution: np.ndarray, links: np.ndarray) -> Recourse:
+    """With the integers fixed. That solution may hold idle plugs, which a trimmed plan lacks, so `links` get them."""
+    limits, inputs = recourse.constraints, len(recourse.input_link)
+    beside_integers = abs(limits.matrix[abs(limits.matrix) @ limits.integer > 0]).sum(axis=0)[-inputs:] > 0
+    is_plug = (recourse.input_datum == NONE) & (recourse.input_link != NONE) & beside_integers
+    links[recourse.input_link[is_plug]] = solution[-inputs:][is_plug]
+    lower, upper = (np.where(limits.integer, solution, bound) for bound in (limits.lower, limits.upper))
+    return replace(recourse, constraints=replace(limits, lower=lower, upper=upper))
+
+
+def _read(model: Model, index: int, solution: np.ndarray, reduced_costs: np.ndarray) -> Probe:
+    instruments, steps = model.instruments[index], model.declared.operation.size
+    broken, penalties, shadow_prices, readings = {}, {}, {}, dict[Limit, np.ndarray]()
+    for limit, columns, price in instruments.slacks:
+        if solution[columns].max() > NOTICEABLE_SLACK / 10:
+            broken[limit], penalties[limit] = solution[columns], float(solution[columns].sum() * price)
+        # A slack's reduced cost is its price less the value of loosening its limit.
+        if (value := float((price - reduced_costs[columns]).clip(0).sum())) > BINDING_SHARE * price:
+            shadow_prices[limit] = value
+    parts = iter((instruments.gauge_parts @ solution).reshape(-1, steps))
+    for limit, count, read in instruments.gauges:
+        reading, worst = (
+            read(*(next(parts) for _ in range(count))),
+            np.minimum if limit.kind == "min_voltage" else np.maximum,
+        )
+        readings[limit] = worst(readings.get(limit, reading), reading)
+    values = (model.program.recourses[index].outputs @ solution).reshape(steps, -1)
+    return Probe(values, broken, penalties, shadow_prices, readings)

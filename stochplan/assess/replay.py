@@ -1,0 +1,113 @@
+"""Hours of a dispatch in the AC power flow, on the grid as planned and with its taps at whole steps."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stochplan.assess.power import ac_loading, planned_grid
+from stochplan.grid.ac import AcResult, Loading
+from stochplan.grid.taps import solve_with_taps, tap_controls
+from stochplan.model.builder import Builder
+from stochplan.model.declarations import Limit, Operation
+
+
+@dataclass(frozen=True)
+class Replayed:
+    """Arrays have a row for each hour."""
+
+    solved: AcResult
+    positions: np.ndarray
+    """By control: an index into its changer's `turns`."""
+    excess: np.ndarray
+    """By limit: how far it is broken, or kept if negative. In p.u. for a voltage, and as a share of a rating."""
+
+
+class PlannedGrid:
+    """A plan's grid in one period, with its moving taps and its limits."""
+
+    def __init__(self, model: Builder, operation: Operation, period: int) -> None:
+        self._model = model
+        grid = planned_grid(model, operation, period)
+        moving = {
+            index: changer
+            for index, changer in model.changers.items()
+            if changer.in_service is None or operation.planned(changer.by_period)[period] > 0.5
+        }
+        self.grid = grid.with_branches(
+            {index: replace(grid.branches[index], tap=each.branch.tap) for index, each in moving.items()}
+        )
+        self.controls = tap_controls(self.grid, model.inputs.feeders, list(moving))
+        self.target_pu = np.array([moving[each.branch].target_pu for each in self.controls])
+        self._fed = np.flatnonzero(model.inputs.feeders.parent >= 0)
+        self._ratings = {
+            "current": _finite((each.name, each.rating_pu) for each in grid.branches),
+            "protection": _finite((each.name, each.protection_pu) for each in grid.branches),
+            "node": _finite((each.name, each.rating_mva) for each in grid.buses),
+            "substation": _finite((grid.buses[each.bus].name, each.rating_mva) for each in grid.sources),
+        }
+        self.limits = [
+            Limit(kind, grid.buses[bus].name) for kind in ("min_voltage", "max_voltage") for bus in self._fed
+        ]
+        self.limits += [Limit(kind, name) for kind, rated in self._ratings.items() for name, _ in rated.values()]
+        self.is_voltage = np.arange(len(self.limits)) < 2 * len(self._fed)
+        self.ratings_mva = np.array(
+            [np.nan] * 2 * len(self._fed) + [rating for rated in self._ratings.values() for _, rating in rated.values()]
+        )
+
+    def solve(self, loading: Loading, target_pu: np.ndarray | None = None) -> Replayed:
+        """Taps go to `target_pu` (hours by controls), or else to their own. Dispatched ones keep the limits first."""
+        table = self._model.case.grid
+        band_pu = (table.min_voltage_pu, table.max_voltage_pu) if table.taps == "dispatched" else None
+        target_pu = self.target_pu if target_pu is None else target_pu
+        solved, positions = solve_with_taps(self.grid, loading, self.controls, target_pu, band_pu)
+        voltage_pu = np.abs(solved.voltage_pu)
+        flows = {
+            "current": solved.current_pu,
+            "protection": solved.current_pu,
+            "node": np.abs(loading.net_load_mva(voltage_pu)) + 0 * voltage_pu,
+            "substation": np.abs(solved.source_mva),
+        }
+        loaded = np.hstack([flows[kind][:, list(rated)] for kind, rated in self._ratings.items()])
+        fed_pu = voltage_pu[:, self._fed]
+        excess = [
+            table.min_voltage_pu - fed_pu,
+            fed_pu - table.max_voltage_pu,
+            loaded / self.ratings_mva[~self.is_voltage] - 1,
+        ]
+        return Replayed(solved, positions, np.hstack(excess))
+
+    def replay(self, at: int, hours: slice | np.ndarray, values: np.ndarray) -> Replayed:
+        """A dispatch in these hours of a slice. `values` are its records, by hour."""
+        target_pu = None
+        if self.controls and self._model.case.grid.taps == "dispatched":
+            levels = self._levels(values)[:, [each.bus for each in self.controls]]
+            target_pu = np.where(levels > 0, np.abs(levels) ** (1 / self._exponent), self.target_pu)
+        return self.solve(ac_loading(self._model, at, hours, values), target_pu)
+
+    def model_voltages_pu(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """The model's voltages, as hours by buses, with each relaxed tap moved to a whole step."""
+        model, levels = self._model, self._levels(values).astype(float)
+        column = {record: index for index, record in enumerate(model.records)}
+        moving = {control.branch: number for number, control in enumerate(self.controls)}
+        changes: list[np.ndarray] = []
+        for law in model.tap_models:
+            control, name = law.control, model.grid.branches[law.control.branch].name
+            gain = law.gains[positions[:, moving[control.branch]]] if control.branch in moving else 1.0
+            above = 0.0 if control.upstream is None else law.transfer * changes[control.upstream]
+            base, boost = (values[:, column[quantity, name]] for quantity in ("tap_base", "tap_boost"))
+            changes.append(gain * (base + above) - base - boost)
+            levels[:, control.zone] += changes[-1][:, None]
+        return np.asarray(np.maximum(levels, 0.0) ** (1 / self._exponent))
+
+    @property
+    def _exponent(self) -> int:
+        return 1 if self._model.case.grid.power_flow == "sensitivity" else 2
+
+    def _levels(self, values: np.ndarray) -> np.ndarray:
+        quantity = "voltage_squared" if self._exponent == 2 else "voltage_pu"
+        return values[:, [at for at, (name, _) in enumerate(self._model.records) if name == quantity]]
+
+
+def _finite(ratings: Iterable[tuple[str, float]]) -> dict[int, tuple[str, float]]:
+    return {index: each for index, each in enumerate(ratings) if np.isfinite(each[1])}

@@ -1,0 +1,128 @@
+"""A catalogue's conductors and transformers, as the branches that they would make."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+from stochplan.case.remedies import CatalogueEntry, Conductor, Reinforcement, Transformer
+from stochplan.errors import InputError, suggest
+from stochplan.grid.network import Branch, Grid
+from stochplan.grid.parallel import merge_parallel
+
+FREQUENCY_HZ = 50.0
+# Nominal voltages this close, such as 0.4 and 0.415 kV, are one level.
+SAME_LEVEL = 0.11
+# pandapower's classes of voltage, for the standard types whose name ends in none.
+VOLTAGE_CLASSES_KV = {"LV": (0.0, 1.0), "MV": (1.0, 50.0), "HV": (50.0, math.inf)}
+
+
+@dataclass(frozen=True)
+class Upgrade:
+    name: str
+    branch: Branch
+    cost: float
+
+
+def upgrades(grid: Grid, index: int, table: Reinforcement) -> list[Upgrade]:
+    """Every entry that fits a branch's kind and voltage."""
+    old, found = grid.branches[index], []
+    entries: dict[str, Any] = table.transformers if old.is_transformer else table.conductors
+    for name, entry in entries.items():
+        new = (_transformer if old.is_transformer else _line)(grid, index, name, entry)
+        if new:
+            cost = entry.cost if old.is_transformer else entry.cost_per_km * (old.length_km or 1.0)
+            both = replace(merge_parallel([old, new], grid.name)[0], aliases=old.aliases)
+            found.append(Upgrade(name, both if entry.parallel else new, cost))
+    return found
+
+
+def can_help(old: Branch, new: Branch) -> bool:
+    """Whether it has a higher rating, a lower resistance or a lower impedance."""
+    return (
+        new.rating_pu > old.rating_pu * 1.0001
+        or new.impedance_pu.real < old.impedance_pu.real * 0.9999
+        or abs(new.impedance_pu) < abs(old.impedance_pu) * 0.9999
+    )
+
+
+def check_catalogue(table: Reinforcement) -> None:
+    for name, conductor in table.conductors.items():
+        _standard_type("line", name, conductor, conductor.rating_a)
+    for name, transformer in table.transformers.items():
+        _standard_type("trafo", name, transformer, transformer.rating_kva)
+        if transformer.vk_percent and (transformer.vkr_percent or 0) > transformer.vk_percent:
+            raise InputError(f"reinforcement.transformers.{name}: vkr_percent exceeds vk_percent. Correct them.")
+
+
+def _line(grid: Grid, index: int, name: str, entry: Conductor) -> Branch | None:
+    old, standard = grid.branches[index], _standard_type("line", name, entry, entry.rating_a)
+    voltage_kv, km = grid.buses[old.to_bus].voltage_kv, old.length_km or 1.0
+    lowest_kv, highest_kv = _insulation_kv(entry.standard_type or name, standard)
+    if not (_is_level(voltage_kv, entry.voltage_kv) if entry.voltage_kv else lowest_kv < voltage_kv <= highest_kv):
+        return None
+    given = standard | entry.model_dump(exclude_none=True)
+    pu_per_ohm_km = km / voltage_kv**2
+    impedance_pu = complex(
+        given["r_ohm_per_km"] * pu_per_ohm_km if "r_ohm_per_km" in given else old.impedance_pu.real,
+        given["x_ohm_per_km"] * pu_per_ohm_km if "x_ohm_per_km" in given else old.impedance_pu.imag,
+    )
+    shunt_pu = old.shunt_pu
+    if "c_nf_per_km" in given:
+        shunt_pu = 2j * math.pi * FREQUENCY_HZ * given["c_nf_per_km"] / 1e9 * km * voltage_kv**2
+    rating_pu = (entry.rating_a or standard["max_i_ka"] * 1000) / grid.amperes_per_pu(index)
+    return replace(old, impedance_pu=impedance_pu, shunt_pu=shunt_pu, rating_pu=rating_pu * old.usable_share)
+
+
+def _transformer(grid: Grid, index: int, name: str, entry: Transformer) -> Branch | None:
+    old, standard = grid.branches[index], _standard_type("trafo", name, entry, entry.rating_kva)
+    low_kv, high_kv = sorted(grid.buses[bus].voltage_kv for bus in (old.from_bus, old.to_bus))
+    wanted_kv = (entry.voltage_kv, None) if entry.voltage_kv else (standard.get("vn_lv_kv"), standard.get("vn_hv_kv"))
+    given = standard | entry.model_dump(exclude_none=True)
+    if not all(map(_is_level, (low_kv, high_kv), wanted_kv)) or (
+        math.isinf(old.rating_pu) and "vk_percent" not in given
+    ):
+        return None
+    rating_mva = entry.rating_kva / 1000 if entry.rating_kva else standard["sn_mva"]
+    vk = (
+        given["vk_percent"] / 100 if "vk_percent" in given else abs(old.impedance_pu) * old.rating_pu / old.usable_share
+    )
+    vkr = given["vkr_percent"] / 100 if "vkr_percent" in given else vk * old.impedance_pu.real / abs(old.impedance_pu)
+    shunt_pu = old.shunt_pu
+    if standard:
+        iron_mw, idle_mva = standard["pfe_kw"] / 1000, standard["i0_percent"] / 100 * rating_mva
+        shunt_pu = complex(iron_mw, -math.sqrt(max(idle_mva**2 - iron_mw**2, 0.0)))
+    impedance_pu = complex(vkr, math.sqrt(max(vk**2 - vkr**2, 0.0))) / rating_mva
+    return replace(old, impedance_pu=impedance_pu, shunt_pu=shunt_pu, rating_pu=rating_mva * old.usable_share)
+
+
+def _is_level(voltage_kv: float, wanted_kv: float | None) -> bool:
+    return wanted_kv is None or math.isclose(voltage_kv, wanted_kv, rel_tol=SAME_LEVEL)
+
+
+def _insulation_kv(name: str, standard: dict[str, Any]) -> tuple[float, float]:
+    """The voltages at which a standard line is used: those of its class, up to the one that ends its name."""
+    lowest_kv, highest_kv = VOLTAGE_CLASSES_KV.get(standard.get("voltage_rating", ""), (0.0, math.inf))
+    last = name.removesuffix(" kV").replace("/", " ").split()[-1] if standard and lowest_kv else ""
+    return lowest_kv, float(last) * 1.2 if last.replace(".", "", 1).isdecimal() else highest_kv
+
+
+def _standard_type(kind: str, name: str, entry: CatalogueEntry, rating: float | None) -> dict[str, Any]:
+    """The type that an entry names. Its own name counts if it has no rating, or has a space as those types do."""
+    if not entry.standard_type and rating and " " not in name:
+        return {}
+    types, wanted = _standard_types()[kind], entry.standard_type or name
+    if wanted not in types and (entry.standard_type or not rating):
+        table, key = ("conductors", "rating_a") if kind == "line" else ("transformers", "rating_kva")
+        cure = "" if entry.standard_type else f" Give {key}, or a standard_type."
+        raise InputError(
+            f"reinforcement.{table}.{name}: pandapower has no standard type '{wanted}'.{cure} {suggest(wanted, types)}"
+        )
+    return dict(types.get(wanted, {}))
+
+
+@cache
+def _standard_types() -> dict[str, dict[str, Any]]:
+    from pandapower.std_types import basic_std_types
+
+    return dict(basic_std_types())

@@ -1,0 +1,136 @@
+"""What exists already and what is decided: tables in the form of `plan.csv`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from scenario_gen.reading.tables import read_table
+from stochplan.case.given import Given as GivenTable
+from stochplan.errors import InputError, suggest
+from stochplan.grid.network import Grid
+
+PLAN_COLUMNS = ("period", "asset", "location", "option", "quantity")
+ON_BRANCHES = ("protection", "reinforcement", "tap_changer", "regulator")
+ASSET_TABLES = {
+    **dict.fromkeys(("station", "charger", "plug"), "stations"),
+    **{asset: asset for asset in ("pv", "wind", "storage", "protection", "reinforcement", "substation")},
+    **{asset: f"{asset}s" for asset in ("tap_changer", "regulator", "capacitor")},
+}
+
+
+def read_plan(path: Path) -> pd.DataFrame:
+    """A plan file's five columns, indexed by the place of each row."""
+    table = read_table(path, PLAN_COLUMNS)
+    columns = {
+        name: table.numbers(name) if name in ("period", "quantity") else table.text(name) for name in PLAN_COLUMNS
+    }
+    return pd.DataFrame(columns, index=[table.place(row) for row in range(len(table))])
+
+
+def plain(text: str) -> str:
+    """A name without the case and the spaces that typing changes."""
+    return "".join(text.casefold().split())
+
+
+@dataclass(frozen=True)
+class Row:
+    place: str
+    file: int
+    is_existing: bool
+    period: float
+    asset: str
+    location: str
+    option: str
+    quantity: float
+
+    def size(self, unit: str) -> float | None:
+        """The quantity in `unit`, for an option such as `kW` or `250 kW`. None if the option is in another."""
+        option = plain(self.option)
+        if not option.endswith(unit.casefold()):
+            return None
+        try:
+            return self.quantity * float(option.removesuffix(unit.casefold()) or 1)
+        except ValueError:
+            return None
+
+
+class Given:
+    """Each part of the model takes the existing rows that are its own. What none takes is an error."""
+
+    def __init__(self, table: GivenTable, grid: Grid) -> None:
+        self.rows: list[Row] = []
+        self._taken: set[Row] = set()
+        files = [(path, True) for path in table.existing] + [(path, False) for path in table.committed]
+        for number, (path, is_existing) in enumerate(files):
+            for place, (period, asset, location, option, quantity) in read_plan(path).iterrows():
+                if not quantity >= 0:
+                    raise InputError(f"{place}: the quantity {quantity:g} should be a number from 0.")
+                if plain(asset) not in (*ASSET_TABLES, "stop"):
+                    raise InputError(f"{place}: there is no asset '{asset}'. {suggest(asset, ASSET_TABLES)}")
+                # Where trips stop is not built, so each plan chooses it anew.
+                if quantity and plain(asset) != "stop":
+                    name = _own_name(grid, plain(asset), location, str(place))
+                    self.rows.append(Row(str(place), number, is_existing, period, plain(asset), name, option, quantity))
+
+    @property
+    def committed(self) -> list[Row]:
+        return [row for row in self.rows if not row.is_existing]
+
+    def at(self, asset: str, location: str) -> list[Row]:
+        """The existing and the committed rows."""
+        return [row for row in self.rows if (row.asset, row.location) == (asset, location)]
+
+    def locations(self, *assets: str) -> dict[str, str]:
+        """Where these assets exist or are committed, each with the place of a row that says so."""
+        return {row.location: row.place for row in self.rows if row.asset in assets}
+
+    def take(self, rows: list[Row]) -> list[Row]:
+        """The existing ones among these rows, which now count as used."""
+        existing = [row for row in rows if row.is_existing]
+        self._taken.update(existing)
+        return existing
+
+    def count(self, asset: str, location: str, option: str = "", is_only: bool = True) -> tuple[float, float]:
+        """How many of an option exist, and how many exist or are committed. The only option need not be named."""
+        names = (plain(option), "") if is_only else (plain(option),)
+        rows = [row for row in self.at(asset, location) if plain(row.option) in names]
+        for row in rows:
+            if row.quantity != round(row.quantity):
+                raise InputError(f"{row.place}: the quantity {row.quantity:g} should be a whole number.")
+        return sum(row.quantity for row in self.take(rows)), sum(row.quantity for row in rows)
+
+    def size(self, asset: str, location: str, unit: str, unnamed: float | None = None) -> tuple[float, float]:
+        """The same in a unit such as `kW`. A row without an option counts in units of `unnamed`."""
+        sizes = {
+            row: row.quantity * unnamed if unnamed and not row.option else row.size(unit)
+            for row in self.at(asset, location)
+        }
+        known = {row: size for row, size in sizes.items() if size is not None}
+        return sum(known[row] for row in self.take(list(known))), sum(known.values())
+
+    def replacements(self, asset: str, location: str) -> list[Row]:
+        """For equipment that is replaced as a whole: the last existing row of each file."""
+        rows = sorted(self.take(self.at(asset, location)), key=lambda row: (row.file, row.period))
+        return list({row.file: row for row in rows}.values())
+
+    def require_all_taken(self) -> None:
+        problems = [
+            f"{row.place}: the case cannot take the {row.asset} {f'{row.option!r} ' * bool(row.option)}at "
+            f"'{row.location}' as existing. Describe it in [{ASSET_TABLES[row.asset]}], or correct the row."
+            for row in self.rows
+            if row.is_existing and row not in self._taken
+        ]
+        if problems:
+            raise InputError(*problems[:20])
+
+
+def _own_name(grid: Grid, asset: str, location: str, place: str) -> str:
+    if asset in ON_BRANCHES:
+        return grid.branches[grid.branch_index(location, place)].name
+    try:
+        return grid.buses[grid.bus_index(location, place)].name
+    except InputError:
+        if asset in ("station", "charger", "substation"):  # these may stand at road nodes
+            return location
+        raise

@@ -1,0 +1,83 @@
+"""A branch with a choice of conductors: each option carries its own copy of the flow (Balas's disjunctive form).
+
+The existing load and generation are data, and data times the choice is exact. Only what the dispatch steers is
+copied, within bounds that follow the hour and are scaled by the choice. So a relaxed plan with a fraction of a new
+conductor gets about that fraction of its benefit.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stochplan.model.builder import Builder
+from stochplan.model.declarations import Box, BranchChoice, Injection, Limit
+from stochplan.model.power_flow.hourly import KINDS, HourlyPower, Kind
+from stochplan.model.stage import Expr
+
+SHUNT = "conductor_shunt"
+
+
+@dataclass(frozen=True)
+class Copy:
+    """What one option carries, active and reactive."""
+
+    lossless: tuple[Expr, Expr]
+    total: tuple[Expr, Expr]
+
+
+def add_conductor_shunts(model: Builder) -> Expr:
+    """What each option's charging and magnetising differ from the old branch's. Returns the active part, a loss."""
+    losses_mw: Expr = 0.0
+    for choice in model.branch_choices.values():
+        old = choice.options[0]
+        for new, in_service in zip(choice.options[1:], choice.in_service[1:], strict=True):
+            fed_mva = -((new.shunt_pu - old.shunt_pu) / 2).conjugate()
+            box = Box(min(fed_mva.real, 0), max(fed_mva.real, 0), min(fed_mva.imag, 0), max(fed_mva.imag, 0))
+            for bus in (old.from_bus, old.to_bus) if fed_mva else ():
+                power = (fed_mva.real * in_service, fed_mva.imag * in_service)
+                model.shunts.append(Injection(SHUNT, old.name, bus, *power, box))
+                losses_mw = losses_mw - power[0]
+    return losses_mw
+
+
+def copy_radial_flows(model: Builder, hourly: HourlyPower, remainders: list[Box]) -> dict[int, list[Copy]]:
+    """The copies for each bus that is fed by a choice.
+
+    `remainders` bound what a bus's flow has beyond data and steered power: losses, and what goes with the voltage.
+    """
+    feeders, stage, copies = model.inputs.feeders, model.operation, {}
+    steered: list[dict[Kind, list[Expr]]] = [
+        {kind: [part.amount for part in parts if part.kind == kind] for kind in KINDS} for parts in hourly.parts
+    ]
+    for bus in (bus for bus in reversed(feeders.order) if feeders.parent[bus] >= 0):
+        if choice := model.branch_choices.get(int(feeders.branch[bus])):
+            lossless = [[model.mix(hourly.known(bus, axis)) * on for on in choice.in_service] for axis in (0, 1)]
+            for (axis, sign), amounts in steered[bus].items():
+                if amounts:
+                    most = model.mix(hourly.most[axis, sign][bus])
+                    shares = [stage.variable(0.0, most * on) for on in choice.in_service]
+                    stage.equal(sum(shares), sum(amounts))
+                    lossless[axis] = [flow + sign * share for flow, share in zip(lossless[axis], shares, strict=True)]
+                    steered[bus][axis, sign] = shares
+            total = [
+                [flow + rest for flow, rest in zip(flows, within(model, choice, *ends), strict=True)]
+                if ends[0] < ends[1]
+                else flows
+                for flows, ends in zip(lossless, (remainders[bus][:2], remainders[bus][2:]), strict=True)
+            ]
+            copies[bus] = [Copy((lp, lq), (p, q)) for lp, lq, p, q in zip(*lossless, *total, strict=True)]
+        for kind in KINDS:
+            steered[feeders.parent[bus]][kind] += steered[bus][kind]
+    return copies
+
+
+def within(model: Builder, choice: BranchChoice, low: float | np.ndarray, high: float | np.ndarray) -> list[Expr]:
+    """For each option, a flow that is 0 out of service and else between two numbers or series.
+
+    The bounds are estimates. So that every plan can be operated, they give way at the highest of all penalties.
+    """
+    start, width = (model.mix(np.atleast_1d(each)) for each in (low, high - low))
+    flows = [start * on + model.operation.variable(0.0, width * on) for on in choice.in_service]
+    limit = Limit("flow_range", choice.options[0].name)
+    flows[0] = flows[0] + model.slack(limit, "voltage") - model.slack(limit, "voltage")
+    return flows

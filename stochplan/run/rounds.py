@@ -1,0 +1,237 @@
+"""Solving in rounds, until the model that chose a plan agrees with what that plan costs in AC.
+
+Each round solves a model and settles its plan. The margins of that plan then go into the next round's model. A
+tighter model keeps the cuts and the bound, and a looser one starts again. So a case with grid remedies starts from
+the room that its grid has without them, which errs on the loose side, and tightens from there.
+"""
+
+import contextlib
+import logging
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from stochplan.assess.assessment import Assessment
+from stochplan.assess.diagnosis import PENALTIES
+from stochplan.assess.margins import NOTABLE_SHARE, Margins, room_without_remedies
+from stochplan.assess.plans import REMEDIES, plan_table, without_remedies
+from stochplan.assess.shortfall import breaks_limits
+from stochplan.errors import NoFeasiblePlan
+from stochplan.model.assemble import Model, build_model
+from stochplan.model.declarations import Adjustments
+from stochplan.run.folder import CHECKPOINT_FILE
+from stochplan.run.results import Outcome, Run, save_plan
+from stochplan.run.resume import Checkpointer
+from stochplan.run.settling import Settled, check, settle
+from stochplan.run.solving import UNCLOSED, solve_model
+from stochplan.solve.driver import GRACE_SECONDS
+from stochplan.solve.first_stage import cheapest
+from stochplan.solve.highs import SolverFailure
+from stochplan.solve.search import LEAST_GAP, Candidate, Search, Settings
+from stochplan.solve.state import State, relative_gap
+from stochplan.solve.stop import Stop, Stopped
+
+log = logging.getLogger("stochplan")
+
+PENALTY_STEP, MOST_PENALTY_FACTOR = 30.0, 900.0
+# For each of `ac.rounds`: one to tighten, one to give room, and one to take some of that back.
+SOLVES_PER_AC_ROUND = 3
+# With margins, a plan's settled cost differs a little from that in the model which chose it.
+GAP_SHARE_WITH_MARGINS = 0.9
+
+
+def with_first_room(model: Model, stop: Stop) -> Model:
+    """The model to start from. It has the room that AC shows with nothing built, if it offers grid remedies."""
+    declared = model.declared
+    offers_remedies = any(each.asset in REMEDIES for each in declared.decisions)
+    if (
+        not (offers_remedies and declared.case.ac.check and declared.case.ac.rounds)
+        or model.program.has_integer_recourse
+    ):
+        return model
+    try:
+        room = room_without_remedies(model, cheapest(model.program.first, stop, gap=0.5), stop)
+    except (NoFeasiblePlan, Stopped, SolverFailure):  # the solve says what is wrong
+        return model
+    return build_model(declared.inputs, Adjustments(room)) if room else model
+
+
+def plan_in_rounds(run: Run, model: Model, settings: Settings, state: State, ac_round: int) -> Outcome:
+    best, has_looked_for_room = None, ac_round > 0
+    while True:
+        adjustments, checkpointer = (
+            model.declared.adjustments,
+            Checkpointer(run.folder / CHECKPOINT_FILE, model, state, ac_round),
+        )
+        checkpointer.save()
+        with run.phase("solve"):
+            gap = settings.gap * (GAP_SHARE_WITH_MARGINS if adjustments.margins else 1.0)
+            search = Search(model.program, run.team, replace(settings, gap=gap), state, checkpointer.save_if_due)
+            solved = solve_model(model, search)
+        checkpointer.save()
+        if solved.assessment is None:
+            return best or solved
+        save_plan(run, solved)
+        try:
+            settled = _settle(run, solved, search.is_conic)
+            outcome = _as_settled(solved, settled.assessment, settings.gap)
+            room = {} if has_looked_for_room else _room_behind_remedies(solved, settled, run.team.stop)
+        except Stopped:
+            return best or _unsettled(run, solved)
+        best, has_looked_for_room = outcome if _is_sound(outcome) else best, True
+        margins, is_looser = dict(adjustments.margins), False
+        if ac_round < SOLVES_PER_AC_ROUND * model.declared.case.ac.rounds:
+            margins, is_looser = _next_margins(solved, outcome, settled, room)
+        factor = adjustments.penalty_factor if is_looser else _next_penalty_factor(solved, outcome)
+        following = Adjustments(margins, factor)
+        if following == adjustments or run.team.stop.reason:
+            if following != adjustments and best is not outcome:
+                outcome.status = "stopped"
+                outcome.notes.append("No time was left to solve again with the corrections of the AC check.")
+            return outcome if best in (None, outcome) else _stopped(best, outcome)
+        log.info(f"Solving again, with {_describe_change(adjustments, following)}")
+        ac_round += following.margins != adjustments.margins
+        # A tighter model costs no less, so the cuts and the bound still hold. The best plan's cost does not.
+        state.best_cost = math.inf
+        if is_looser:
+            state.forget_bounds()
+        with run.phase("prepare"):
+            model = build_model(model.declared.inputs, following)
+
+
+def _settle(run: Run, solved: Outcome, is_conic: bool) -> Settled:
+    """The solve's own pass over the hours serves if its model has no adjustments and AC asks for none."""
+    model, assessment = solved.model, solved.assessment
+    assert assessment
+    adjustments = model.declared.adjustments
+    # Another pass would have to find schedules again, or would lose the true cones.
+    must_keep_pass = model.program.has_integer_recourse or is_conic
+    if must_keep_pass or adjustments == Adjustments():
+        correction = check(run, assessment)
+        if must_keep_pass or not (correction.tighter or correction.looser):
+            return Settled(assessment, {**adjustments.margins, **correction.tighter, **correction.looser})
+    with run.phase("prepare"):
+        plain = build_model(model.declared.inputs, Adjustments(any_plan=True))
+    return settle(run, plain, plan_table(model, solved.plan), lambda _: None)
+
+
+def _as_settled(solved: Outcome, assessment: Assessment, target_gap: float) -> Outcome:
+    """The outcome with the settled cost in place of the solve's own."""
+    assert solved.assessment and solved.solved
+    is_year = solved.solved is solved.assessment.year
+    outcome = replace(solved, assessment=assessment, notes=list(solved.notes))
+    if assessment is not solved.assessment and is_year:
+        outcome.model, outcome.plan, outcome.solved = assessment.model, assessment.year.plan, assessment.year
+    assert outcome.solved
+    if outcome.lower_bound is None or (solved.status == "stopped" and UNCLOSED not in solved.notes):
+        return outcome
+    outcome.lower_bound = min(outcome.lower_bound, outcome.solved.cost)
+    outcome.notes = [note for note in outcome.notes if note != UNCLOSED]
+    if solved.status == "infeasible" and breaks_limits(outcome.model, outcome.solved.operated):
+        return outcome
+    is_closed = relative_gap(outcome.solved.cost, outcome.lower_bound) <= max(target_gap, LEAST_GAP)
+    is_broken = is_year and _is_broken(assessment)
+    outcome.status = "solved" if is_closed and not is_broken else "stopped"
+    outcome.notes += [UNCLOSED] * (outcome.status == "stopped")
+    return outcome
+
+
+def _is_sound(outcome: Outcome) -> bool:
+    """Whether the plan keeps its limits, in the model and in AC."""
+    assessment = outcome.assessment
+    assert assessment
+    in_violation = assessment.ac and assessment.ac.summary["hours_in_violation"]
+    return not (in_violation or _is_broken(assessment))
+
+
+def _room_behind_remedies(solved: Outcome, settled: Settled, stop: Stop) -> Margins:
+    """The room at limits that only the plan's own stations and plants bring near, and that its remedies then hide."""
+    model, checked = solved.model, settled.assessment.ac
+    if checked is None or not model.declared.case.ac.rounds or model.program.has_integer_recourse:
+        return {}
+    bare = without_remedies(model, solved.plan, stop)
+    if bare is None:
+        return {}
+    with contextlib.suppress(SolverFailure):
+        return room_without_remedies(model, bare, stop, checked.extremes.worst)
+    return {}
+
+
+def _next_margins(solved: Outcome, outcome: Outcome, settled: Settled, room: Margins) -> tuple[Margins, bool]:
+    """Those of the next round, and whether they loosen the model. The present ones mean that none is needed."""
+    assert solved.assessment
+    now, assessment = dict(solved.model.declared.adjustments.margins), settled.assessment
+    own, cost = assessment.model.declared.adjustments.margins, assessment.year.cost
+    looser = {limit: new for limit, new in settled.margins.items() if new < now.get(limit, 0.0)}
+    was_held_back = assessment is solved.assessment or cost < solved.assessment.year.cost - NOTABLE_SHARE * abs(cost)
+    is_mended = solved.status == "infeasible" and not _is_broken(assessment)
+    if room or (looser and (was_held_back or is_mended)):
+        return now | settled.margins | room, True
+    # On a fixed set of scenarios, the settled year says nothing of the gap.
+    agrees = own == settled.margins and (outcome.solved is assessment.year or own == now)
+    if solved.status == "infeasible" or (outcome.status == "solved" and agrees):
+        return now, False
+    tighter = now | {limit: new for limit, new in settled.margins.items() if limit not in looser}
+    if tighter == now and outcome.status != "solved":  # it counted on room that this plan is not given
+        tighter = {limit: each for limit, each in now.items() if each > 0 or limit in settled.margins}
+    return tighter, False
+
+
+def _next_penalty_factor(solved: Outcome, outcome: Outcome) -> float:
+    """Raised if a plan may break a limit only because that is cheaper than building what would meet it."""
+    assert solved.solved and outcome.solved
+    first, factor = solved.model.program.first, solved.model.declared.adjustments.penalty_factor
+    if solved.status == "infeasible":
+        is_too_low = _penalty(solved.solved) <= first.cost_of_everything
+    else:  # the next model would let this plan pass, at a penalty below the price of a single remedy
+        is_too_low = 0 < factor * _penalty(outcome.solved) <= np.abs(first.cost[1:]).max(initial=0.0)
+    return min(factor * PENALTY_STEP, MOST_PENALTY_FACTOR) if is_too_low and outcome.status != "solved" else factor
+
+
+def _penalty(candidate: Candidate) -> float:
+    return sum(candidate.operated.parts.get(name, 0.0) for name in PENALTIES)
+
+
+def _is_broken(assessment: Assessment) -> bool:
+    return breaks_limits(assessment.model, assessment.year.operated)
+
+
+def _describe_change(before: Adjustments, after: Adjustments) -> str:
+    changed = sum(before.margins.get(limit) != after.margins.get(limit) for limit in {*before.margins, *after.margins})
+    parts = [f"{changed} limits corrected by AC"] * bool(changed)
+    return " and ".join(parts + ["a higher price on breaking a limit"] * (after.penalty_factor > before.penalty_factor))
+
+
+def _stopped(best: Outcome, last: Outcome) -> Outcome:
+    """An earlier round's plan, since the last one's breaks a limit. Only the lower of their bounds holds."""
+    assert best.solved
+    bounds = [each.lower_bound for each in (best, last)]
+    best.lower_bound = None if None in bounds else min(bound for bound in bounds if bound is not None)
+    if (
+        best.status == "solved"
+        and relative_gap(best.solved.cost, best.lower_bound or -math.inf) > best.model.declared.case.solve.gap
+    ):
+        best.status = "stopped"
+        best.notes.append("Cheaper plans broke limits in AC, and no round was left to mend them. Raise ac.rounds.")
+    return best
+
+
+def _unsettled(run: Run, solved: Outcome) -> Outcome:
+    """What can still be said of a plan when the time has ended: its AC check, in the model that chose it."""
+    assert solved.assessment
+    solved.status, stop = "stopped", run.team.stop
+    stop.grace(GRACE_SECONDS)
+    try:
+        if solved.model.declared.case.ac.check and solved.assessment.ac is None:
+            with run.phase("ac"):
+                solved.assessment.check_ac(stop)
+    except Stopped:
+        solved.notes.append("No time was left for the AC check.")
+    finally:
+        stop.grace(0.0)
+    if not any(note.startswith("Stopped by") for note in solved.notes):
+        solved.notes.append(
+            f"Stopped by {stop.reason} before the AC check had corrected the model. --resume continues."
+        )
+    return solved

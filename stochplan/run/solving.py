@@ -1,0 +1,120 @@
+"""One solve of one model, up to a trimmed plan and its status."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from stochplan.assess.assessment import Assessment
+from stochplan.assess.plans import built_remedies, trimmed, without, without_dust
+from stochplan.assess.shortfall import breaks_limits
+from stochplan.model.assemble import Model
+from stochplan.run.results import Outcome
+from stochplan.solve.driver import solve
+from stochplan.solve.search import Candidate, Search, Solution
+from stochplan.solve.state import relative_gap
+from stochplan.solve.stop import Stopped
+
+# A bound further above a cost than this is no rounding.
+BOUND_TOLERANCE = 1e-5
+MOST_TRIALS = 12
+UNCLOSED = "The gap would close no further."
+
+
+def solve_model(model: Model, search: Search) -> Outcome:
+    solution = _trim(model, search, solve(search))
+    if solution.solved and solution.year and not (search.is_conic or model.program.has_integer_recourse):
+        with contextlib.suppress(Stopped):
+            solution = _drop_idle_remedies(model, search, solution)
+            solution = _sweep_up(model, search, solution)
+    return _outcome(model, search, solution)
+
+
+def _trim(model: Model, search: Search, solution: Solution) -> Solution:
+    year, solved, first = solution.year, solution.solved, model.program.first
+    if year is None or solved is None or (search.is_conic and solved is not year):
+        return solution
+    try:
+        plan = trimmed(model, year.plan, Assessment(model, year).operation, search.stop)
+        if plan is year.plan:
+            return solution
+        saving = float(first.cost @ (year.plan - plan))
+        smaller = Candidate(plan, year.cost - saving, year.operated)
+        on_scenarios = smaller if solved is year else search.evaluate(plan)
+    except Stopped:
+        return solution
+    if not search.keep_if_best(on_scenarios):
+        return solution
+    claimed_cost = solution.claimed_cost and (solution.claimed_cost - saving if solved is year else on_scenarios.cost)
+    bound = min(solution.lower_bound, on_scenarios.cost)
+    return replace(solution, plan=plan, solved=on_scenarios, year=smaller, claimed_cost=claimed_cost, lower_bound=bound)
+
+
+def _drop_idle_remedies(model: Model, search: Search, solution: Solution) -> Solution:
+    """The gap can hide a cable or a battery that does not pay. The cuts rule most out, and the rest are tried."""
+    assert solution.solved
+    plan, best, trials = solution.plan, None, 0
+    for columns in built_remedies(model, plan):
+        smaller = without(model, plan, columns, search.stop)
+        if smaller is None or search.estimate(smaller) >= solution.solved.cost or trials >= MOST_TRIALS:
+            continue
+        best, trials = best or search.evaluate(plan), trials + 1
+        if (trial := search.evaluate(smaller)).cost < best.cost:
+            plan, best = smaller, trial
+    return solution if plan is solution.plan else _replaced(model, search, solution, plan, solution.solved.cost)
+
+
+def _sweep_up(model: Model, search: Search, solution: Solution) -> Solution:
+    """Drop, or else round up, sizes that nobody can buy, if the plan then still meets the gap."""
+    assert solution.solved
+    allowed = max(solution.solved.cost, solution.lower_bound + 0.99 * search.gap * abs(solution.lower_bound))
+    for plan in without_dust(model, solution.plan, search.stop):
+        if (tidy := _replaced(model, search, solution, plan, allowed)) is not solution:
+            return tidy
+    return solution
+
+
+def _replaced(model: Model, search: Search, solution: Solution, plan: np.ndarray, most_cost: float) -> Solution:
+    """The solution with another plan, if that costs at most so much."""
+    year = search.evaluate(plan, search.year, detail=True)
+    solved = year if solution.solved is solution.year else search.evaluate(plan)
+    if solved.cost > most_cost:
+        return solution
+    search.state.best_plan, search.state.best_cost = plan, solved.cost
+    claimed_cost = solution.claimed_cost and (solved if search.is_exact else search.evaluate(plan)).cost
+    bound = min(solution.lower_bound, solved.cost)
+    changed = replace(solution, plan=plan, solved=solved, year=year, claimed_cost=claimed_cost, lower_bound=bound)
+    return _trim(model, search, changed)
+
+
+def _outcome(model: Model, search: Search, solution: Solution) -> Outcome:
+    assessment = Assessment(model, solution.year) if solution.year else None
+    cost, status, notes = solution.solved.cost if solution.solved else math.inf, "solved", []
+    if search.state.lower_bound > cost + BOUND_TOLERANCE * max(abs(cost), 1.0):
+        solution = replace(solution, lower_bound=-math.inf)
+        notes.append("The bound came out above the cost, so the solver's numbers failed and nothing is proven.")
+    gap = relative_gap(cost, solution.lower_bound)
+    if gap > search.gap or assessment is None:
+        status = "stopped"
+        notes.append(f"Stopped by {search.stop.reason}. --resume continues." if search.stop.reason else UNCLOSED)
+    elif solution.solved and breaks_limits(model, solution.solved.operated):
+        status = "infeasible"
+    if not solution.bound_holds_for_year:
+        notes.append(
+            "No bound is proven for the full year: the one on these scenarios does not carry over. "
+            "Use --scenarios auto with HiGHS."
+        )
+    return Outcome(
+        model,
+        solution.plan,
+        status,
+        search.settings.method,
+        int(search.state.labels.max()) + 1,
+        solution.solved,
+        assessment,
+        solution.lower_bound if math.isfinite(solution.lower_bound) else None,
+        solution.bound_holds_for_year,
+        solution.claimed_cost,
+        notes,
+    )
