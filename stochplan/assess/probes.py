@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Probe:
 
 def probe(model: Model, operation: Operation, moments: Sequence[Moment]) -> list[Probe]:
     """The operation's plan in these moments. Where it has integer schedules, they stay."""
-    program, probes, solver, basis = model.program, [], None, None
+    program, probes, solver, bases = model.program, [], None, list[Any]()
     for at, run in moments:
         each, index = program.slices[at], run if len(program.recourses) > 1 else 0
         links, recourse = operation.plan[program.first.links[[each.period]]], program.recourses[index]
@@ -46,9 +47,9 @@ def probe(model: Model, operation: Operation, moments: Sequence[Moment]) -> list
         if solver is None or len(program.recourses) > 1:
             reserves = np.array(model.instruments[index].reserves, dtype=int)
             pinned = Terms(reserves, np.full(len(reserves), NONE), np.full(len(reserves), RESERVE_PRICE))
-            recourse, basis = replace(recourse, cost_parts=recourse.cost_parts | {"reserves": pinned}), None
+            recourse, bases = replace(recourse, cost_parts=recourse.cost_parts | {"reserves": pinned}), [None]
             solver = RecourseSolver(recourse, program.data.shape[1], links.shape[1])
-        solved, basis = solver.solve(program.data[[run]] * each.scale, links, 0.0, basis)
+        solved = solver.solve(program.data[[run]] * each.scale, links, 0.0, bases)
         probes.append(_read(model, index, solved.solutions[0], solved.reduced_costs[0]))
     return probes
 

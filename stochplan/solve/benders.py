@@ -1,7 +1,6 @@
 """Multi-cut Benders rounds on relaxed investments, stabilised."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -39,7 +38,7 @@ def warm_up(search: Search, gap: float) -> None:
 def relaxed_rounds(search: Search, gap: float, phase: str = "relaxed") -> None:
     """Solve the linear relaxation to `gap`, from `search.relaxed_plan` if there is one."""
     step, start = 0.5, search.relaxed_plan
-    centre = None if start is None else _evaluate(search, start)
+    centre = None if start is None else search.survey(start)
     for _ in range(MOST_ROUNDS):
         search.stop.check()
         optimum, bound = search.master.solve(search.state.cuts)
@@ -65,7 +64,7 @@ def best_within(search: Search, bounds: Bounds, start: np.ndarray, gap: float, r
     def inward(plan: np.ndarray) -> np.ndarray:
         return np.asarray(plan + INWARD * (core - plan))
 
-    centre, step = _evaluate(search, inward(start)), 0.5
+    centre, step = search.survey(inward(start)), 0.5
     for _ in range(rounds):
         search.stop.check()
         best = np.clip((centre.plan - INWARD * core) / (1 - INWARD), *bounds)
@@ -85,16 +84,10 @@ def _in_out_step(
 
     Returns the best point and the next step, which is 0 once the optimum itself yields no cut.
     """
-    trial = _evaluate(search, optimum if centre is None else centre.plan + step * (optimum - centre.plan))
+    trial = search.survey(optimum if centre is None else centre.plan + step * (optimum - centre.plan))
     is_better = trial.cost < (math.inf if centre is None else centre.cost)
     if search.estimate(optimum) > bound + 1e-9 * abs(bound):
         step = min(step * 1.25, 0.8) if is_better else max(step * 0.7, 0.2)
     else:
         step = float(step < 1)
     return trial if is_better or centre is None else centre, step
-
-
-def _evaluate(search: Search, plan: np.ndarray) -> Candidate:
-    """On clusters, cuts from the whole year may know of more cost than the scenarios show."""
-    trial = search.evaluate(plan)
-    return replace(trial, cost=max(trial.cost, search.estimate(plan)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Program, RiskAversion
+from stochplan.model.program import FirstStage, Program, RiskAversion
 from stochplan.solve.cuts import Cuts
 from stochplan.solve.scenarios import Scenarios
 from stochplan.solve.sweep import Sweep, Sweeper, part_names
@@ -14,6 +14,7 @@ from stochplan.solve.team import Team
 CAP_EXCESS = "cap_excess"
 RISK_PREMIUM = "risk_premium"
 CAP_SEARCH_STEPS = 12
+NUDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,15 @@ class Operated:
     @property
     def cost(self) -> float:
         return sum(self.parts.values())
+
+
+def nudged(first: FirstStage, links: np.ndarray) -> np.ndarray:
+    """The links with each switch a little way towards its interior.
+
+    Where a part of the second stage is off, its duals are arbitrary, and a cut made there promises far too much
+    from switching it on. A little way inside they are those of a real change (Magnanti and Wong).
+    """
+    return np.where(np.isnan(first.interior), links, links + NUDGE * (first.interior - links))
 
 
 def tail_shares(cost: np.ndarray, probability: np.ndarray, level: float) -> np.ndarray:
@@ -100,7 +110,7 @@ class Costing:
 
     def explore(self, points: np.ndarray, point_of_group: np.ndarray) -> Cuts:
         """Cuts from solving each group of scenarios at a point of its own."""
-        point = point_of_group[self.group]
+        point, points = point_of_group[self.group], nudged(self.program.first, points)
         return self._cuts(self._sweeper.sweep(points, point), points, point)
 
     def _cuts(self, sweep: Sweep, points: np.ndarray, point: np.ndarray | None = None) -> Cuts:

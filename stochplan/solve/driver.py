@@ -25,6 +25,7 @@ RELAXATIONS = {"ph": relax_by_hedging, "benders": relax_by_benders}
 COST_TERMS = 120
 LEAST_SPLITS = 260
 RELAXED_REFINEMENTS = 3
+TRACE = 0.05
 QUICK_PLAN_SECONDS = 2.0
 GRACE_SECONDS = 12.0
 
@@ -110,12 +111,20 @@ def _refine_relaxation(search: Search) -> None:
         _relax(search, 2 * search.gap)
         if search.relaxed_plan is None:
             return
-        reduced = search.evaluate(search.relaxed_plan)
-        whole = search.evaluate(search.relaxed_plan, search.year, detail=True)
+        plan = _without_traces(search, search.relaxed_plan)
+        reduced, whole = search.evaluate(plan), search.evaluate(plan, search.year, detail=True)
         search.report("full year", whole.cost)
         _split(search, whole, reduced, regroup=not search.state.has_regrouped)
         if relative_gap(whole.cost, reduced.cost) <= 4 * search.gap:
             return
+
+
+def _without_traces(search: Search, plan: np.ndarray) -> np.ndarray:
+    """A relaxed plan with its switches off where they are nearly so. Each that is on slows every solve."""
+    switches = search.first.links[:, ~np.isnan(search.first.interior)]
+    plan = plan.copy()
+    plan[switches] *= plan[switches] > TRACE
+    return plan
 
 
 def _refine(search: Search) -> None:

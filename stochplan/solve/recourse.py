@@ -1,6 +1,6 @@
 """Many second-stage problems on one live HiGHS model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from scipy import sparse
 from stochplan.model.program import Recourse, with_one
 from stochplan.solve import highs
 
+FEW_ROWS = 4
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -16,21 +18,37 @@ class Solved:
 
     solutions: np.ndarray
     reduced_costs: np.ndarray
+    """Without those of the inputs."""
     link_gradient: np.ndarray
     data_gradient: np.ndarray
 
 
 class RecourseSolver:
-    """Solves the linear relaxation. Only bounds and prices change between problems."""
+    """Solves the linear relaxation. Only bounds and prices change between problems.
+
+    An input that many rows use is a fixed column of the LP. The others go into their rows' bounds, since every
+    column adds to the time of every solve.
+    """
 
     def __init__(self, recourse: Recourse, data_size: int, link_count: int) -> None:
-        self.recourse, self._data_size = recourse, data_size
-        columns, inputs = len(recourse.constraints.lower), len(recourse.input_datum)
-        self._first_input = columns - inputs
-        self._varying = np.concatenate([recourse.bounded, self._first_input + np.arange(inputs)]).astype(np.int32)
-        self._highs = highs.load(
-            recourse.constraints, np.zeros(columns), presolve="off", simplex_dual_edge_weight_strategy=0
+        self.recourse, self._data_size, limits = recourse, data_size, recourse.constraints
+        inputs = len(recourse.input_datum)
+        self._first_input = own = len(limits.lower) - inputs
+        by_input = sparse.csc_array(limits.matrix[:, own:])
+        is_shared = np.diff(by_input.indptr) > FEW_ROWS
+        self._shared, self._moved = np.flatnonzero(is_shared), np.flatnonzero(~is_shared)
+        self._columns = kept = np.concatenate([np.arange(own), own + self._shared])
+        self._varying = np.concatenate([recourse.bounded, own + np.arange(len(self._shared))]).astype(np.int32)
+        self._rows = np.unique(by_input[:, self._moved].indices).astype(np.int32)
+        self._in_rows = sparse.csr_array(by_input[:, self._moved])[self._rows]
+        smaller = replace(
+            limits,
+            matrix=limits.matrix[:, kept],
+            lower=limits.lower[kept],
+            upper=limits.upper[kept],
+            integer=limits.integer[kept],
         )
+        self._highs = highs.load(smaller, np.zeros(len(kept)), presolve="off", simplex_dual_edge_weight_strategy=0)
         self._cap_price: float | None = None
 
         def summing(index: np.ndarray, size: int) -> sparse.csr_array:
@@ -42,43 +60,57 @@ class RecourseSolver:
         to_data = sparse.vstack([sparse.eye_array(data_size), recourse.mixes[:, :-1]], format="csr")
         self._to_data = summing(recourse.input_datum, to_data.shape[0]) @ to_data
 
-    def solve(self, data: np.ndarray, links: np.ndarray, cap_price: float, basis: Any) -> tuple[Solved, Any]:
-        """Solve one problem per row, each from the basis of the one before and the first from `basis`.
+    def solve(self, data: np.ndarray, links: np.ndarray, cap_price: float, bases: list[Any]) -> Solved:
+        """Solve one problem per row. The first rows start from `bases`, and the rest from the row before.
 
-        Returns the first one's basis too. Nothing else carries over between calls, so the results do not
-        depend on what else a rank has solved.
+        Each entry of `bases`, which may be None, is replaced by its row's optimal one. Nothing else carries over
+        between calls, so the results do not depend on what else a rank has solved.
         """
-        recourse, solver = self.recourse, self._highs
+        recourse, solver, own = self.recourse, self._highs, self._first_input
         self._set_cap_price(cap_price)
-        inputs = recourse.inputs(data, links)
+        input_data, input_links = recourse.input_data(data), with_one(links)[:, recourse.input_link]
+        inputs = input_data * input_links
         floor = np.broadcast_to(recourse.constraints.lower[recourse.bounded], (len(data), len(recourse.bounded)))
-        lower = np.hstack([floor, inputs])
-        upper = np.hstack([np.maximum(inputs @ recourse.bounds.T, floor), inputs])
+        lower = np.hstack([floor, inputs[:, self._shared]])
+        upper = np.hstack([np.maximum(inputs @ recourse.bounds.T, floor), inputs[:, self._shared]])
+        taken = inputs[:, self._moved] @ self._in_rows.T
+        row_lower, row_upper = (
+            np.ascontiguousarray(bound[self._rows] - taken)
+            for bound in (recourse.constraints.row_lower, recourse.constraints.row_upper)
+        )
         costs = np.ascontiguousarray(with_one(data) @ self._prices.T)
-        solutions, reduced = np.empty((2, len(data), len(recourse.constraints.lower)))
+        values, duals = np.empty((2, len(data), len(self._columns)))
+        row_duals = np.zeros((len(data), len(self._rows)))
         solver.clearSolver()
-        if basis is not None:
-            solver.setBasis(basis)
         for row in range(len(data)):
+            if row < len(bases) and bases[row] is not None:
+                solver.setBasis(bases[row])
             solver.changeColsBounds(len(self._varying), self._varying, lower[row], upper[row])
+            if len(self._rows):
+                solver.changeRowsBounds(len(self._rows), self._rows, row_lower[row], row_upper[row])
             if len(self._priced):
                 solver.changeColsCost(len(self._priced), self._priced, costs[row])
             highs.solve_lp(solver)
             solution = solver.getSolution()
-            solutions[row], reduced[row] = solution.col_value, solution.col_dual
-            if row == 0:
-                basis = solver.getBasis()
-        by_input = reduced[:, self._first_input :] + np.minimum(reduced[:, recourse.bounded], 0.0) @ recourse.bounds
-        link_gradient = (by_input * recourse.input_data(data)) @ self._to_links
-        data_gradient = (by_input * with_one(links)[:, recourse.input_link]) @ self._to_data
-        data_gradient += (solutions[:, self._priced] @ self._prices)[:, :-1]
-        return Solved(solutions, reduced, link_gradient, data_gradient), basis
+            values[row], duals[row] = solution.col_value, solution.col_dual
+            if len(self._rows):
+                row_duals[row] = np.array(solution.row_dual)[self._rows]
+            if row < len(bases):
+                bases[row] = solver.getBasis()
+        solutions = np.hstack([values[:, :own], inputs])
+        by_input = with_one(data) @ self._costs[own:].T + np.minimum(duals[:, recourse.bounded], 0.0) @ recourse.bounds
+        by_input[:, self._shared] += duals[:, own:]
+        by_input[:, self._moved] -= row_duals @ self._in_rows
+        link_gradient = (by_input * input_data) @ self._to_links
+        data_gradient = (by_input * input_links) @ self._to_data + (solutions @ self._costs)[:, :-1]
+        return Solved(solutions, duals[:, :own], link_gradient, data_gradient)
 
     def _set_cap_price(self, cap_price: float) -> None:
+        """The LP holds the costs of its own columns. Those of the inputs are constants to it."""
         if cap_price == self._cap_price:
             return
-        self._cap_price = cap_price
-        costs = self.recourse.cost_matrix(self._data_size, cap_price)
+        self._cap_price, self._costs = cap_price, self.recourse.cost_matrix(self._data_size, cap_price)
+        costs = self._costs[: self._first_input]
         self._priced = np.unique(costs[:, :-1].nonzero()[0]).astype(np.int32)
         self._prices = costs[self._priced]
         constant = costs[:, [self._data_size]].toarray().ravel()

@@ -4,13 +4,13 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from stochplan.model.program import Program
-from stochplan.solve.costing import Costing, Operated
+from stochplan.solve.costing import Costing, Operated, nudged
 from stochplan.solve.cuts import Cuts, Owners
 from stochplan.solve.master import RelaxedMaster
 from stochplan.solve.scenarios import Scenarios, every_run
@@ -126,6 +126,21 @@ class Search:
             self.learn(operated.cuts, links)
         return Candidate(plan, float(self.first.cost @ plan) + operated.cost, operated)
 
+    def survey(self, plan: np.ndarray) -> Candidate:
+        """Pool sharp cuts from next to a plan. The cost is what all cuts then say, which may be a little low."""
+        if not self.has_switches:
+            trial = self.evaluate(plan)
+            return replace(trial, cost=max(trial.cost, self.estimate(plan)))
+        links = nudged(self.first, plan[self.first.links])
+        operated = self.costing.operate(links)
+        assert operated.cuts is not None
+        self.learn(operated.cuts, links)
+        return Candidate(plan, self.estimate(plan), operated)
+
+    @property
+    def has_switches(self) -> bool:
+        return not np.isnan(self.first.interior).all()
+
     def consider(self, plan: np.ndarray) -> bool:
         """Evaluate an integer plan on the present scenarios, unless that was done before."""
         key = np.round(plan, 9).tobytes()
@@ -134,6 +149,8 @@ class Search:
         is_year = len(self.costing.scenarios) == len(self.program.data) and self.is_exact
         self.offer(self.evaluate(plan, detail=is_year))
         self.tried[key] = plan
+        if self.has_switches and not self.has_reached(self.gap) and self.settings.method != "ef":
+            self.survey(plan)
         return True
 
     def offer(self, candidate: Candidate) -> None:

@@ -15,6 +15,9 @@ from stochplan.solve.team import Team
 LEAST_CHAINS = 16
 LONGEST_CHAIN_VALUES = 150_000
 LONGEST_CHAIN = 128
+# With this many rows and columns, a neighbour's basis is so far off that each scenario keeps its own between passes.
+LARGE_PROBLEM = 5000
+MOST_BASIS_BYTES = 300_000_000
 
 
 @dataclass
@@ -90,7 +93,8 @@ class Sweeper:
 class _Chain:
     slice: int
     rows: np.ndarray
-    basis: Any = None
+    bases: dict[bool, dict[int, Any]] = field(default_factory=dict)
+    """By scenario, for passes at interior links and for the others."""
 
 
 @dataclass
@@ -106,7 +110,9 @@ class _Held:
             links = program.first.constraints.upper[program.first.links[:1]]
             solver = RecourseSolver(program.recourses[index], program.data.shape[1], links.shape[1])
             data = program.data.mean(axis=0, keepdims=True) * program.slices[0].scale
-            self.solvers[index] = solver, solver.solve(data, links / 2, 0.0, None)[1]
+            bases: list[Any] = [None]
+            solver.solve(data, np.where(np.isnan(program.first.interior), links / 2, 0.0), 0.0, bases)
+            self.solvers[index] = solver, bases[0]
         return self.solvers[index]
 
 
@@ -131,6 +137,8 @@ def _solve_chains(
     held: _Held = team.memory["program"]
     scenarios, chains = team.memory[key]
     names, pieces = part_names(held.program), []
+    size = sum(held.program.recourses[0].constraints.matrix.shape)
+    keeps_bases = LARGE_PROBLEM < size <= MOST_BASIS_BYTES / len(scenarios) / len(held.program.slices)
     for chain in chains:
         if np.isnan(cap_prices[chain.slice]):
             continue
@@ -141,7 +149,12 @@ def _solve_chains(
         data = scenarios.data[rows] * each.scale
         at_links = links[0 * rows if point is None else point[rows], each.period]
         solver, reference = held.solver(scenarios.run[rows[0]])
-        solved, chain.basis = solver.solve(data, at_links, float(cap_prices[chain.slice]), chain.basis or reference)
+        is_interior = bool((at_links[0] * (1 - at_links[0]))[~np.isnan(held.program.first.interior)].all())
+        known = chain.bases.setdefault(is_interior, {})
+        bases = [known.get(row) for row in rows[: len(rows) if keeps_bases else 1].tolist()]
+        bases[0] = bases[0] or next(iter(known.values()), reference)
+        solved = solver.solve(data, at_links, float(cap_prices[chain.slice]), bases)
+        known.update(zip(rows.tolist(), bases, strict=False))
         parts, capped, outputs = read_solutions(solver.recourse, names, data, solved.solutions, detail)
         data_gradient = (solved.data_gradient * each.scale if detail else data[:, :0]).astype(np.float32)
         pieces.append((chain.slice, rows, Sweep(parts, capped, solved.link_gradient, data_gradient, outputs)))
