@@ -17,6 +17,13 @@ from stochplan.solve.stop import Stop
 OPTIMAL = highspy.HighsModelStatus.kOptimal
 INFEASIBLE = (highspy.HighsModelStatus.kInfeasible, highspy.HighsModelStatus.kUnboundedOrInfeasible)
 PATIENCE_SECONDS = 1.5
+OTHER_WAYS = (
+    ("presolve", "on"),
+    ("simplex_scale_strategy", 2),
+    ("simplex_strategy", 4),
+    ("solver", "ipm"),
+    ("presolve", "off"),
+)
 
 
 class SolverFailure(RuntimeError):
@@ -67,7 +74,7 @@ def solve_lp(highs: highspy.Highs) -> None:
     highs.run()
     if highs.getModelStatus() == OPTIMAL:
         return
-    for name, value in (("presolve", "on"), ("simplex_strategy", 4), ("solver", "ipm"), ("presolve", "off")):
+    for name, value in OTHER_WAYS:
         before = highs.getOptionValue(name)[1]
         highs.setOptionValue(name, value)
         highs.clearSolver()

@@ -10,6 +10,11 @@ from stochplan.model.program import Recourse, with_one
 from stochplan.solve import highs
 
 FEW_ROWS = 4
+LARGE_ROWS_AND_COLUMNS = 5000
+
+
+def is_large(recourse: Recourse) -> bool:
+    return sum(recourse.constraints.matrix.shape) > LARGE_ROWS_AND_COLUMNS
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,10 @@ class RecourseSolver:
             upper=limits.upper[kept],
             integer=limits.integer[kept],
         )
-        self._highs = highs.load(smaller, np.zeros(len(kept)), presolve="off", simplex_dual_edge_weight_strategy=0)
+        # A large problem is in per unit already, and scaling it for every solve takes a quarter of the time.
+        options: dict[str, Any] = {"simplex_scale_strategy": 0} if is_large(recourse) else {}
+        options |= {"presolve": "off", "simplex_dual_edge_weight_strategy": 0}
+        self._highs = highs.load(smaller, np.zeros(len(kept)), **options)
         self._cap_price: float | None = None
 
         def summing(index: np.ndarray, size: int) -> sparse.csr_array:

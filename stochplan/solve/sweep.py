@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stochplan.model.program import Program, Recourse
-from stochplan.solve.recourse import RecourseSolver
+from stochplan.solve.recourse import RecourseSolver, is_large
 from stochplan.solve.scenarios import Scenarios, peaks, similar_sets, tour
 from stochplan.solve.team import Team
 
@@ -15,8 +15,6 @@ from stochplan.solve.team import Team
 LEAST_CHAINS = 16
 LONGEST_CHAIN_VALUES = 150_000
 LONGEST_CHAIN = 128
-# With this many rows and columns, a neighbour's basis is so far off that each scenario keeps its own between passes.
-LARGE_PROBLEM = 5000
 MOST_BASIS_BYTES = 300_000_000
 
 
@@ -137,8 +135,9 @@ def _solve_chains(
     held: _Held = team.memory["program"]
     scenarios, chains = team.memory[key]
     names, pieces = part_names(held.program), []
-    size = sum(held.program.recourses[0].constraints.matrix.shape)
-    keeps_bases = LARGE_PROBLEM < size <= MOST_BASIS_BYTES / len(scenarios) / len(held.program.slices)
+    # In a large problem a neighbour's basis is so far off that each scenario keeps its own between passes.
+    recourse, problems = held.program.recourses[0], len(scenarios) * len(held.program.slices)
+    keeps_bases = is_large(recourse) and problems * sum(recourse.constraints.matrix.shape) <= MOST_BASIS_BYTES
     for chain in chains:
         if np.isnan(cap_prices[chain.slice]):
             continue
