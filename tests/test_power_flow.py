@@ -101,10 +101,12 @@ def test_a_voltage_cost_does_not_invent_losses_to_lower_the_voltage(tmp_path, po
     assert result.costs["voltage_regulation"] == pytest.approx(in_ac, rel=0.005)
 
 
-def test_invented_losses_are_detected(tmp_path):
-    """Generation that cannot be turned down overloads the line, and false losses seem to cure that."""
+def test_invented_losses_are_detected(tmp_path, monkeypatch):
+    """Without the limit on the lossless flow, false losses seem to cure an overload by generation."""
+    monkeypatch.setattr("stochplan.model.power_flow.network.Current.views", lambda current, _: [current])
     write_grid(tmp_path, [0, 0, 0], [(0, 1, 0.1, 0.1, 50), (1, 2, 1, 0.01, 400)], generation_kw=[0, 0, 1500])
-    result = stochplan.plan(write_case(tmp_path, {"grid": {"source": "buses.csv"}, "time": {"hours": 1}}))
+    content = {"grid": {"source": "buses.csv"}, "time": {"hours": 1}, "ac": {"rounds": 0}}
+    result = stochplan.plan(write_case(tmp_path, content))
     assert result.summary["ac"]["hours_with_invented_losses"] == result.summary["ac"]["hours_in_violation"] == 1
     assert any("not exact" in warning for warning in result.summary["warnings"])
     curtailed = stochplan.plan(tmp_path / "case.toml", overrides={"generation.curtailable": True})

@@ -56,3 +56,20 @@ def test_the_proof_holds_with_storage_and_risk_by_day(tmp_path, monkeypatch):
     result = plan_without_ac(case, overrides)
     assert "storage" in set(result.plan["asset"])
     assert result.lower_bound * (1 - 1e-7) <= optimum(case, **overrides) <= result.cost * (1 + 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("terms", "sizes"),
+    [
+        ({"unit_kw": 100, "unit_kwh": 300}, {"100 kW": 2, "300 kWh": 3}),
+        ({"min_kw": 400}, {"kW": 400, "kWh": 1000}),
+        ({"site_cost": 1e5}, {}),
+        ({"max_kw": 0.07, "max_kwh": 0.3}, {}),
+    ],
+)
+def test_units_least_sizes_and_site_costs(tmp_path, terms, sizes):
+    case = feeder_case(tmp_path, storage=BATTERY | terms, energy=SPREAD, **DAY)
+    result = stochplan.plan(case, gap=1e-4)
+    built = dict(zip(result.plan["option"], result.plan["quantity"], strict=True))
+    assert built == pytest.approx(sizes, rel=1e-3)
+    assert stochplan.evaluate(case, result.plan).cost == pytest.approx(result.cost, rel=1e-8)

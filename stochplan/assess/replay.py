@@ -19,6 +19,8 @@ class Replayed:
     solved: AcResult
     positions: np.ndarray
     """By control: an index into its changer's `turns`."""
+    flows_pu: np.ndarray
+    """By limit on a rating: the complex flow, whose magnitude is about what the rating limits."""
     excess: np.ndarray
     """By limit: how far it is broken, or kept if negative. In p.u. for a voltage, and as a share of a rating."""
 
@@ -50,6 +52,7 @@ class PlannedGrid:
             Limit(kind, grid.buses[bus].name) for kind in ("min_voltage", "max_voltage") for bus in self._fed
         ]
         self.limits += [Limit(kind, name) for kind, rated in self._ratings.items() for name, _ in rated.values()]
+        self.column = {limit: at for at, limit in enumerate(self.limits)}
         self.is_voltage = np.arange(len(self.limits)) < 2 * len(self._fed)
         self.ratings_mva = np.array(
             [np.nan] * 2 * len(self._fed) + [rating for rated in self._ratings.values() for _, rating in rated.values()]
@@ -62,20 +65,31 @@ class PlannedGrid:
         target_pu = self.target_pu if target_pu is None else target_pu
         solved, positions = solve_with_taps(self.grid, loading, self.controls, target_pu, band_pu)
         voltage_pu = np.abs(solved.voltage_pu)
+        starts = [branch.from_bus for branch in self.grid.branches]
+        current_pu, net_load_mva = solved.power_mva / voltage_pu[:, starts], loading.net_load_mva(voltage_pu)
+        phasors = {
+            "current": current_pu,
+            "protection": current_pu,
+            "node": net_load_mva,
+            "substation": solved.source_mva,
+        }
         flows = {
             "current": solved.current_pu,
             "protection": solved.current_pu,
-            "node": np.abs(loading.net_load_mva(voltage_pu)) + 0 * voltage_pu,
+            "node": np.abs(net_load_mva),
             "substation": np.abs(solved.source_mva),
         }
-        loaded = np.hstack([flows[kind][:, list(rated)] for kind, rated in self._ratings.items()])
+        loaded, flows_pu = (
+            np.hstack([each[kind][:, list(rated)] for kind, rated in self._ratings.items()])
+            for each in (flows, phasors)
+        )
         fed_pu = voltage_pu[:, self._fed]
         excess = [
             table.min_voltage_pu - fed_pu,
             fed_pu - table.max_voltage_pu,
             loaded / self.ratings_mva[~self.is_voltage] - 1,
         ]
-        return Replayed(solved, positions, np.hstack(excess))
+        return Replayed(solved, positions, flows_pu, np.hstack(excess))
 
     def replay(self, at: int, hours: slice | np.ndarray, values: np.ndarray) -> Replayed:
         """A dispatch in these hours of a slice. `values` are its records, by hour."""

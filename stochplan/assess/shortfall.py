@@ -27,6 +27,7 @@ LIMIT_NAMES = {
     "node": "the rating of node {}",
     "substation": "the rating of substation {}",
     "flow_range": "the range of flows that the model takes on branch {}",
+    "no_ac_solution": "the grid, whose power flow has no solution in some hours",
     "load": "the load at bus {}, which must be served,",
 }
 

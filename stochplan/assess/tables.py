@@ -54,19 +54,15 @@ def site_table(model: Builder, operation: Operation) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True).round(2) if tables else pd.DataFrame(columns=columns)
 
 
-def bus_table(model: Builder, operation: Operation, ac: AcCheck | None) -> pd.DataFrame:
-    """Each bus's place and its range of voltage: in AC if that was checked."""
+def bus_places(model: Builder) -> pd.DataFrame:
+    """Where each bus is, on the map and along its feeder."""
     grid, feeders = model.grid, model.inputs.feeders
-    voltages = model_voltages_pu(operation)
-    lowest, highest = (
-        (ac.extremes.lowest_pu, ac.extremes.highest_pu) if ac else (voltages.min(axis=1), voltages.max(axis=1))
-    )
     distance = np.zeros(len(grid.buses))
     for bus in feeders.order:
         if feeders.parent[bus] >= 0:
             branch = grid.branches[feeders.branch[bus]]
             distance[bus] = distance[feeders.parent[bus]] + (branch.length_km or float(not branch.is_transformer))
-    fixed = pd.DataFrame(
+    return pd.DataFrame(
         {
             "bus": [bus.name for bus in grid.buses],
             "voltage_kv": [bus.voltage_kv for bus in grid.buses],
@@ -76,6 +72,15 @@ def bus_table(model: Builder, operation: Operation, ac: AcCheck | None) -> pd.Da
             "distance_km": distance.round(4),
         }
     )
+
+
+def bus_table(model: Builder, operation: Operation, ac: AcCheck | None) -> pd.DataFrame:
+    """Each bus's place and its range of voltage: in AC if that was checked."""
+    voltages = model_voltages_pu(operation)
+    lowest, highest = (
+        (ac.extremes.lowest_pu, ac.extremes.highest_pu) if ac else (voltages.min(axis=1), voltages.max(axis=1))
+    )
+    fixed = bus_places(model)
     tables = [
         when(operation, np.full(len(fixed), at)).join(fixed).assign(min_voltage_pu=low, max_voltage_pu=high)
         for at, (low, high) in enumerate(

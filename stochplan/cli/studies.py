@@ -96,7 +96,12 @@ def value(
 ) -> None:
     """Bound the value of the stochastic solution and of perfect information."""
     overrides = with_shortcuts(overrides_from(settings), scenarios=scenarios, gap=gap)
-    _study("value_study", {"source": case, "overrides": overrides, "out": out, "overwrite": overwrite}, ranks, as_json)
+    _study(
+        "studies:value_study",
+        {"source": case, "overrides": overrides, "out": out, "overwrite": overwrite},
+        ranks,
+        as_json,
+    )
 
 
 @app.command()
@@ -133,7 +138,35 @@ def validate(
     arguments = {"source": case, "plan": plan, "out": out, "overwrite": overwrite, "variants": variants or [{}]}
     arguments |= {"draws": draws, "confidence": confidence, "with_gap": not cost_only}
     arguments["overrides"] = with_shortcuts(overrides_from(settings), scenarios=scenarios, gap=gap)
-    _study("validation_study", arguments, ranks, as_json)
+    _study("studies:validation_study", arguments, ranks, as_json)
+
+
+@app.command()
+def hosting(
+    case: common.CaseArgument,
+    out: common.Out,
+    plan: Annotated[
+        Path | None, typer.Option("--plan", metavar="FILE", help="Build and operate this plan first.")
+    ] = None,
+    bus: Annotated[list[str] | None, typer.Option("--bus", metavar="NAME", help="Only this bus; repeatable.")] = None,
+    period: Annotated[int | None, typer.Option("--period", metavar="N", help="Only this period's hours.")] = None,
+    power_factor: Annotated[
+        float, typer.Option("--power-factor", help="Below 1, the added load or generation draws reactive power.")
+    ] = 1.0,
+    ranks: common.Ranks = None,
+    overwrite: common.Overwrite = False,
+    settings: common.Settings = None,
+    as_json: common.Json = False,
+) -> None:
+    """Find how much more load and generation each bus takes in every hour, in AC, and draw a map."""
+    arguments: dict[str, Any] = {
+        "source": case,
+        "overrides": overrides_from(settings),
+        "plan": plan,
+        "buses": bus or [],
+    }
+    arguments |= {"period": period, "power_factor": power_factor, "out": out, "overwrite": overwrite}
+    _study("hosting:hosting_study", arguments, ranks, as_json)
 
 
 @app.command()
@@ -151,6 +184,6 @@ def report(
 
 
 def _study(name: str, arguments: dict[str, Any], ranks: int | None, as_json: bool) -> None:
-    summary = run_job(Job(f"stochplan.run.studies:{name}", arguments), ranks)
+    summary = run_job(Job(f"stochplan.run.{name}", arguments), ranks)
     print_facts(summary, as_json)
     raise typer.Exit(EXIT_CODES[summary["status"]])

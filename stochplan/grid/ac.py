@@ -19,6 +19,8 @@ class AcResult:
     """Complex, by bus."""
     current_pu: np.ndarray
     """By branch: the larger of its two ends."""
+    power_mva: np.ndarray
+    """Complex, by branch: what enters at its from-bus."""
     losses_mw: np.ndarray
     """In lines and transformers."""
     source_mva: np.ndarray
@@ -88,7 +90,7 @@ def solve_ac(grid: Grid, loading: Loading) -> AcResult:
     model = pgm.PowerGridModel(_components(pgm, grid, list(parts)))
     wanted = {"node": ["u_pu", "u_angle"], "source": ["p", "q"]}
     if grid.branches:
-        wanted["generic_branch"] = ["p_from", "p_to", "s_from", "s_to"]
+        wanted["generic_branch"] = ["p_from", "q_from", "p_to", "s_from", "s_to"]
     update = {"sym_load": {"p_specified": drawn_va.real.copy(), "q_specified": drawn_va.imag.copy()}}
     if loading.source_pu is not None:
         update["source"] = {"u_ref": np.ascontiguousarray(loading.source_pu, dtype=float)}
@@ -103,13 +105,14 @@ def solve_ac(grid: Grid, loading: Loading) -> AcResult:
     if model.batch_error is not None:
         magnitude[model.batch_error.failed_scenarios] = np.nan
     lost = 0 * magnitude[:, :1]
-    flows = out.get("generic_branch", dict.fromkeys(("p_from", "p_to", "s_from", "s_to"), lost[:, :0]))
+    flows = out.get("generic_branch", dict.fromkeys(("p_from", "q_from", "p_to", "s_from", "s_to"), lost[:, :0]))
     ends = np.array([(branch.from_bus, branch.to_bus) for branch in grid.branches], dtype=int).reshape(-1, 2)
     with np.errstate(invalid="ignore", divide="ignore"):
         current = np.maximum(flows["s_from"] / magnitude[:, ends[:, 0]], flows["s_to"] / magnitude[:, ends[:, 1]])
         return AcResult(
             voltage_pu=magnitude * np.exp(1j * out["node"]["u_angle"]),
             current_pu=current / WATTS_PER_PU,
+            power_mva=(flows["p_from"] + 1j * flows["q_from"]) / WATTS_PER_PU + lost,
             losses_mw=(flows["p_from"] + flows["p_to"]).sum(axis=1) / WATTS_PER_PU + lost[:, 0],
             source_mva=(out["source"]["p"] + 1j * out["source"]["q"]) / WATTS_PER_PU + lost,
         )

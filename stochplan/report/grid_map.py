@@ -32,8 +32,7 @@ def grid_map(result: Result) -> Figure | None:
     if "bus_voltages" not in result.tables:
         return None
     buses = result.tables["bus_voltages"].drop_duplicates("bus").set_index("bus")
-    is_placed = bool(buses[["x", "y"]].notna().any(axis=None))
-    places = _placed(buses) if is_placed else _tree_layout(buses)
+    places, is_placed = layout(buses)
     figure, axes = new_figure(11, 5.6)
     if "roads" in result.tables and is_placed:
         roads = result.tables["roads"][["x_from", "y_from", "x_to", "y_to"]].to_numpy(dtype=float).reshape(-1, 2, 2)
@@ -60,6 +59,12 @@ def grid_map(result: Result) -> Figure | None:
     for handle in legend.legend_handles:
         getattr(handle, "set_sizes", lambda _: None)([55])
     return figure
+
+
+def layout(buses: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
+    """Where to draw each bus, and whether that is where its coordinates put it."""
+    is_placed = bool(buses[["x", "y"]].notna().any(axis=None))
+    return _placed(buses) if is_placed else _tree_layout(buses), is_placed
 
 
 def plan_geojson(result: Result) -> dict[str, Any] | None:

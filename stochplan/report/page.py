@@ -45,7 +45,7 @@ def write_run_report(result: Result, figure_format: str | None = None) -> list[P
         )
     ]
     values = {"summary": result.summary, "builds": build_rows(result.plan), "devices": result.tables.get("protection")}
-    written = _write_page(result.folder, "run.html", values, drawings, figure_format)
+    written = write_page(result.folder, "run.html", values, drawings, figure_format)
     if (features := plan_geojson(result)) is not None:
         written.append(result.folder / "plan.geojson")
         write_atomically(written[-1], json_text(features))
@@ -92,10 +92,10 @@ def _write_sweep_report(folder: Path, figure_format: str | None) -> list[Path]:
     drawings: list[Drawing] = [
         (name, name.replace("_", " "), partial(sweep_curve, table, keys, name)) for name in varying
     ]
-    return _write_page(folder, "sweep.html", {"keys": keys, "table": table}, drawings, figure_format)
+    return write_page(folder, "sweep.html", {"keys": keys, "table": table}, drawings, figure_format)
 
 
-def _write_page(
+def write_page(
     folder: Path, template: str, values: dict[str, Any], drawings: list[Drawing], figure_format: str | None
 ) -> list[Path]:
     import jinja2

@@ -1,0 +1,105 @@
+"""The job of finding how much more load and generation each bus takes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stochplan.assess.hosting import DIRECTIONS, hosting_capacity
+from stochplan.assess.shortfall import limit_name
+from stochplan.assess.tables import bus_places
+from stochplan.case.files import load_case
+from stochplan.case.schema import Case
+from stochplan.errors import InputError
+from stochplan.model.assemble import Model, build_model
+from stochplan.model.declarations import Adjustments, Operation
+from stochplan.model.given import PLAN_COLUMNS, read_plan
+from stochplan.model.inputs import Inputs
+from stochplan.report.files import csv_text, json_text, write_atomically
+from stochplan.report.hosting import write_hosting_report
+from stochplan.run.folder import claimed, require_unused
+from stochplan.run.provenance import provenance
+from stochplan.run.results import Run
+from stochplan.run.settling import settle
+from stochplan.solve.first_stage import cheapest
+from stochplan.solve.stop import Stopped
+from stochplan.solve.team import Team
+
+HOSTING_FORMAT = 1
+STEERED = ("charger", "pv", "wind", "storage", "capacitor")
+
+
+def hosting_study(
+    team: Team,
+    source: str | Path | Case,
+    overrides: Mapping[str, Any],
+    plan: Path | None,
+    buses: Sequence[str],
+    period: int | None,
+    power_factor: float,
+    out: Path,
+    overwrite: bool,
+) -> dict[str, Any]:
+    """Without a plan, this is for the grid with what `given.existing` lists."""
+    case = load_case(source, overrides)
+    if not 0 < power_factor <= 1 or period not in (None, *range(1, case.economics.periods + 1)):
+        raise InputError(
+            f"--power-factor should be above 0 and at most 1, and --period from 1 to {case.economics.periods}."
+        )
+    if plan is None and case.given.committed:
+        case = load_case(case, {"given.committed": []})
+    table = None if plan is None else read_plan(plan)
+    with claimed(out):
+        if not overwrite:
+            require_unused(out, can_resume=False)
+        model = build_model(Inputs(case), Adjustments(any_plan=True))
+        declared, grid = model.declared, model.declared.grid
+        chosen = list(dict.fromkeys(grid.bus_index(name, "--bus") for name in buses)) or list(range(len(grid.buses)))
+        slices = [at for at, own in enumerate(declared.horizon.period.tolist()) if period in (None, own + 1)]
+        try:
+            operation = _operation(Run(team, out, with_exports=False), model, table)
+            capacity, broken = hosting_capacity(declared, operation, chosen, slices, power_factor, team.stop)
+        except Stopped:
+            return {"status": "stopped"}
+        warnings = list(declared.inputs.warnings)
+        if broken:
+            names = "; ".join(map(limit_name, broken[:3])) + f"; and {len(broken) - 3} more" * (len(broken) > 3)
+            warnings.insert(0, f"LIMITS ARE BROKEN ALREADY: {names}. A capacity is what makes none of them worse.")
+        summary = {"format": HOSTING_FORMAT, "status": "solved", "name": case.name, "buses": len(capacity)}
+        summary |= {
+            "hours": len(operation.hours) * len(slices),
+            "with_plan": plan is not None,
+            "power_factor": power_factor,
+        }
+        summary |= {f"{name}_kw": _spread(capacity[f"{name}_kw"]) for name in DIRECTIONS} | {"warnings": warnings}
+        write_atomically(out / "hosting.csv", csv_text(capacity))
+        write_atomically(out / "hosting.json", json_text(summary | {"provenance": provenance(case, team.size)}))
+        write_hosting_report(out, summary, capacity, bus_places(declared), grid.geographic)
+        return summary | {"folder": str(out)}
+
+
+def _operation(run: Run, model: Model, plan: pd.DataFrame | None) -> Operation:
+    """A plan's dispatch. The grid as it is needs none, unless something that exists is steered."""
+    if plan is None and not model.declared.given.locations(*STEERED):
+        return model.idle_operation(_nothing(model, run))
+    plan = pd.DataFrame(columns=PLAN_COLUMNS) if plan is None else plan
+    return settle(run, model, plan, lambda _: None).assessment.operation
+
+
+def _nothing(model: Model, run: Run) -> np.ndarray:
+    """The first stage with nothing built, whatever the case's rules would ask for."""
+    first, limits = model.program.first, model.program.first.constraints
+    row_upper, upper = limits.row_upper.copy(), limits.upper.copy()
+    row_upper[list(first.rules)] = np.inf
+    upper[[column for each in model.declared.decisions for column in each.columns]] = 0.0
+    return cheapest(
+        replace(first, constraints=replace(limits, row_upper=row_upper, upper=upper)), run.team.stop, gap=0.5
+    )
+
+
+def _spread(capacity_kw: pd.Series) -> dict[str, float]:
+    finite = capacity_kw[np.isfinite(capacity_kw)]
+    return {"least": float(finite.min()), "median": float(finite.median()), "most": float(finite.max())}

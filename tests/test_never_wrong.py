@@ -1,0 +1,43 @@
+"""`plan` and `evaluate` allow the same plans, and give them the same cost."""
+
+import contextlib
+
+import numpy as np
+import pytest
+from mixes import changed_plans, random_mix
+
+import stochplan
+from stochplan.model.assemble import build_model
+from stochplan.model.declarations import MOST_MARGIN, Adjustments
+from stochplan.model.inputs import Inputs
+from stochplan.solve.checkpoint import signature
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_enlarged_or_perturbed_plan_beats_the_bound(tmp_path, seed):
+    case = stochplan.load_case(random_mix(tmp_path, seed), {"ac.check": seed % 2 == 0})
+    result, compared = stochplan.plan(case, method=("ph", "benders", "ef")[seed % 3], gap=1e-4), 0
+    assert result.status == "solved"
+    assert stochplan.evaluate(case, result.plan).cost == pytest.approx(result.cost, rel=1e-7)
+    # The AC check corrects the model for each plan anew, so the bound then holds to the model's error.
+    slack = (1e-3 if case.ac.check else 1e-7) * abs(result.cost)
+    for plan in changed_plans(case, result.plan, seed, 8):
+        with contextlib.suppress(stochplan.InputError):
+            assert stochplan.evaluate(case, plan).cost >= result.lower_bound - slack
+            compared += 1
+    assert compared >= 3
+
+
+@pytest.mark.parametrize("seed", range(10, 22))
+def test_margins_leave_the_first_stage_alone_and_caps_the_second(tmp_path, seed):
+    inputs = Inputs(random_mix(tmp_path, seed))
+    model = build_model(inputs)
+    limits = [limit for limit, _, _ in model.instruments[0].gauges]
+    for share in (-0.2, MOST_MARGIN):
+        margins = {limit: share / 20 if "voltage" in limit.kind else share for limit in limits}
+        first, other = model.program.first, build_model(inputs, Adjustments(margins)).program.first
+        assert np.array_equal(first.cost, other.cost)
+        assert np.array_equal(first.constraints.upper, other.constraints.upper)
+        assert (first.constraints.matrix != other.constraints.matrix).nnz == 0
+    any_plan = build_model(inputs, Adjustments(any_plan=True)).program
+    assert signature(any_plan)[-2:] == signature(model.program)[-2:]
