@@ -94,6 +94,8 @@ def load_result(folder: str | Path) -> Result:
     """The result of an earlier run."""
     folder = Path(folder)
     summary = read_summary(folder)
+    if strays := [name for name in summary["tables"] if Path(str(name)).name != name]:
+        raise InputError(f"{folder / RESULT_FILE}: lists the table '{strays[0]}' outside its folder. Remove it.")
     return Result(summary, {name: read_result_table(folder / f"{name}.csv") for name in summary["tables"]}, folder)
 
 

@@ -1,7 +1,10 @@
 """The extensive form as a Pyomo model, for solvers other than HiGHS."""
 
+import contextlib
 import logging
 import math
+import tempfile
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,12 +27,23 @@ HOW_TO_GET = {
 }
 # What solvers on Pyomo's older interface call the relative gap.
 GAP_OPTION = {"cbc": "ratioGap", "glpk": "mipgap", "cplex": "mipgap", "mosek": "dparam.mio_tol_rel_gap"}
+# These would run whichever program they are told to. Names with an underscore in front are Pyomo's own, such as
+# the one that sends the model to a server.
+GO_BETWEENS = ("asl", "py")
 
 
+@contextlib.contextmanager
+def _in_empty_folder() -> Iterator[None]:
+    """Pyomo looks for a solver's program in the working directory first, which may be a stranger's run."""
+    with tempfile.TemporaryDirectory(prefix="stochplan-") as folder, contextlib.chdir(folder):
+        yield
+
+
+@_in_empty_folder()
 def find_solver(name: str) -> Any:
     """A Pyomo solver that is installed. Raises InputError, which says how to get it."""
     modern = next((each for each in (f"{name}_direct", name) if each in ModernFactory), None)
-    if modern is None and name not in pyo.SolverFactory:
+    if name.startswith("_") or name in GO_BETWEENS or (modern is None and name not in pyo.SolverFactory):
         raise InputError(f"--solver: Pyomo has no solver '{name}'. {suggest(name, ['highs', *HOW_TO_GET])}")
     logging.getLogger("pyomo").setLevel(logging.ERROR)
     solver = ModernFactory(modern) if modern else pyo.SolverFactory(name)
@@ -69,6 +83,7 @@ def pyomo_model(form: ExtensiveForm, cones: bool = True) -> pyo.ConcreteModel:
     return model
 
 
+@_in_empty_folder()
 def solve_with(name: str, form: ExtensiveForm, gap: float, stop: Stop) -> MipResult:
     solver, model = find_solver(name), pyomo_model(form)
     stop.check()

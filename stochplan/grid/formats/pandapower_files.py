@@ -1,6 +1,7 @@
 """pandapower's files and named networks as plain rows.
 
-Importing pandapower takes seconds, so JSON of its current format is read without it.
+Importing pandapower takes seconds, so JSON of its current format is read without it. Nothing that a file names
+is imported: pandapower only converts tables that are already read.
 """
 
 import inspect
@@ -18,6 +19,7 @@ import pandas as pd
 
 from scenario_gen.reading.text import check_file, read_text
 from stochplan.errors import InputError, suggest
+from stochplan.grid.formats.pandapower_objects import plain_data, refuse_objects_as_tables, without_objects
 
 Row = dict[str, Any]
 """The cells that have a value."""
@@ -48,23 +50,20 @@ def read_json_net(path: Path) -> Net:
     text = read_text(path)
     try:
         content = json.loads(text)
+        entries = content.get("_object", content) if isinstance(content, dict) else None
+        entries = json.loads(entries) if isinstance(entries, str) else entries  # as pandapower 2.0 saved it
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is not valid JSON ({error}). Save it again with pandapower.to_json.") from None
-    inner = content.get("_object", content) if isinstance(content, dict) else None
-    if not isinstance(inner, str) and not (isinstance(inner, dict) and "bus" in inner):
+    if not (isinstance(entries, dict) and "bus" in entries):
         raise InputError(f"{path}: holds no pandapower network. Save one with pandapower.to_json.")
-    if isinstance(inner, dict) and str(inner.get("format_version")).startswith("3."):
-        return _load(str(path), lambda: _current_format(inner))
-    import pandapower
-
-    return _load(str(path), lambda: plain_net(pandapower.from_json_string(text, convert=True)))
+    refuse_objects_as_tables(str(path), entries)
+    is_current = str(entries.get("format_version")).startswith("3.")
+    return _load(str(path), lambda: _current_format(entries) if is_current else _older_format(entries))
 
 
 def read_excel_net(path: Path) -> Net:
     check_file(path)
-    import pandapower
-
-    return _load(str(path), lambda: plain_net(pandapower.from_excel(str(path))))
+    return _load(str(path), lambda: _workbook(path))
 
 
 def named_net(name: str) -> Net:
@@ -121,6 +120,25 @@ def _load(label: str, load: Callable[[], Net]) -> Net:
         ) from None
     finally:
         logger.setLevel(level)
+
+
+def _workbook(path: Path) -> Net:
+    """The steps of `pandapower.from_excel`, on sheets that name no object."""
+    from pandapower.convert_format import convert_format
+    from pandapower.file_io import _from_excel_old
+    from pandapower.io_utils import from_dict_of_dfs
+
+    sheets = pd.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
+    sheets = {name: without_objects(sheet) for name, sheet in sheets.items()}
+    is_old = "parameter" in sheets.get("parameters", ())
+    return plain_net(convert_format(_from_excel_old(sheets) if is_old else from_dict_of_dfs(sheets)))
+
+
+def _older_format(entries: dict[str, Any]) -> Net:
+    from pandapower.convert_format import convert_format
+    from pandapower.file_io import from_json_dict
+
+    return plain_net(convert_format(from_json_dict({key: plain_data(entry) for key, entry in entries.items()})))
 
 
 def _current_format(content: dict[str, Any]) -> Net:
