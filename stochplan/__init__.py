@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from stochplan.case.files import load_case
     from stochplan.case.schema import Case
     from stochplan.errors import InputError
     from stochplan.report.result import Result, load_result
     from stochplan.run.api import evaluate, plan
+    from stochplan.run.loading import load_case
 
 __all__ = ["Case", "InputError", "Result", "evaluate", "load_case", "load_result", "plan"]
 
@@ -18,7 +18,7 @@ _MODULES = {
     "InputError": "errors",
     "Result": "report.result",
     "evaluate": "run.api",
-    "load_case": "case.files",
+    "load_case": "run.loading",
     "load_result": "report.result",
     "plan": "run.api",
 }

@@ -3,6 +3,9 @@
 import getpass
 import json
 import os
+import pty
+import select
+import shlex
 import shutil
 import socket
 import subprocess
@@ -13,7 +16,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from cases import random_case
+from cases import feeder_case, random_case
 
 SCRIPTS = Path(__file__).parents[1] / "slurm"
 SEARCHED = f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"
@@ -57,6 +60,11 @@ class Slurm:
     def finish(self, job):
         wait_for(lambda: self.job(job)["JobState"] in ("COMPLETED", "FAILED"))
         assert self.job(job)["ExitCode"] == "0:0", self.log(job)
+
+
+def quick_plan(folder):
+    case, out = feeder_case(folder, ac={"check": False}), folder / "run"
+    return shlex.join(["stochplan", "plan", str(case), "--out", str(out), "--method", "ef", "--scenarios", "all"])
 
 
 def free_port():
@@ -150,3 +158,53 @@ def test_srun_without_mpi_support_is_refused_with_the_cure(slurm, tmp_path):
     assert ended.returncode == 2
     assert ended.stderr.count("--mpi=pmi2") == 1
     assert not (tmp_path / "run").exists()
+
+
+def test_started_ranks_stay_on_this_machine_inside_an_allocation(slurm, tmp_path):
+    """The allocation has one task, and an srun that refuses any."""
+    (tmp_path / "srun").write_text(f"#!/bin/sh\ntouch {tmp_path}/srun-was-called\nexit 1\n")
+    (tmp_path / "srun").chmod(0o755)
+    command = f"PATH={tmp_path}:$PATH {quick_plan(tmp_path)} --ranks 2"
+    slurm.finish(slurm.run("sbatch", "--parsable", "--ntasks=1", "--wrap", command).stdout.strip())
+    assert json.loads((tmp_path / "run" / "result.json").read_text())["ranks"] == 2
+    assert not (tmp_path / "srun-was-called").exists()
+
+
+@pytest.mark.parametrize(("mpi", "options", "ranks"), [("none", "--ranks 2", 2), ("pmi2", "", 1)])
+def test_a_plan_runs_in_an_interactive_shell_of_several_tasks(slurm, tmp_path, mpi, options, ranks):
+    terminal, theirs = pty.openpty()
+    command = ["srun", "-n4", "--overcommit", f"--mpi={mpi}", "--pty", "bash", "--norc"]
+    environment = slurm.environment | {"HISTFILE": os.devnull}
+    shell = subprocess.Popen(command, env=environment, cwd=tmp_path, stdin=theirs, stdout=theirs, stderr=theirs)
+    shown = bytearray()
+
+    def screen():
+        while select.select([terminal], [], [], 0)[0]:
+            shown.extend(os.read(terminal, 65536))
+        return shown.decode(errors="replace")
+
+    try:
+        wait_for(lambda: "bash-" in screen())
+        typed = f"{quick_plan(tmp_path)} {options}; echo tasks=$SLURM_STEP_NUM_TASKS code=$? >ended; exit\n"
+        os.write(terminal, typed.encode())
+        wait_for(lambda: screen() and shell.poll() is not None)
+    finally:
+        shell.kill()
+        os.close(terminal)
+        os.close(theirs)
+    assert (tmp_path / "ended").read_text().split() == ["tasks=4", "code=0"], shown
+    assert json.loads((tmp_path / "run" / "result.json").read_text())["ranks"] == ranks
+
+
+def test_scaling_gives_up_each_size_that_had_a_whole_job(slurm, tmp_path):
+    """A stand-in for stochplan never finishes, and the signal comes as it would before the time limit."""
+    (tmp_path / "stochplan").write_text(f"#!/bin/sh\ntouch {tmp_path}/started-$SLURM_STEP_NUM_TASKS\nexec sleep 600\n")
+    (tmp_path / "stochplan").chmod(0o755)
+    stalling = Slurm(slurm.environment | {"PATH": f"{tmp_path}:{SEARCHED}"}, slurm.folder)
+    job = stalling.submit("scaling.sbatch", "case.toml", tmp_path / "run")
+    for ranks in (1, 2):
+        wait_for((tmp_path / f"started-{ranks}").exists)
+        slurm.run("scancel", "--batch", "--signal=USR1", job)
+    wait_for(lambda: slurm.job(job)["JobState"] == "FAILED")
+    assert (slurm.job(job)["Restarts"], slurm.job(job)["ExitCode"]) == ("1", "3:0")
+    assert slurm.log(job).count("do not finish within the time limit") == 2

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, ValidationInfo, model_validator
 
+from stochplan.case.held import HeldFile
 from stochplan.errors import suggest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -26,6 +27,8 @@ ByPeriod = Annotated[
 
 def find_file(value: Any, info: ValidationInfo) -> Path:
     """An existing path: beside the case file, or bundled (`example:NAME`, `pvlib:NAME`)."""
+    if isinstance(value, HeldFile) and value.folder:
+        return value
     if not isinstance(value, str | Path) or not str(value).strip():
         raise ValueError("should be a path, in quotes")
     text = str(value).strip().replace("\\", "/")

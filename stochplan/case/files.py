@@ -1,5 +1,6 @@
 """Reading and writing case files."""
 
+import os
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
@@ -7,14 +8,20 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import tomli_w
 from pydantic import ValidationError
 
 from scenario_gen.reading.text import read_text
 from stochplan.case.base import EXAMPLES
+from stochplan.case.held import HeldFile
+from stochplan.case.object_files import is_net
 from stochplan.case.problems import describe
 from stochplan.case.schema import CASE_FORMAT, Case
 from stochplan.errors import InputError, suggest
+
+CaseSource = str | Path | Case | Mapping[str, Any]
 
 WINDOWS_PATH = re.compile(
     r'"[^"\n]*\.(?:csv|tsv|txt|xlsx|json|m|epw|tntp)"|(?<=source = )"[^"\n]*"|"[A-Z]:\\[^"\n]*"', re.IGNORECASE
@@ -43,30 +50,43 @@ def case_path(source: str | Path) -> Path:
     return EXAMPLES / f"{name}.toml"
 
 
-def load_case(source: str | Path | Case, overrides: Mapping[str, Any] | None = None) -> Case:
-    """Read and validate a case file or `example:NAME`, or change a case.
+def load_case(
+    source: CaseSource,
+    overrides: Mapping[str, Any] | None = None,
+    prepare: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+) -> Case:
+    """Read and validate a case file, `example:NAME` or a dict, or change a case.
 
-    `overrides` maps dotted keys to values. The value None removes a key or a table.
+    `overrides` maps dotted keys to values. The value None removes a key or a table. `prepare` gets the content
+    with its overrides, and returns what is validated.
     """
     if isinstance(source, Case):
         if not overrides:
             return source
-        label, text, folder, content = source.name, "", Path(), case_content(source)
-    else:
+        label, text, folder, content = source.name, "", Path(), case_content(source, rename=lambda path: path)
+    elif isinstance(source, Mapping) and not is_net(source):
+        content = {"format": CASE_FORMAT, **_copied(source)}
+        label, text, folder = str(content.get("name", "case")), "", Path()
+    elif isinstance(source, str | os.PathLike):
         path = case_path(source)
         label, text, folder = str(source), _read_text(path), path.parent
         content = {"name": path.stem, **_parse(text, label)}
+    else:
+        raise InputError(
+            f"A {type(source).__name__} is no case. Give a TOML file, example:NAME, or a dict such as "
+            "{'grid': {'source': net}}."
+        )
     if isinstance(content.get("format"), int) and content["format"] > CASE_FORMAT:
         raise InputError(f"{label}: has format {content['format']}, which needs a newer stochplan. Upgrade it.")
     for key, value in (overrides or {}).items():
         _override(content, key, value)
     try:
-        return Case.model_validate(content, context={"folder": folder})
+        return Case.model_validate(prepare(content), context={"folder": folder})
     except ValidationError as error:
         raise InputError(*describe(error, Case, label, text)) from None
 
 
-def case_content(case: Case, rename: Callable[[Path], str] = str, defaults: bool = True) -> dict[str, Any]:
+def case_content(case: Case, rename: Callable[[Path], str | Path] = str, defaults: bool = True) -> dict[str, Any]:
     """The case as plain values, with each path through `rename`."""
 
     def plain(value: Any) -> Any:
@@ -107,7 +127,9 @@ def parse_value(text: str) -> Any:
 def _override(content: dict[str, Any], key: str, value: Any) -> None:
     *tables, last = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^."]+)', key)] or [key]
     for name in tables:
-        if not isinstance(content.get(name), dict):  # a short form gives way to its table
+        if isinstance(content.get(name), pd.DataFrame | pd.Series | np.ndarray):
+            content[name] = {"file": content[name]}
+        elif not isinstance(content.get(name), dict) or is_net(content[name]):  # a short form gives way to its table
             content[name] = {}
         content = content[name]
     if value is not None:
@@ -116,8 +138,16 @@ def _override(content: dict[str, Any], key: str, value: Any) -> None:
         raise InputError(f"{key}=none: the case has no such key to remove. {suggest(last, content)}")
 
 
+def _copied(value: Any) -> Any:
+    """Overrides must not change the caller's dicts."""
+    is_table = isinstance(value, Mapping) and not is_net(value)
+    return {key: _copied(inner) for key, inner in value.items()} if is_table else value
+
+
 def _from_working_directory(value: Any) -> Any:
     """A path that was typed on the command line means the working directory, if the file is there."""
+    if isinstance(value, HeldFile) or is_net(value):
+        return value
     if isinstance(value, Mapping):
         return {key: _from_working_directory(inner) for key, inner in value.items()}
     is_path = isinstance(value, Path) or (isinstance(value, str) and re.search(r"/|\.[A-Za-z]\w*$", value))

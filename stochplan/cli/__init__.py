@@ -6,8 +6,10 @@ import traceback
 
 from stochplan.cli import inspecting, planning, reading, studies
 from stochplan.cli.common import EXIT_CODES, app, complain
-from stochplan.run.launch import THREAD_VARIABLES, RanksFailed, is_first_rank, leave
+from stochplan.run.launch import leave
+from stochplan.run.launcher import RanksFailed, RanksStopped
 from stochplan.run.logs import show_progress
+from stochplan.run.surroundings import THREAD_VARIABLES, is_first_rank
 
 __all__ = ["inspecting", "main", "planning", "reading", "studies"]
 
@@ -39,6 +41,9 @@ def _explain(error: Exception) -> int:
     if isinstance(error, NoFeasiblePlan):
         complain("infeasible", ["No plan is feasible.", *str(error).splitlines()])
         return EXIT_CODES["infeasible"]
+    if isinstance(error, RanksStopped):
+        complain("stopped", [str(error)])
+        return EXIT_CODES["stopped"]
     if not isinstance(error, RanksFailed):
         traceback.print_exc()
     complain(

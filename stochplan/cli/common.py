@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from stochplan.run.launch import is_first_rank
+from stochplan.run.surroundings import is_first_rank
 
 EXIT_CODES = {"solved": 0, "evaluated": 0, "stopped": 3, "infeasible": 4}
 

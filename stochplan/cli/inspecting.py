@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def _load(case: str, settings: list[str] | None, scenarios: str | None = None) -> "Case":
-    from stochplan.case.files import load_case
+    from stochplan.run.loading import load_case
 
     return load_case(case, with_shortcuts(overrides_from(settings), scenarios=scenarios))
 

@@ -8,7 +8,8 @@ import typer
 from stochplan.cli import common
 from stochplan.cli.common import EXIT_CODES, app, overrides_from, print_facts, print_json
 from stochplan.run.api import with_shortcuts
-from stochplan.run.launch import Job, is_first_rank, run_job
+from stochplan.run.launch import Job, run_job
+from stochplan.run.surroundings import is_first_rank
 
 VARY = "A key and its values; repeat it for every combination."
 # The first of these that any point has decides a sweep's exit code.

@@ -8,16 +8,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stochplan.run.launch import Job, run_job
+from stochplan.run.surroundings import given_ranks
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from stochplan.case.schema import Case
+    from stochplan.case.files import CaseSource
     from stochplan.report.result import Result
 
 
 def plan(
-    case: "str | Path | Case",
+    case: "CaseSource",
     out: str | Path | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
@@ -30,7 +31,7 @@ def plan(
     resume: bool = False,
     overwrite: bool = False,
 ) -> "Result":
-    """Find the best plan for a case: a file, `example:NAME` or a `Case`.
+    """Find the best plan for a case: a file, `example:NAME`, a dict or a `Case`, as `load_case` takes them.
 
     `overrides` maps dotted keys of the case to values, and `method`, `scenarios`, `gap` and `solver` are
     short for four of them. Without `out`, no files are kept. Raises `InputError` for bad input; a run that
@@ -42,7 +43,7 @@ def plan(
 
 
 def evaluate(
-    case: "str | Path | Case",
+    case: "CaseSource",
     plan: "str | Path | pd.DataFrame",
     out: str | Path | None = None,
     *,
@@ -72,7 +73,18 @@ def with_shortcuts(
 def _run(
     name: str, arguments: dict[str, Any], out: str | Path | None, time_limit_s: float | None, ranks: int | None
 ) -> "Result":
+    if ranks and given_ranks() == 1 and not _is_plain([arguments["source"], arguments["overrides"]]):
+        # Ranks that we start get the objects' files, since they may not know the classes of a notebook.
+        from stochplan.run.loading import load_case
+
+        arguments |= {"source": load_case(arguments["source"], arguments["overrides"]), "overrides": {}}
     with tempfile.TemporaryDirectory(prefix="stochplan-") if out is None else nullcontext(out) as folder:
         arguments |= {"out": Path(folder), "with_exports": out is not None}
         result: Result = run_job(Job(f"stochplan.run.{name}", arguments, time_limit_s), ranks)
     return replace(result, folder=None) if out is None else result
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) in (dict, list):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str | Path | int | float | None)

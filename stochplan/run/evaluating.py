@@ -9,8 +9,7 @@ import pandas as pd
 
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import plan_solution
-from stochplan.case.files import load_case
-from stochplan.case.schema import Case
+from stochplan.case.files import CaseSource
 from stochplan.errors import InputError
 from stochplan.model.assemble import build_model
 from stochplan.model.declarations import Adjustments
@@ -18,6 +17,7 @@ from stochplan.model.given import read_plan
 from stochplan.model.inputs import Inputs
 from stochplan.report.result import Result
 from stochplan.run.folder import claimed, require_unused
+from stochplan.run.loading import load_case
 from stochplan.run.results import Outcome, Run, save_outcome, save_plan, start_results
 from stochplan.run.settling import settle
 from stochplan.solve.stop import Stopped
@@ -26,7 +26,7 @@ from stochplan.solve.team import Team
 
 def evaluate_plan(
     team: Team,
-    source: str | Path | Case,
+    source: CaseSource,
     overrides: Mapping[str, Any],
     plan: Path | pd.DataFrame,
     out: Path,

@@ -7,13 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from stochplan.case.files import load_case
+from stochplan.case.files import CaseSource
 from stochplan.case.schema import Case
 from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import build_model
 from stochplan.model.inputs import Inputs
 from stochplan.report.result import RESULT_FILE, Result, load_result, read_summary
 from stochplan.run.folder import CHECKPOINT_FILE, claimed, require_unused
+from stochplan.run.loading import load_case
 from stochplan.run.results import Run, save_outcome, save_refusal, start_results
 from stochplan.run.resume import Saved
 from stochplan.run.rounds import plan_in_rounds, with_first_room
@@ -27,7 +28,7 @@ log = logging.getLogger("stochplan")
 
 def plan_case(
     team: Team,
-    source: str | Path | Case,
+    source: CaseSource,
     overrides: Mapping[str, Any],
     out: Path,
     resume: bool,

@@ -15,6 +15,7 @@ from stochplan.case.schema import Case
 from stochplan.grid.sources import companion_files
 from stochplan.report.files import write_atomically
 from stochplan.report.result import CASE_FILE
+from stochplan.solve.team import mpi_version
 
 INPUTS_FOLDER = "inputs"
 PACKAGES = (
@@ -69,8 +70,6 @@ def save_inputs(case: Case, folder: Path) -> None:
 
 
 def provenance(case: Case, ranks: int) -> dict[str, Any]:
-    from mpi4py import MPI
-
     versions = {"python": platform.python_version()}
     for package in PACKAGES:
         try:
@@ -82,7 +81,7 @@ def provenance(case: Case, ranks: int) -> dict[str, Any]:
         "seed": case.seed,
         "input_hashes": input_hashes(case),
         "ranks": ranks,
-        "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
+        "mpi": mpi_version(),
         "host": socket.gethostname(),
         "platform": platform.platform(),
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),

@@ -7,8 +7,10 @@ import sys
 import threading
 from pathlib import Path
 
-from stochplan.run.launch import is_first_rank, leave, stop_for, take_part
+from stochplan.run.launch import leave, stop_for, take_part
+from stochplan.run.launcher import JOB_FILE, JOINED_FILE, OUTCOME_FILE
 from stochplan.run.logs import follow_launcher
+from stochplan.run.surroundings import is_first_rank
 from stochplan.solve.stop import Stop
 
 
@@ -19,15 +21,17 @@ def _obey_launcher(stop: Stop, folder: Path) -> None:
     os._exit(1)  # the launcher is gone, and mpiexec then ends the other ranks
 
 
-def main(message: Path) -> None:
-    job = pickle.loads(message.read_bytes())
+def main(folder: Path) -> None:
+    job = pickle.loads((folder / JOB_FILE).read_bytes())
     stop = stop_for(job)
     if is_first_rank():
         follow_launcher()
-        threading.Thread(target=_obey_launcher, args=(stop, message.parent), daemon=True).start()
-    outcome = take_part(job, stop)
+        threading.Thread(target=_obey_launcher, args=(stop, folder), daemon=True).start()
+    outcome = take_part(job, stop, (folder / JOINED_FILE).touch)
     if is_first_rank():
-        message.with_name("outcome").write_bytes(pickle.dumps(outcome))
+        partial = folder / f"{OUTCOME_FILE}.{os.getpid()}"  # the launcher may end us once it sees the outcome
+        partial.write_bytes(pickle.dumps(outcome))
+        partial.replace(folder / OUTCOME_FILE)
     leave(0)
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.diagnosis import PENALTIES, headline
 from stochplan.assess.plans import plan_table
+from stochplan.case.held import naming_keys
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.grid.formats.to_pandapower import grid_to_json
@@ -79,7 +80,7 @@ def start_results(run: Run, model: Model, keep: bool) -> None:
         f"{declared.plan.size} periods, {first.constraints.integer.sum()} integer decisions, {run.team.size} ranks"
     )
     for warning in declared.inputs.warnings:
-        log.warning(f"warning: {warning}")
+        log.warning(f"warning: {naming_keys(warning)}")
     try:
         if not keep:
             clear_results(out, keep=())
@@ -198,7 +199,7 @@ def _summary(outcome: Outcome, team: Team) -> dict[str, Any]:
         "warnings": [
             *(text for each in findings for text in each.warnings),
             *[first_words] * bool(first_words),
-            *model.declared.inputs.warnings,
+            *map(naming_keys, model.declared.inputs.warnings),
         ],
         "notes": notes,
         "tables": ["plan"],

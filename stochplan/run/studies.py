@@ -11,7 +11,6 @@ import pandas as pd
 from stochplan.assess.information import mean_value_plan, perfect_information
 from stochplan.assess.intervals import gap_interval, mean_interval
 from stochplan.assess.plans import plan_solution, plan_table
-from stochplan.case.files import load_case
 from stochplan.case.schema import Case
 from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import Model, build_model
@@ -20,6 +19,7 @@ from stochplan.model.given import read_plan
 from stochplan.model.inputs import Inputs
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.run.folder import claimed, require_unused
+from stochplan.run.loading import load_case
 from stochplan.run.planning import settings_of
 from stochplan.run.provenance import provenance
 from stochplan.run.scenarios import STARTING_COUNT, initial_scenarios

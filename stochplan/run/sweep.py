@@ -12,13 +12,15 @@ from typing import Any
 
 import pandas as pd
 
-from stochplan.case.files import load_case, parse_value
+from stochplan.case.files import parse_value
 from stochplan.errors import InputError
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.report.result import RESULT_FILE, SWEEP_FILE, SWEEP_FORMAT, read_result_table, read_summary
 from stochplan.run import api
 from stochplan.run.folder import claimed
-from stochplan.run.launch import given_ranks, is_first_rank
+from stochplan.run.launcher import RanksStopped
+from stochplan.run.loading import load_case
+from stochplan.run.surroundings import given_ranks, is_first_rank
 
 log = logging.getLogger("stochplan")
 
@@ -69,7 +71,7 @@ def run_points(case: str, points: list[Point], out: Path, overrides: Mapping[str
         try:
             result = api.plan(case, folder, overrides={**overrides, **point.overrides}, resume=resume, **options)
         except Exception as error:
-            if given_ranks() > 1 and not isinstance(error, InputError):
+            if isinstance(error, RanksStopped) or (given_ranks() > 1 and not isinstance(error, InputError)):
                 raise
             problem = str(error) or repr(error)
             log.error(f"error: {problem}")

@@ -8,6 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 import pyomo.core as pyo
 
+from stochplan.solve.team import world
+
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
@@ -16,7 +18,9 @@ def _quietly() -> Iterator[None]:
         yield
 
 
+world()  # first, since mpi-sppy would fail at a missing library
 with _quietly():
+    from mpisppy.MPI import COMM_WORLD
     from mpisppy.opt.ph import PH
     from mpisppy.utils import sputils
 
@@ -104,6 +108,7 @@ def start_hedging(
     consensus: np.ndarray | None,
 ) -> Hedging | None:
     """Call on every rank. Ranks beyond the number of bundles get None: mpi-sppy refuses them."""
+    comm = COMM_WORLD if comm is None else comm  # without MPI, mpi-sppy's stand-in for one rank
     takes_part = comm.Get_rank() < len(probability)
     own = comm.Split(int(takes_part), comm.Get_rank()) if comm.Get_size() > len(probability) else comm
     if not takes_part:

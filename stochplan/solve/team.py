@@ -11,13 +11,35 @@ from stochplan.solve.stop import Stop, Stopped
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 CANCEL_TAG = 7
+NO_MPI_CURE = (
+    "Run `pip install mpich`, or load your site's MPI and name its launcher in STOCHPLAN_MPIEXEC. "
+    "One rank needs no MPI."
+)
+
+
+def world() -> Any:
+    """Start MPI, and return the communicator of all ranks. None where there is no MPI library."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        # mpi-sppy does without MPI after an ImportError, but mpi4py raises a RuntimeError for a missing library.
+        sys.modules["mpi4py.MPI"] = None  # type: ignore[assignment]
+        return None
+    return MPI.COMM_WORLD
+
+
+def mpi_version() -> str:
+    """The library that `world` has loaded."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return " ".join(mpi.Get_library_version().strip("\0").splitlines()[0].split()) if mpi else "none"
 
 
 class Team:
     def __init__(self, comm: Any, stop: Stop) -> None:
+        """Without a communicator, this process is the only rank."""
         self.comm, self.stop = comm, stop
-        self.rank: int = comm.Get_rank()
-        self.size: int = comm.Get_size()
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
         self.memory: dict[str, Any] = {}
         """What tasks keep on this rank between calls."""
         self.parallel_seconds = 0.0
