@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+LOWEST := $(VENV)-lowest
+
+.PHONY: demo test test-lowest lint benchmark install-without-mpich
 
 demo: $(VENV)/.installed
 	$(BIN)/stochplan plan example:joint --ranks 2 --out runs/demo --overwrite
 
 test: $(VENV)/.developer
 	$(BIN)/pytest -n 2 --dist loadgroup -q
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest -q tests/test_versions.py
 
 lint: $(VENV)/.developer
 	$(BIN)/ruff check .
@@ -19,6 +24,12 @@ lint: $(VENV)/.developer
 benchmark: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.methods --out runs/benchmark
 
+# Into the environment of PYTHON, for a system on which mpich has no wheel.
+install-without-mpich:
+	$(PYTHON) -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
+		| grep -v '^mpich' | xargs -d '\n' $(PYTHON) -m pip install
+	$(PYTHON) -m pip install --no-deps .
+
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q -c constraints.txt -e .
@@ -26,4 +37,9 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 
 $(VENV)/.developer: $(VENV)/.installed
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[dev]"
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml constraints-lowest.txt
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python -m pip install -q --no-compile -c constraints-lowest.txt -e ".[scip]" pytest xlsxwriter
 	touch $@

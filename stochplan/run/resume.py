@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from stochplan.assess.plans import plan_solution, plan_table
+from stochplan.case.files import load_case
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.model.assemble import Model
 from stochplan.model.declarations import Adjustments, Limit
 from stochplan.model.given import PLAN_COLUMNS
 from stochplan.report.files import write_atomically
+from stochplan.report.result import CASE_FILE
 from stochplan.run.provenance import case_fingerprint
 from stochplan.solve.checkpoint import checkpoint_bytes, read_checkpoint, signature
 from stochplan.solve.driver import new_state
@@ -28,6 +30,18 @@ log = logging.getLogger("stochplan")
 
 LEAST_SECONDS_APART = 1.0
 MOST_SHARE_OF_TIME = 0.02
+
+
+def _has_true_cones(case: Case) -> bool:
+    return case.grid.power_flow == "socp" and case.solve.solver != "highs"
+
+
+def _had_true_cones(folder: Path) -> bool:
+    """For a checkpoint that does not say so itself: by the copy of the case beside it."""
+    try:
+        return _has_true_cones(load_case(folder / CASE_FILE))
+    except InputError:
+        return False
 
 
 @dataclass(frozen=True)
@@ -44,6 +58,12 @@ class Saved:
             raise InputError(
                 f"{path}: was made from other inputs; these differ: {', '.join(changed[:8])}. "
                 "Resume with the same case, or start again with --overwrite."
+            )
+        if saved.notes.get("true_cones", _had_true_cones(path.parent)) != _has_true_cones(case):
+            raise InputError(
+                f"{path}: was made with another solver. HiGHS approximates the cones of 'socp' and other solvers take "
+                "them as they are, so the saved bound and cost do not hold. Resume with the same --solver, or start "
+                "again with --overwrite."
             )
         return saved
 
@@ -71,6 +91,7 @@ class Checkpointer:
         self._path, self._model, self._state = path, model, state
         self._notes = {
             "case": case_fingerprint(model.declared.case),
+            "true_cones": _has_true_cones(model.declared.case),
             "signature": signature(model.program),
             "margins": [(*limit, margin) for limit, margin in adjustments.margins.items()],
             "penalty_factor": adjustments.penalty_factor,

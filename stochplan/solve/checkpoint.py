@@ -25,14 +25,15 @@ def checkpoint_bytes(state: State, notes: dict[str, Any]) -> bytes:
     arrays |= {f"cut_{each.name}": getattr(state.cuts, each.name) for each in fields(state.cuts)}
     text = json.dumps({"format": CHECKPOINT_FORMAT, "state": plain, "notes": notes})
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, json=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+    # No allow_pickle here: before 2.2, NumPy stores that keyword as one more array.
+    np.savez(buffer, json=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
     return buffer.getvalue()
 
 
 def read_checkpoint(path: Path) -> tuple[State, dict[str, Any]]:
     try:
         with np.load(path, allow_pickle=False) as archive:
-            arrays = dict(archive)
+            arrays = {name: archive[name] for name in archive if name != "allow_pickle"}
         content = json.loads(arrays.pop("json").tobytes())
         if content["format"] > CHECKPOINT_FORMAT:
             raise InputError(f"{path}: has format {content['format']}, which needs a newer stochplan. Upgrade it.")
