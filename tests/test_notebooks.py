@@ -14,13 +14,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from cases import mpiexec, plan_without_ac, random_case
+from cases import mpiexec, plan_rows, plan_without_ac, random_case
 
 import stochplan
-from stochplan.case.base import EXAMPLES, File, Series, Table
+from stochplan.case.base import EXAMPLES
 from stochplan.case.files import case_content
-from stochplan.case.objects import _Converter
 from stochplan.model.assemble import build_model
+from stochplan.model.given import read_plan
 from stochplan.model.inputs import Inputs
 from stochplan.run.rerun import rerun
 from stochplan.solve.checkpoint import signature
@@ -136,17 +136,13 @@ def test_an_index_keeps_its_zone_through_the_hour_that_repeats(case, zone):
     assert hourly(loaded, "load", "profile").tolist() == values.tolist()
 
 
-def test_keys_that_the_schema_gains_take_objects_too():
-    class Later(Table):
-        plans: tuple[File, ...] | File = ()
-        voltage: float | Series | None = None
-
-    table = pd.DataFrame({"asset": ["pv"]})
-    for plans in (table, [table, table.assign(asset="wind")]):
-        content = {"plans": plans, "voltage": RAMP}
-        later = Later(**_Converter(content, pd.Timestamp(2020, 1, 1), bool).convert(content, [Later], ""))
-        assert (later.plans[0] if isinstance(plans, list) else later.plans).read_text() == "asset\npv\n"
-        assert len(pd.read_csv(later.voltage.file)) == len(RAMP)
+def test_given_plans_and_the_source_voltage_take_objects(case):
+    first, second = (plan_rows((1, "charger", "far", "dc", count)) for count in (1, 2))
+    loaded = stochplan.load_case(
+        case, {"given": {"existing": first, "committed": [first, second]}, "grid.source_voltage_pu": 1 + RAMP / 50}
+    )
+    assert [read_plan(path)["quantity"].item() for path in loaded.given.existing + loaded.given.committed] == [1, 1, 2]
+    assert hourly(loaded, "grid", "source_voltage_pu").tolist() == (1 + RAMP / 50).tolist()
 
 
 def test_overrides_reach_into_an_object_and_leave_the_callers_dict_alone(case):

@@ -2,15 +2,19 @@
 
 import json
 import os
+import re
+import shlex
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from cases import COMMAND, mpiexec, plan_without_ac, random_case, run_command
 
 import stochplan
+from stochplan.case.files import parse_settings
 
 
 def on_ranks(ranks, script, *arguments, **options):
@@ -145,3 +149,17 @@ def test_mpi_sppys_own_driver_loads_a_case(case, alone, tmp_path):
     cost = float(ended.stdout.split("EF objective:")[1].split()[0])
     assert alone.lower_bound * (1 - 1e-9) <= cost <= alone.cost * (1 + 1e-4)
     assert stochplan.evaluate(case, tmp_path / "ef.plan.csv").cost >= cost
+
+
+def test_the_manuals_hub_and_spokes_bracket_the_optimum(tmp_path):
+    page = (Path(__file__).parents[1] / "docs" / "algorithms.md").read_text(encoding="utf-8")
+    words = shlex.split(re.search(r"^mpiexec [^`]*generic_cylinders[^`]*", page, re.MULTILINE)[0].replace("\\\n", ""))
+    command = [{"mpiexec": mpiexec(), "python": sys.executable}.get(word, word) for word in words]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert ended.returncode == 0, ended.stderr
+    bound, cost = map(float, re.findall(r"([\d.]+) +([\d.]+) +[\d.]+%", ended.stdout)[-1])
+    case, count, settings = (words[words.index(name) + 1] for name in ("--case", "--num-scens", "--case-settings"))
+    overrides = parse_settings(settings.split(";"))
+    optimum = plan_without_ac(case, overrides, method="ef", scenarios=count).cost
+    assert bound * (1 - 1e-6) <= optimum <= cost * (1 + 1e-6) <= 1.0101 * bound
+    assert stochplan.evaluate(case, tmp_path / "best.plan.csv", overrides=overrides).status == "evaluated"

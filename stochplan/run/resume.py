@@ -59,7 +59,8 @@ class Saved:
                 f"{path}: was made from other inputs; these differ: {', '.join(changed[:8])}. "
                 "Resume with the same case, or start again with --overwrite."
             )
-        if saved.notes.get("true_cones", _had_true_cones(path.parent)) != _has_true_cones(case):
+        had_true_cones = saved.notes["true_cones"] if "true_cones" in saved.notes else _had_true_cones(path.parent)
+        if had_true_cones != _has_true_cones(case):
             raise InputError(
                 f"{path}: was made with another solver. HiGHS approximates the cones of 'socp' and other solvers take "
                 "them as they are, so the saved bound and cost do not hold. Resume with the same --solver, or start "

@@ -20,7 +20,7 @@ CHECKPOINT_FORMAT = 1
 def checkpoint_bytes(state: State, notes: dict[str, Any]) -> bytes:
     """`notes` are whatever the caller needs to recognise and rebuild the problem."""
     values = {each.name: getattr(state, each.name) for each in fields(state) if each.name != "cuts"}
-    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    arrays: dict[str, Any] = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     plain = {name: value for name, value in values.items() if name not in arrays}
     arrays |= {f"cut_{each.name}": getattr(state.cuts, each.name) for each in fields(state.cuts)}
     text = json.dumps({"format": CHECKPOINT_FORMAT, "state": plain, "notes": notes})

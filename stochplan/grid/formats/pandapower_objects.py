@@ -29,7 +29,7 @@ def is_marked(value: Any) -> bool:
 
 def refuse_objects_as_tables(label: str, entries: dict[str, Any]) -> None:
     for kind in ESSENTIAL_TABLES:
-        if is_marked(entry := entries.get(kind)) and entry["_class"] not in ("DataFrame", "GeoDataFrame"):
+        if is_marked(entry := entries.get(kind, {})) and entry["_class"] not in ("DataFrame", "GeoDataFrame"):
             raise InputError(
                 f"{label}: '{kind}' is no table, but names the Python object {entry['_module']}.{entry['_class']}, "
                 "which is not loaded. Save the grid again with pandapower.to_json."
