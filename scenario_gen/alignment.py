@@ -1,14 +1,16 @@
 """Series of different years and zones on one calendar."""
 
+from collections.abc import Callable
 from datetime import tzinfo
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from scenario_gen.errors import InputError
 from scenario_gen.reading.clocks import find_zone, standard_offset
-
-TYPICAL_YEAR = 2023
+from scenario_gen.reading.time_columns import TYPICAL_YEAR
+from scenario_gen.wall_clock import wall_time
 
 
 def standard_time(index: pd.DatetimeIndex, timezone: str | tzinfo | None) -> pd.DatetimeIndex:
@@ -19,30 +21,76 @@ def standard_time(index: pd.DatetimeIndex, timezone: str | tzinfo | None) -> pd.
     return index.tz_convert("UTC").tz_localize(None) + standard_offset(zone, index.min().year)
 
 
-def align(series: pd.Series, hours: pd.DatetimeIndex, timezone: str | tzinfo | None, source: str) -> np.ndarray:
+def align(
+    series: pd.Series,
+    hours: pd.DatetimeIndex,
+    timezone: str | tzinfo | None,
+    source: str,
+    *,
+    by_weekday: bool = False,
+    clock_rule: tzinfo | None = None,
+    warn: Callable[[str], None] = lambda _: None,
+) -> np.ndarray:
     """The values of an hourly `series` in the study's `hours`, which are in standard time.
 
     An hour that the series has is taken as it is. Any other comes from the same month, day and hour: the study's
     first year from the series' first, and so on, starting again when they run out. A missing 29 February repeats
-    the 28th. Weekdays are not matched.
+    the 28th. With `by_weekday` it comes from the nearest day that is the same weekday, at the same hour on the wall
+    clock of `clock_rule`.
     """
     own = standard_time(series.index, timezone).floor("h")
     rows = own.get_indexer(hours)
-    if (rows < 0).any():
-        order = np.argsort(_day_and_hour(own), kind="stable")
-        keys, wanted = _day_and_hour(own)[order], _day_and_hour(hours)
-        wanted = np.where((wanted // 100 == 229) & ~np.isin(wanted, keys), wanted - 100, wanted)
-        first = np.searchsorted(keys, wanted)
-        years = np.searchsorted(keys, wanted, side="right") - first
-        if not years.all():
+    if (borrowed := rows < 0).any():
+        rows = np.where(borrowed, _same_date(own, hours), rows)
+        if (rows < 0).sum() == 1 and len(own) >= 24 and (rows[0] < 0 or rows[-1] < 0) and len(rows) > 1:
+            # Whole days of summer time end an hour before those of standard time do.
+            edge, beside = (0, rows[1] + 23) if rows[0] < 0 else (-1, rows[-2] - 23)
+            if 0 <= beside < len(own):
+                rows[edge], borrowed[edge] = beside, False
+                warn(
+                    f"{Path(source).name}: lacks {hours[edge]:%d %B %H:%M} standard time, so the nearest day gives it."
+                )
+        if (rows < 0).any():
             raise InputError(
                 f"{source}: runs from {own[0]} to {own[-1]} in standard time, so it has nothing for "
-                f"{(years == 0).sum()} hours of the study, first {hours[years.argmin()]:%d %B %H:%M}. "
+                f"{(rows < 0).sum()} hours of the study, first {hours[rows.argmin()]:%d %B %H:%M}. "
                 "Give a whole year, or shorten the study with time.start and time.hours."
             )
-        year = hours.year.to_numpy() - hours[0].year - (_day_and_hour(hours) < _day_and_hour(hours[:1]))
-        rows = np.where(rows < 0, order[first + year % years], rows)
+    if by_weekday and borrowed.any():
+        matched = _same_weekday(own, own[rows], hours, clock_rule)
+        if (matched[borrowed] < 0).any():
+            warn(
+                f"{Path(source).name}: is from {own[0].year}, and too short to be moved by some days, so its weekdays "
+                "do not meet the study's. Give a week or more, or set time.start to its own dates."
+            )
+        else:
+            rows = np.where(borrowed, matched, rows)
     return series.to_numpy(dtype=float)[rows]
+
+
+def _same_date(own: pd.DatetimeIndex, hours: pd.DatetimeIndex) -> np.ndarray:
+    """For each hour, a row of `own` with its month, day and hour, or -1."""
+    order = np.argsort(_day_and_hour(own), kind="stable")
+    keys, wanted = _day_and_hour(own)[order], _day_and_hour(hours)
+    wanted = np.where((wanted // 100 == 229) & ~np.isin(wanted, keys), wanted - 100, wanted)
+    first = np.searchsorted(keys, wanted)
+    years = np.searchsorted(keys, wanted, side="right") - first
+    year = hours.year.to_numpy() - hours[0].year - (_day_and_hour(hours) < _day_and_hour(hours[:1]))
+    return np.where(years > 0, order[np.minimum(first + year % np.maximum(years, 1), len(own) - 1)], -1)
+
+
+def _same_weekday(
+    own: pd.DatetimeIndex, same_date: pd.DatetimeIndex, hours: pd.DatetimeIndex, clock_rule: tzinfo | None
+) -> np.ndarray:
+    """For each hour, the row of `own` near `same_date` that has its weekday and its hour on the wall clock, or -1."""
+    days = (hours.dayofweek - same_date.dayofweek + 3) % 7 - 3
+    wanted = (same_date + pd.to_timedelta(days, unit="D") + (wall_time(hours, clock_rule) - hours)).floor("h")
+    row_at = pd.Series(np.arange(len(own)), wall_time(own, clock_rule).floor("h"))
+    row_at = row_at[~row_at.index.duplicated()]
+    rows = np.full(len(hours), -1)
+    for weeks in (0, 1, -1):  # a week further in at the series' ends, and where its clock skips the hour
+        rows = np.where(rows < 0, row_at.reindex(wanted + pd.Timedelta(weeks=weeks), fill_value=-1), rows)
+    return rows
 
 
 def typical_year(index: pd.DatetimeIndex) -> pd.DatetimeIndex | None:

@@ -24,6 +24,8 @@ class Stay:
     hours: int
     trip_kwh: float
     """What the trip that follows takes from the battery."""
+    summer_shift_h: int = 0
+    """How far the wall clock is ahead of `start_h`."""
 
     @property
     def end_h(self) -> int:
@@ -31,7 +33,9 @@ class Stay:
 
     @property
     def is_overnight(self) -> bool:
-        return any(hour % HOURS_PER_DAY < NIGHT_ENDS_H for hour in range(self.start_h, self.end_h))
+        return any(
+            (hour + self.summer_shift_h) % HOURS_PER_DAY < NIGHT_ENDS_H for hour in range(self.start_h, self.end_h)
+        )
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,14 @@ class Car:
     def repeated(self, span_h: int, times: int) -> "Car":
         stays = (replace(stay, start_h=stay.start_h + turn * span_h) for turn in range(times) for stay in self.stays)
         return replace(self, stays=tuple(stays))
+
+    def in_standard_time(self, summer_shift_h: int, horizon_h: int) -> "Car":
+        """The car whose times were given on a wall clock that is so many hours ahead."""
+        stays = (
+            replace(stay, start_h=(stay.start_h - summer_shift_h) % horizon_h, summer_shift_h=summer_shift_h)
+            for stay in self.stays
+        )
+        return replace(self, stays=tuple(sorted(stays, key=lambda stay: stay.start_h)))
 
 
 def sample_commuters(

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
 
 from scenario_gen.errors import InputError
+from scenario_gen.reading.clocks import find_zone
+from scenario_gen.wall_clock import in_standard_time, summer_shift_h
 
 # Assumed relative numbers of arrivals in each hour of the day: a commuting peak, and a broad weekend.
 WEEKDAY_ARRIVALS = (4, 2, 1, 1, 3, 10, 26, 52, 56, 48, 50, 58, 66, 64, 66, 78, 88, 96, 84, 58, 40, 27, 15, 7)
@@ -52,12 +55,14 @@ def simulate_ev_demand(
     efficiency: float = 0.92,
     weekday_arrivals: Sequence[float] = WEEKDAY_ARRIVALS,
     weekend_arrivals: Sequence[float] = WEEKEND_ARRIVALS,
+    timezone: str | tzinfo | None = None,
 ) -> EvDemand:
     """Drive every car every day, and charge it whenever the day's trip would eat into its reserve.
 
     The distance is uniform, and so is the target state of charge, between the trip's need and full.
     The arrival weights cover a day in equal bins, any number of them. A charge that outlasts the last
     day continues on the first, so no energy is lost. The batteries and distances are the paper's.
+    Drivers arrive by the wall clock of `timezone`, and the result is in its standard time.
     """
     _check_range(vehicles, daily_distance_km[1])
     rng = np.random.default_rng(seed)
@@ -69,7 +74,9 @@ def simulate_ev_demand(
     soc = rng.uniform(0.2, 1.0, cars)
     first_soc = soc.copy()
     dates = pd.date_range(pd.Timestamp(start).normalize(), periods=days, freq="D")
-    demand_kw = np.zeros(24 * days)
+    hours = pd.date_range(dates[0], periods=24 * days, freq="h")
+    shift_h = summer_shift_h(hours, find_zone(timezone) if isinstance(timezone, str) else timezone)
+    demand_kw = np.zeros(len(hours))
     counts = np.zeros((2, SOC_BINS))
     charged_kwh = driven_kwh = 0.0
     lowest, highest = 1.0, 0.0
@@ -80,7 +87,9 @@ def simulate_ev_demand(
         target = rng.uniform(need[low], 1.0)
         energy_kwh = (target - soc[low]) * battery_kwh[low]
         arrival_h = draw_hours(rng, weekend_arrivals if weekday >= 5 else weekday_arrivals, len(low))
-        add_charges(demand_kw, 24 * day + arrival_h, energy_kwh / efficiency, charger_kw[low])
+        add_charges(
+            demand_kw, in_standard_time(24 * day + arrival_h, shift_h), energy_kwh / efficiency, charger_kw[low]
+        )
         for row, values in enumerate((soc[low], target)):
             counts[row] += np.histogram(values, SOC_BINS, (0.0, 1.0))[0]
         soc[low] = target
@@ -92,7 +101,7 @@ def simulate_ev_demand(
     charges = int(counts[0].sum())
     bins = pd.Index(np.arange(1, SOC_BINS + 1) / SOC_BINS, name="soc_up_to")
     return EvDemand(
-        demand_kw=pd.Series(demand_kw, pd.date_range(dates[0], periods=24 * days, freq="h"), name="ev_kw"),
+        demand_kw=pd.Series(demand_kw, hours, name="ev_kw"),
         soc=pd.DataFrame(counts.T / max(charges, 1), bins, ["start", "end"]),
         charges=charges,
         charged_kwh=float(charged_kwh),

@@ -9,6 +9,8 @@ import pandas as pd
 from scenario_gen.errors import InputError
 
 MAX_YEARS = 50
+# This many equal distances in a row are a step of their own, even on a day that has a shorter one.
+STEADY_RUN = 12
 FILLS = ("interpolate", "previous_day", "zero")
 
 
@@ -27,21 +29,29 @@ class Samples:
         return f"{self.path}, line {self.lines[row]}"
 
 
-def steps_in_minutes(samples: Samples) -> np.ndarray:
-    """The length of each sample: the shortest distance between stamps on its day. Markets change their step."""
-    if len(samples.minutes) == 1:
-        return np.array([60])
+def check_span(samples: Samples) -> None:
     if samples.minutes[-1] - samples.minutes[0] > MAX_YEARS * 366 * 1440:
         raise InputError(
             f"{samples.path}: spans more than the limit of {MAX_YEARS} years. Check the first and last date."
         )
-    distance = np.diff(samples.minutes)
-    if np.median(distance) > 60:
-        raise InputError(
-            f"{samples.path}: has a value only every {np.median(distance) / 60:g} hours. Give at least one an hour."
-        )
-    distance = np.append(distance, distance[-1])
-    steps = np.minimum(pd.Series(distance).groupby(samples.minutes // 1440).transform("min").to_numpy(), 60)
+
+
+def step_lengths(minutes: np.ndarray) -> np.ndarray:
+    """The minutes from each rising stamp on: the shortest distance on its day, or that of a steady run."""
+    if len(minutes) == 1:
+        return np.array([60])
+    distance = pd.Series(np.append(np.diff(minutes), minutes[-1] - minutes[-2]))
+    run = distance.groupby((distance != distance.shift()).cumsum()).transform("size")
+    shortest = distance.groupby(minutes // 1440).transform("min")
+    return np.minimum(np.where(run >= STEADY_RUN, distance, shortest), 60)
+
+
+def steps_in_minutes(samples: Samples) -> np.ndarray:
+    """The length of each sample, which must divide an hour. Markets change their step."""
+    steps = step_lengths(samples.minutes)
+    distance = np.diff(samples.minutes, append=samples.minutes[-1] + steps[-1])
+    if len(steps) > 1 and (usual := np.median(distance[:-1])) > 60:
+        raise InputError(f"{samples.path}: has a value only every {usual / 60:g} hours. Give at least one an hour.")
     odd = (60 % steps > 0) | ((samples.minutes - samples.minutes[0]) % np.minimum(steps, steps[0]) > 0)
     if odd.any():
         row = min(int((odd & (distance == steps)).argmax()) + 1, len(steps) - 1)
@@ -76,6 +86,11 @@ def _filled(samples: Samples, values: np.ndarray, slots: np.ndarray, fine: int, 
     gaps = np.isnan(values)
     first = int(gaps.argmax())
     extent = f"{gaps.sum() * fine / 60:g} of {len(values) * fine / 60:g} hours"
+    day, middle = 1440 // fine, _stamp(samples.minutes[0] + first * fine + 720)
+    is_one_day = gaps.sum() == gaps[first : first + day].sum() == day <= first and first not in slots
+    if not fill_gaps and is_one_day and (middle.month, middle.day) == (2, 29):
+        samples.warnings.append("it leaves out 29 February, which repeats the 28th.")
+        return np.where(gaps, np.roll(values, day), values)
     if not fill_gaps:
         row = min(int(np.searchsorted(slots, first)), len(slots) - 1)
         cause = "a value is missing" if slots[row] == first else "rows are missing before this one"

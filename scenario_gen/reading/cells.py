@@ -1,4 +1,4 @@
-"""The cells of a CSV or xlsx file as text, before any is known to be a header."""
+"""The cells of a CSV, xlsx, HTML or JSON file as text, before any is known to be a header."""
 
 import csv
 import io
@@ -13,13 +13,16 @@ from pathlib import Path
 from typing import Any
 
 from scenario_gen.errors import InputError, suggest
-from scenario_gen.reading.text import MAX_FILE_MB, check_file, read_text
+from scenario_gen.reading.json_tables import JSON, json_rows
+from scenario_gen.reading.markup import MARKUP, markup_rows
+from scenario_gen.reading.text import MAX_FILE_MB, check_file, first_bytes, read_text
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 5_000
 HEAD_ROWS = 300
 SEPARATORS = ("\t", ";", "|", ",")
 COMMENT = re.compile(r"#(?!N/A|NV$|[A-Z/0]+[!?])|//")
+OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 BLANKS = " \t\n\u00a0\u202f\u2009\u200b"
 Rows = list[tuple[int, list[str]]]
 """Each row that is not empty, with its line number and without empty cells at its end."""
@@ -34,9 +37,11 @@ def read_cells(
 ) -> tuple[dict[str, Rows], str]:
     """The rows of each sheet that has any, and the separator. A CSV file is one sheet without a name."""
     check_file(path)
-    if path.suffix.lower() in (".xls", ".ods", ".numbers", ".xlsb"):
+    # The content decides, since portals give text the suffix of a workbook.
+    start = first_bytes(path, len(OLD_WORKBOOK))
+    if path.suffix.lower() in (".ods", ".numbers", ".xlsb") or start == OLD_WORKBOOK:
         raise InputError(f"{path}: this kind of spreadsheet is not read. Save it as .xlsx or CSV.")
-    if zipfile.is_zipfile(path) or path.suffix.lower() == ".xlsx":
+    if is_workbook(path):
         if encoding:
             raise InputError(f"{path}: is a workbook, so encoding has no effect. Remove it.")
         return _workbook(path, sheet), ""
@@ -45,6 +50,10 @@ def read_cells(
     text = read_text(path, encoding)
     if text.count("\n") > MAX_ROWS:
         raise _too_large(path)
+    if MARKUP.match(text):
+        return {"": _trimmed(path, markup_rows(text))}, ""
+    if JSON.match(text):
+        return {"": _trimmed(path, enumerate(([*map(_text, row)] for row in json_rows(path, text)), 1))}, ""
     # A quote in a comment must not open a cell.
     text = re.sub(r"(?m)^#.*", lambda line: line[0].replace('"', ""), text)
     try:
@@ -59,6 +68,11 @@ def read_cells(
         if any("\n" in cell for cell in cells):
             raise InputError(f"{path}, line {line}: a quote is never closed. Close or remove it.")
     return {"": rows}, separator
+
+
+def is_workbook(path: Path) -> bool:
+    """Whether the file is an xlsx workbook, or a damaged one."""
+    return zipfile.is_zipfile(path) or (path.suffix.lower() == ".xlsx" and first_bytes(path, 2) == b"PK")
 
 
 def plain_name(name: str) -> str:

@@ -2,14 +2,15 @@
 
 import re
 from datetime import timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from itertools import chain
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 import numpy as np
 import pandas as pd
 
 from scenario_gen.errors import InputError
 
-ZONES_IN_HEADERS = {"CES?T|MES?Z": "Europe/Berlin", "EES?T": "Europe/Helsinki", "WES?T": "Europe/Lisbon"}
+SOLAR_TIME = "solar time"
 # One zone for each common rule of when the clocks change.
 CLOCK_RULES = (
     *("Europe/Berlin", "Europe/London", "Europe/Helsinki"),
@@ -28,20 +29,23 @@ def find_zone(name: str) -> tzinfo:
         raise InputError(f"'{name}' is no time zone. Use a name such as 'Europe/Berlin', or 'UTC+1'.") from None
 
 
-def stated_zone(column: str, preamble: str) -> tzinfo | None:
-    """The zone in a time column's name, or in a remark such as `time in UTC` above the header."""
-    remark = re.search(rf"\b{re.escape(column)} in (UTC\S*|[A-Z]\w+/[\w/]+)", preamble)
-    text = remark[1] if remark else column
-    for letters, zone in ZONES_IN_HEADERS.items():
-        if re.search(rf"(?<![A-Za-z])({letters})(?![A-Za-z])", text):
-            return ZoneInfo(zone)
-    named = re.search(r"(?i:(?<![a-z])(UTC|GMT)(?![a-z]) ?([-+][\d:]+)?)|(Europe|America|Asia|Australia)/[\w/]+", text)
-    return find_zone(named[0]) if named else None
+def is_utc(zone: tzinfo | None) -> bool:
+    return str(zone) in ("UTC", "Etc/UTC", "Etc/GMT")
+
+
+def solar_zone(longitude: float) -> tzinfo:
+    """The whole-hour zone whose noon is nearest to the sun's."""
+    return timezone(timedelta(hours=round(((longitude + 180) % 360 - 180) / 15)), SOLAR_TIME)
 
 
 def standard_offset(zone: tzinfo, year: int) -> timedelta:
     """The zone's offset from UTC in winter."""
-    return min(pd.Timestamp(year, month, 15).tz_localize(zone).utcoffset() for month in (1, 7))
+    return min(pd.Timestamp(year, month, 15, 12).tz_localize(zone).utcoffset() for month in (1, 7))
+
+
+def from_standard_time(stamps: pd.DatetimeIndex, zone: tzinfo) -> pd.DatetimeIndex:
+    """The instants that these stamps mean in the zone's winter time."""
+    return (stamps - standard_offset(zone, stamps.min().year)).tz_localize("UTC").tz_convert(zone)
 
 
 def localise(clock: pd.DatetimeIndex, zone: tzinfo) -> pd.DatetimeIndex:
@@ -56,11 +60,13 @@ def irregularities(index: pd.DatetimeIndex) -> int:
     return int(((steps == 0) | (steps > 3600)).sum())
 
 
-def guess_clock_rule(clock: pd.DatetimeIndex, has_value: np.ndarray) -> tzinfo | None:
-    """A zone whose clock changes fall just where these stamps skip or repeat an hour."""
-    best, fewest = None, irregularities(clock[has_value])
-    for name in CLOCK_RULES if fewest else ():
-        local = localise(clock, ZoneInfo(name))[has_value]
-        if not local.hasnans and irregularities(local) < fewest:
-            best, fewest = ZoneInfo(name), irregularities(local)
-    return best
+def zone_with_offsets(utc: pd.DatetimeIndex, offset_s: np.ndarray) -> tzinfo | None:
+    """A zone whose clocks change just as these offsets do, if they change."""
+    changes = np.flatnonzero(np.diff(offset_s))[:50]
+    if not len(changes):
+        return None
+    probes = [(utc[row].to_pydatetime(), offset_s[row]) for row in (0, *changes, *(changes + 1), -1)]
+    for zone in map(ZoneInfo, chain(CLOCK_RULES, sorted(available_timezones()))):
+        if all(instant.astimezone(zone).utcoffset() == timedelta(seconds=seconds) for instant, seconds in probes):
+            return zone
+    return None

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import tzinfo
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,17 @@ import pandas as pd
 
 from scenario_gen.errors import InputError
 from scenario_gen.ev import add_charges
-from scenario_gen.reading.stamps import clock_seconds, parse_stamps
+from scenario_gen.reading.clocks import SOLAR_TIME, find_zone, is_utc
+from scenario_gen.reading.session_times import SessionTimes, read_session_times
+from scenario_gen.reading.stamps import clock_seconds
 from scenario_gen.reading.tables import Table, read_table
+from scenario_gen.wall_clock import in_standard_time, summer_shift_h
 
+HOUR = pd.Timedelta(hours=1)
+MOST_KWH = 2000
+# More unusable rows than this share are a wrong column or unit, not a few faults of the record.
+MOST_UNUSABLE = 0.1
+UNIT = re.compile(r"(?i:[km]wh)|(?<![A-Za-z])(?i:wh)(?![a-z])|Wh(?![a-z])")
 KWH_PER_UNIT = {"wh": 0.001, "kwh": 1.0, "mwh": 1000.0}
 # A run of empty days that chance would bring about less often than this is a gap in the record.
 GAP_CHANCE = 0.001
@@ -23,13 +32,14 @@ class Sessions:
     """Measured sessions, and how often they happen."""
 
     arrival_h: np.ndarray
-    """The time of day."""
+    """The time of day on the wall clock."""
     energy_kwh: np.ndarray
     power_kw: np.ndarray
     on_weekend: np.ndarray
     per_day: tuple[float, float]
     """On a weekday and on a day of the weekend, counting only days with data."""
     days_without_data: int
+    warnings: tuple[str, ...] = ()
 
     @property
     def mean_per_day(self) -> float:
@@ -45,55 +55,143 @@ def read_sessions(
     energy_unit: str | None = None,
     charger_kw: float | None = None,
     date_order: str | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    local_zone: tzinfo | None = None,
 ) -> Sessions:
-    """A session draws `charger_kw` until it has its energy, or else an even power until its departure."""
-    table = read_table(path, hint=arrival_column)
+    """A session draws `charger_kw` until it has its energy, or else an even power until its departure.
+
+    `timezone` is the zone of stamps that name none. Those with a zone are moved to the wall clock of `local_zone`.
+    A few unusable rows are left out, and counted in `warnings`.
+    """
+    table = read_table(path, sheet=sheet, decimal=decimal, encoding=encoding, hint=arrival_column)
     if not len(table):
         raise InputError(f"{path}: has no sessions. It needs a row for each, with its arrival and energy.")
-    arrival = parse_stamps(table.text(table.find(arrival_column)), table.place, date_order).clock
-    name = table.find(energy_column)
-    stated = re.search(r"(?<![a-z])[km]?wh(?![a-z])", name.lower())
-    if not (unit := energy_unit or (stated and stated[0])):
-        raise InputError(f"{path}: the column '{name}' names no unit. Set energy_unit to Wh, kWh or MWh.")
-    energy_kwh = table.numbers(name) * KWH_PER_UNIT[unit.lower()]
-    _refuse(table, (energy_kwh < 0) | (energy_kwh > 2000), f"'{name}' is outside 0 to 2,000 kWh. Check it and its unit")
+    zone = find_zone(timezone) if timezone else None
+    arrivals = read_session_times(table, arrival_column, "arrival_column", date_order)
+    energy_kwh, problems = _energy_kwh(table, energy_column, energy_unit)
+    is_empty = np.zeros(len(table), dtype=bool)
     if charger_kw:
         power_kw = np.full(len(table), charger_kw)
     else:
-        departure = parse_stamps(table.text(table.find(departure_column)), table.place, date_order).clock
-        stay_h = np.asarray((departure - arrival) / pd.Timedelta(hours=1))
-        _refuse(table, stay_h <= 0, "the departure is not after the arrival. Correct it, or set charger_kw")
-        power_kw = np.maximum(energy_kwh, 1e-9) / stay_h
+        departures = read_session_times(table, departure_column, "departure_column", date_order)
+        stay_h = _stays_h(arrivals, departures, zone or local_zone)
+        is_empty = (energy_kwh == 0) & ~(stay_h > 0)
+        for row in np.flatnonzero(~(stay_h > 0)).tolist():
+            cause = departures.problems.get(row, "it is not after the arrival. Correct it")
+            problems.setdefault(row, f"no departure: {cause}, or set charger_kw")
+        power_kw = np.maximum(energy_kwh, 1e-9) / np.where(stay_h > 0, stay_h, np.nan)
+    used, warnings = _usable_rows(table, problems | arrivals.problems, is_empty)
+    arrival = _on_wall_clock(arrivals, zone, local_zone, warnings)[used]
     counts = pd.Series(1, arrival).sort_index().resample("D").sum()
     if len(counts) < 7:
         raise InputError(f"{path}: covers {len(counts)} days. Give at least a week, to tell weekdays from weekends.")
     (weekday, lost), (weekend, more_lost) = (
         _daily_rate(counts[(counts.index.dayofweek >= 5) == kind].to_numpy()) for kind in (False, True)
     )
-    arrival_h = np.asarray((arrival - arrival.normalize()) / pd.Timedelta(hours=1))
-    return Sessions(arrival_h, energy_kwh, power_kw, arrival.dayofweek >= 5, (weekday, weekend), lost + more_lost)
+    arrival_h = np.asarray((arrival - arrival.normalize()) / HOUR)
+    notes = tuple(f"{path.name}: {text}" for text in warnings)
+    on_weekend = arrival.dayofweek >= 5
+    return Sessions(
+        arrival_h, energy_kwh[used], power_kw[used], on_weekend, (weekday, weekend), lost + more_lost, notes
+    )
+
+
+def _energy_kwh(table: Table, column: str, unit: str | None) -> tuple[np.ndarray, dict[int, str]]:
+    """Each row's energy, and the problems by row."""
+    name = table.find(column, "energy_column")
+    stated = UNIT.search(name)
+    if not (unit := unit or (stated[0] if stated else None)):
+        raise InputError(f"{table.path}: the column '{name}' names no unit. Set energy_unit to Wh, kWh or MWh.")
+    energy_kwh, cells = table.numbers_or_nan(name) * KWH_PER_UNIT[unit.lower()], table.text(name)
+    return energy_kwh, {
+        row: f"'{cells[row][:40]}' in '{name}' is no number from 0 to {MOST_KWH:,} kWh. Check it, and energy_unit"
+        for row in np.flatnonzero(~((energy_kwh >= 0) & (energy_kwh <= MOST_KWH))).tolist()
+    }
+
+
+def _stays_h(arrivals: SessionTimes, departures: SessionTimes, zone: tzinfo | None) -> np.ndarray:
+    """The hours that pass, which across a clock change is not the difference of the stamps."""
+    zone = arrivals.zone or departures.zone or zone
+    start, end, latest_end = arrivals.instants(zone), departures.instants(zone), departures.instants(zone, False)
+    if (start.tz is None) != (end.tz is None):
+        start, end, latest_end = arrivals.written, departures.written, departures.written
+    if departures.date_column == arrivals.date_column:  # an earlier time on the same date is the next day's
+        is_overnight = departures.written < arrivals.written
+        next_day = replace(departures, written=departures.written + pd.Timedelta(days=1))
+        end = end.where(~is_overnight, next_day.instants(zone)) if is_overnight.any() else end
+    return np.asarray((end.where(end > start, latest_end) - start) / HOUR)
+
+
+def _usable_rows(table: Table, problems: dict[int, str], is_empty: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Which rows are sessions, and what to say of the others."""
+    faulty, warnings = sorted(row for row in problems if not is_empty[row]), []
+    if len(faulty) > max(1, MOST_UNUSABLE * len(table)):
+        raise InputError(
+            f"{table.place(faulty[0])}: {problems[faulty[0]]}. In all, {len(faulty):,} of {len(table):,} rows are "
+            "unusable, which is too many to leave out."
+        )
+    if faulty:
+        warnings.append(
+            f"{len(faulty)} of {len(table):,} sessions cannot be used and {'is' if len(faulty) == 1 else 'are'} left "
+            f"out, first line {table.lines[faulty[0]]}: {problems[faulty[0]]}."
+        )
+    if is_empty.any():
+        warnings.append(
+            f"events with neither energy nor a stay are left out: {is_empty.sum()}, first line "
+            f"{table.lines[is_empty.argmax()]}."
+        )
+    return ~is_empty & ~np.isin(np.arange(len(table)), faulty), warnings
+
+
+def _on_wall_clock(
+    times: SessionTimes, zone: tzinfo | None, local_zone: tzinfo | None, warnings: list[str]
+) -> pd.DatetimeIndex:
+    instants = times.instants(zone)
+    if instants.tz is None:
+        if times.unclear_zone:
+            warnings.append(
+                f"'{times.unclear_zone}' is no certain zone, so its times are taken as local. Set timezone."
+            )
+        return times.written
+    place = local_zone or zone or (times.place if str(times.place) != SOLAR_TIME else None)
+    in_utc = is_utc(instants.tz) and (times.offset_s is None or not np.nan_to_num(times.offset_s).any())
+    if in_utc and not local_zone and (place is None or is_utc(place)):
+        warnings.append("UTC is taken as local time, which may shift the charging. Set time.timezone to the place's.")
+    return instants.tz_convert(place).tz_localize(None) if place else times.written
 
 
 def resample_sessions(
-    sessions: Sessions, per_day: float, *, seed: int | Sequence[int], start: pd.Timestamp, days: int
+    sessions: Sessions,
+    per_day: float,
+    *,
+    seed: int | Sequence[int],
+    start: pd.Timestamp,
+    days: int,
+    zone: tzinfo | None = None,
 ) -> pd.Series:
-    """Hourly kW. Each day draws a Poisson number of whole sessions from the measured days of its kind."""
+    """Hourly kW in the standard time of `zone`.
+
+    Each day draws a Poisson number of whole sessions from the measured days of its kind, at their wall-clock times.
+    """
     rng = np.random.default_rng(seed)
     pools = [np.flatnonzero(sessions.on_weekend == kind) for kind in (False, True)]
     hours = pd.date_range(start.normalize(), periods=24 * days, freq="h")
-    demand_kw = np.zeros(len(hours))
+    demand_kw, shift_h = np.zeros(len(hours)), summer_shift_h(hours, zone)
     for day, weekday in enumerate(hours[::24].dayofweek):
         kind = int(weekday >= 5)
         if count := rng.poisson(sessions.per_day[kind] * per_day / sessions.mean_per_day):
             drawn = rng.choice(pools[kind], count)
-            start_h = 24 * day + sessions.arrival_h[drawn]
+            start_h = in_standard_time(24 * day + sessions.arrival_h[drawn], shift_h)
             add_charges(demand_kw, start_h, sessions.energy_kwh[drawn], sessions.power_kw[drawn])
     return pd.Series(demand_kw, hours, name="ev_kw")
 
 
-def read_arrivals(path: Path, column: str) -> tuple[float, ...]:
+def read_arrivals(path: Path, column: str, sheet: str | None = None) -> tuple[float, ...]:
     """The weights of equal bins over a day, from a table whose first column gives the start of each."""
-    table = read_table(path, hint=column)
+    table = read_table(path, sheet=sheet, hint=column)
     weights = table.numbers(table.find(column))
     _refuse(table, weights < 0, "a share of arrivals cannot be negative. Correct it")
     if not weights.any():

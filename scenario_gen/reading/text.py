@@ -25,16 +25,22 @@ def check_file(path: Path) -> None:
         raise InputError(f"{path}: is larger than the limit of {MAX_FILE_MB} MB. Keep only what the study needs.")
 
 
+def first_bytes(path: Path, count: int = -1) -> bytes:
+    """The start of a file, or all of it."""
+    check_file(path)
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check its rights, and close programs that hold it.") from None
+
+
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Text with plain newlines. Without an `encoding`: UTF-8, UTF-16 or UTF-32, and failing those Windows-1252.
 
     Digits and separators are the same in all legacy code pages, so a wrong one can only garble a name.
     """
-    check_file(path)
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check its rights, and close programs that hold it.") from None
+    raw = first_bytes(path)
     named = encoding or _marked_encoding(raw)
     try:
         text = raw.decode(named or "utf-8")

@@ -1,84 +1,106 @@
 """Weather files."""
 
+import csv
 import io
 import warnings
-from datetime import timedelta, timezone
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from scenario_gen.alignment import TYPICAL_YEAR, typical_year
+from scenario_gen.alignment import typical_year
 from scenario_gen.errors import InputError
-from scenario_gen.reading.series import read_series
+from scenario_gen.reading.cells import is_workbook
+from scenario_gen.reading.clocks import find_zone, solar_zone, standard_offset
+from scenario_gen.reading.series import Reading
 from scenario_gen.reading.text import read_text
+from scenario_gen.reading.time_columns import TYPICAL_YEAR
+from scenario_gen.reading.weather_tables import IRRADIANCE, read_weather_table
+from scenario_gen.sun import hours_after_solar_noon, night_warnings
 
-SOLAR_TIME = "solar time"
 NOON_TOLERANCE_H = 0.6
 NAMES = {"ghi": "irradiance_w_m2", "temp_air": "air_temperature_c", "wind_speed": "wind_speed_m_s"}
 # The formats mark a missing value with a number outside these.
 PLAUSIBLE = {"irradiance_w_m2": (-20, 1600), "air_temperature_c": (-90, 65), "wind_speed_m_s": (0, 90)}
 
 
-def read_weather(path: str | Path) -> pd.DataFrame:
+def read_weather(path: str | Path, **options: Any) -> pd.DataFrame:
     """Hourly `irradiance_w_m2`, `air_temperature_c` and `wind_speed_m_s`, by the start of each hour.
 
-    Reads TMY3, EPW, PVGIS (CSV or JSON), and tables with a time and those three columns. A typical year is put
-    on the calendar of 2023. PVGIS stamps are shown in the whole-hour zone nearest to the site's longitude.
+    Reads TMY3, EPW, PVGIS, NSRDB, NASA POWER and Open-Meteo files, and tables with a time and those columns. A
+    quantity that the file lacks is left out. A typical year is put on the calendar of 2023. Stamps in UTC are shown in
+    the site's zone, or the whole-hour one nearest to its longitude. The `options` are those of `read_series`, such as
+    `timezone`. `attrs` has the `warnings`, and `wind_height_m` if the file tells it.
     """
-    path = Path(path)
-    text = "" if path.suffix.lower() == ".xlsx" else read_text(path).strip() + "\n"
-    if not text or "irradiance_w_m2" in text[:5000].lower():
-        columns = {name: read_series(path, name) for name in PLAUSIBLE}
-        weather, notes = pd.DataFrame(columns), columns["irradiance_w_m2"].attrs["warnings"]
+    path, reading = Path(path), Reading(**options)
+    text = "" if is_workbook(path) else read_text(path, reading.encoding).strip() + "\n"
+    if kind := _pvlib_format(text):
+        weather, longitude = _read_with_pvlib(path, text, kind)
+        weather = _with_options(path, _hourly(path, weather), kind, options)
     else:
-        weather, longitude = _read_with_pvlib(path, text)
-        weather = _hourly(path, weather)
-        notes = _clock_warnings(path, weather["irradiance_w_m2"], longitude)
-    for name, (low, high) in PLAUSIBLE.items():
+        weather, longitude = read_weather_table(path, reading)
+    for name in weather:
+        low, high = PLAUSIBLE[name]
         wrong = ~weather[name].between(low, high).to_numpy()
         if wrong.any():
             raise InputError(
                 f"{path}: {name} is {weather[name].iloc[wrong.argmax()]:g} at {weather.index[wrong.argmax()]}, which "
                 f"marks a gap or a wrong unit ({wrong.sum()} hours in all). Correct these values."
             )
-    weather = weather.assign(irradiance_w_m2=weather["irradiance_w_m2"].clip(lower=0.0))
-    weather.attrs["warnings"] = notes
+    if IRRADIANCE in weather:
+        weather[IRRADIANCE] = weather[IRRADIANCE].clip(lower=0.0)
+        weather.attrs["warnings"] += _clock_warnings(path, weather[IRRADIANCE], longitude)
     return weather
 
 
 def _clock_warnings(path: Path, irradiance: pd.Series, longitude: float | None) -> list[str]:
-    """A file may name one zone and be stamped in another. The sun shows it."""
-    if longitude is None or not irradiance.sum() > 0:
+    """A file may name one zone and be stamped in another, or name none. The sun shows it."""
+    if irradiance.index.tz is None:
+        return night_warnings(irradiance, path.name)
+    late_h = None if longitude is None else hours_after_solar_noon(irradiance, longitude)
+    if late_h is None or abs(late_h) <= NOON_TOLERANCE_H:
         return []
-    turns = (irradiance.index.tz_convert("UTC").hour.to_numpy() + 0.5 + longitude / 15 - 12) / 24
-    late_h = np.angle(irradiance.to_numpy() @ np.exp(2j * np.pi * turns)) * 12 / np.pi
-    text = (
+    return [
         f"{path.name}: its irradiance peaks {abs(late_h):.1f} hours {'after' if late_h > 0 else 'before'} the "
-        "site's solar noon, so PV may be shifted against the load. Check the time zone in its first line."
-    )
-    return [text] if abs(late_h) > NOON_TOLERANCE_H else []
+        "site's solar noon, so PV may be shifted against the load. Check the time zone in its first lines."
+    ]
 
 
-def _read_with_pvlib(path: Path, text: str) -> tuple[pd.DataFrame, float | None]:
-    """The weather, and the longitude of a file that states its own zone."""
-    head = text[:300]
+def _pvlib_format(text: str) -> str | None:
+    first, second = [*text.split("\n", 2), ""][:2]
     kinds = {
-        "EPW": head.upper().startswith("LOCATION"),
-        "PVGIS": head.startswith(("Latitude", "{")),
-        "TMY3": "Date (MM/DD/YYYY)" in head,
+        "EPW": first.upper().startswith("LOCATION,") and second.upper().startswith(("DESIGN", "COMMENT")),
+        "PVGIS": first.startswith("Latitude (") or (first.startswith("{") and '"outputs"' in text),
+        "TMY3": second.startswith("Date (MM/DD/YYYY),"),
     }
-    kind = next((kind for kind, fits in kinds.items() if fits), None)
-    if kind is None:
-        raise InputError(
-            f"{path}: is no TMY3, EPW or PVGIS file. Give one, or a table with time, {', '.join(PLAUSIBLE)}."
-        )
+    return next((kind for kind, fits in kinds.items() if fits), None)
+
+
+def _with_options(path: Path, weather: pd.DataFrame, kind: str, options: dict[str, Any]) -> pd.DataFrame:
+    """These formats leave nothing open, so `timezone` can only be the zone in which they are shown."""
+    idle = [key for key, value in options.items() if value and key not in ("timezone", "encoding")]
+    if name := options.get("timezone"):
+        zone, own = find_zone(name), weather.index.tz
+        if kind == "PVGIS" or standard_offset(zone, TYPICAL_YEAR) == standard_offset(own, TYPICAL_YEAR):
+            weather = weather.tz_convert(zone)
+        else:
+            idle.append("timezone")
+    weather.attrs["warnings"] = [f"{path.name}: {key} has no effect, since {kind} settles it." for key in idle]
+    return weather
+
+
+def _read_with_pvlib(path: Path, text: str, kind: str) -> tuple[pd.DataFrame, float | None]:
+    """The weather, and the longitude of a file that states its own zone."""
     from pvlib import iotools
 
     try:
         with warnings.catch_warnings(action="ignore"):
             if kind == "TMY3":
-                data, site = iotools.read_tmy3(io.StringIO(text), coerce_year=TYPICAL_YEAR)
+                first, rest = text.split("\n", 1)
+                site_fields = [field.replace(",", " ") for field in next(csv.reader([first]))[:7]]
+                plain = io.StringIO(",".join(site_fields) + "\n" + rest)  # pvlib splits this line at every comma
+                data, site = iotools.read_tmy3(plain, coerce_year=TYPICAL_YEAR)
                 data.index -= pd.Timedelta(hours=1)  # its stamps end the hour
             else:
                 data, site = iotools.read_epw(io.StringIO(text)) if kind == "EPW" else (_read_pvgis(text), {})
@@ -101,8 +123,7 @@ def _read_pvgis(text: str) -> pd.DataFrame:
         parts = ["poa_global"] if "poa_global" in data else ["poa_direct", "poa_sky_diffuse", "poa_ground_diffuse"]
         data["ghi"] = data[parts].sum(axis=1, skipna=False)
     site = meta["inputs"].get("location", meta["inputs"])
-    zone = timezone(timedelta(hours=round(float(site["longitude"]) / 15)), SOLAR_TIME)
-    return data.set_axis(data.index.floor("h").tz_convert(zone))
+    return data.set_axis(data.index.floor("h").tz_convert(solar_zone(float(site["longitude"]))))
 
 
 def _hourly(path: Path, weather: pd.DataFrame) -> pd.DataFrame:

@@ -86,7 +86,37 @@ class Table(BaseModel):
                 pending += value.values() if isinstance(value, dict) else value
 
 
-class Series(Table):
+class DatedFile(Table):
+    """How to read a table with dates, where the file leaves it open."""
+
+    timezone: str | None = None
+    """The zone of stamps that name none, such as `Europe/Paris` or `UTC`."""
+    sheet: Name | None = None
+    """The sheet of a workbook; needed when several hold data."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark; needed when every number is like `1,234`."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """The order of day, month and year; needed when every date is like `01/02/2024`."""
+    encoding: str | None = None
+    """A legacy code page other than Windows-1252, such as `cp1250`."""
+
+
+class SeriesFile(DatedFile):
+    """The same for a table with a row for each step of time."""
+
+    where: dict[str, Name] = {}
+    """Keep only the rows with these values, for files in long format."""
+    time_column: str | None = None
+    """The column of stamps; by default the first that holds dates."""
+    stamps: Literal["start", "end"] | None = None
+    """Which end of its step a stamp marks. The default is the start, unless the file says otherwise."""
+    clock: Literal["wall", "standard"] | None = None
+    """Whether the stamps follow summer time. By default they do, unless the days of a clock change have 24 hours."""
+    fill_gaps: Literal["interpolate", "previous_day", "zero"] | None = None
+    """How to fill missing values. Without it they are refused."""
+
+
+class Series(SeriesFile):
     """A value for every hour. Short forms: a number, a list of 24, a path, `weather:pv` or `weather:wind`."""
 
     value: float | None = None
@@ -99,26 +129,10 @@ class Series(Table):
     """A CSV or xlsx file with a time column."""
     column: Name | None = None
     """The file's column; needed when it has several with numbers."""
-    where: dict[str, Name] = {}
-    """Keep only the rows with these values, for files in long format."""
-    timezone: str | None = None
-    """The zone of stamps that name none, such as `Europe/Paris`."""
-    time_column: str | None = None
-    """The column of stamps; by default the first that holds dates."""
-    sheet: Name | None = None
-    """The sheet of a workbook; needed when several hold data."""
-    decimal: Literal[".", ","] | None = None
-    """The decimal mark; needed when every number is like `1,234`."""
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    """The order of day, month and year; needed when every date is like `01/02/2024`."""
-    encoding: str | None = None
-    """A legacy code page other than Windows-1252, such as `cp1250`."""
-    stamps: Literal["start", "end"] | None = None
-    """Which end of its step a stamp marks. The default is the start, unless the file says otherwise."""
-    fill_gaps: Literal["interpolate", "previous_day", "zero"] | None = None
-    """How to fill missing values. Without it they are refused."""
+    meter_readings: bool | None = None
+    """Whether the values are a running total of energy. By default, those that keep rising are."""
     normalise: bool = False
-    """Divide by the largest value."""
+    """Divide by the largest hourly value of the whole file or list, whichever hours the study has."""
     scale: float = 1.0
     """A factor applied last, such as 0.001 for prices per MWh."""
 

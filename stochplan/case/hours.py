@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, field_validator, model_validator
 
-from stochplan.case.base import ByPeriod, File, Name, NonNegative, Positive, Series, Share, Table
+from stochplan.case.base import ByPeriod, File, Name, NonNegative, Positive, Series, SeriesFile, Share, Table
 
 MAX_HOURS = 30 * 8784
 
@@ -19,7 +19,7 @@ class Time(Table):
     hours: int | None = Field(None, ge=1, le=MAX_HOURS)
     """How many hours. One hour is a design point. Any span is scaled to a year of 8,760 hours."""
     timezone: str | None = None
-    """The place's zone. Series that know their zone are moved to its standard time."""
+    """The place's zone. The study runs in its standard time, and what people do follows its wall clock."""
 
     @field_validator("timezone")
     @classmethod
@@ -71,11 +71,11 @@ class Generation(Profiled):
     """Let the dispatch turn them down, at no cost."""
 
 
-class Weather(Table):
+class Weather(SeriesFile):
     """The weather, and how it becomes PV and wind power."""
 
     file: File
-    """A TMY3, EPW or PVGIS file, or `pvlib:NAME` for one that pvlib ships."""
+    """A TMY3, EPW, PVGIS, NSRDB, NASA POWER or Open-Meteo file, a table, or `pvlib:NAME` for one that pvlib ships."""
     noct_c: float = Field(45.0, gt=20, lt=100)
     """The nominal operating cell temperature of the PV modules."""
     pv_power_change_per_k: float = Field(-0.004, ge=-0.02, le=0)

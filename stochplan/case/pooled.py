@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from stochplan.case.base import ByPeriod, File, Name, NonNegative, Positive, Series, Share, Sites, Table
+from stochplan.case.base import ByPeriod, DatedFile, File, Name, NonNegative, Positive, Series, Share, Sites, Table
 
 
 class Demand(Table):
@@ -36,15 +36,15 @@ class Zone(Table):
     """Its station sites."""
 
 
-class MeasuredSessions(Table):
+class MeasuredSessions(DatedFile):
     """A table of charging sessions, from which each day of the study draws its own."""
 
     file: File
-    """A CSV or xlsx file with one row for each session, in local time."""
+    """A CSV or xlsx file with one row for each session. Times that name no zone are on the local wall clock."""
     per_day: float | None = Field(None, gt=0, le=1_000_000)
     """The mean number of sessions a day in the study. The default is that of the file's days with data."""
     arrival_column: str = "arrival"
-    """The column with the date and time of arrival, or the first words of its name."""
+    """The column with the date and time of arrival, or the first words of its name. A date finds its time."""
     departure_column: str = "departure"
     """The same for the departure. A session draws an even power until then."""
     charger_kw: Positive | None = None
@@ -53,8 +53,6 @@ class MeasuredSessions(Table):
     """The column with the energy drawn."""
     energy_unit: Literal["Wh", "kWh", "MWh"] | None = None
     """Its unit; needed when its name gives none."""
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    """The order of day, month and year, where the dates leave it open."""
 
     @model_validator(mode="after")
     def _one_power(self) -> Self:
@@ -70,6 +68,8 @@ class ArrivalShares(Table):
     """A table whose first column runs from 00:00 through the day in equal steps."""
     column: Name
     """The column with the relative number of arrivals."""
+    sheet: Name | None = None
+    """The sheet of a workbook; needed when several hold data."""
 
 
 class Pooled(Demand):

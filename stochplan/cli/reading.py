@@ -40,6 +40,11 @@ def series(
     encoding: Annotated[str | None, _option("NAME", "A legacy code page, such as cp1250.")] = None,
     stamps: Annotated[str | None, _option("start|end", "Which end of its step a stamp marks.")] = None,
     fill_gaps: Annotated[str | None, _option("HOW", "interpolate, previous_day or zero.")] = None,
+    clock: Annotated[str | None, _option("wall|standard", "Whether the stamps follow summer time.")] = None,
+    meter_readings: Annotated[
+        bool | None,
+        typer.Option("--meter-readings/--no-meter-readings", help="Whether the values are a running total."),
+    ] = None,
     as_json: common.Json = False,
 ) -> None:
     """Read a series as hourly means, and say what was understood."""
@@ -64,6 +69,8 @@ def series(
         encoding=encoding,
         stamps=stamps,
         fill_gaps=fill_gaps,
+        clock=clock,
+        meter_readings=meter_readings,
     )
     facts = {
         "column": values.name,

@@ -1,5 +1,6 @@
 """The grid and the hourly series of a case, read once and put on the study's calendar."""
 
+import re
 from collections.abc import Callable
 from datetime import timedelta, tzinfo
 from functools import cached_property
@@ -10,19 +11,22 @@ import numpy as np
 import pandas as pd
 
 from scenario_gen.alignment import align, standard_time
-from scenario_gen.power import pv_output, wind_output
-from scenario_gen.reading.clocks import find_zone, standard_offset
+from scenario_gen.reading.clocks import SOLAR_TIME, find_zone, is_utc, standard_offset
 from scenario_gen.reading.series import read_series
-from scenario_gen.reading.weather import SOLAR_TIME, read_weather
+from scenario_gen.sun import night_warnings
+from scenario_gen.wall_clock import wall_time
 from stochplan.case.base import Series
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.grid.sources import case_grid
 from stochplan.grid.topology import find_feeders
 from stochplan.model.program import HOURS_PER_YEAR
+from stochplan.model.weather import local_weather, weather_output
 
 DEFAULT_START = pd.Timestamp("2023-01-01")
-NEARBY_ZONES_H = 2
+# The tables whose series follow the sun and the wind. All others follow people.
+NATURE = ("pv", "wind", "generation")
+SOLAR_NAME = re.compile(r"pv|solar|sun", re.IGNORECASE)
 T = TypeVar("T")
 
 
@@ -51,8 +55,10 @@ class Inputs:
         """The start of each hour of the study, in local standard time."""
         time, (source, own) = self.case.time, self._load_calendar
         start, count = DEFAULT_START, HOURS_PER_YEAR
+        if own is not None and self._load_series:
+            own = self._read(self._load_series)
         if own is not None:
-            start, count = standard_time(own, self._zone)[0].floor("h"), len(own)
+            start, count = standard_time(own.index, self.zone)[0].floor("h"), len(own)
         if time.start or self.case.scenarios.length_hours > 1:
             start = pd.Timestamp(time.start or start).round("D")
         hours = pd.date_range(start, periods=time.hours or count, freq="h", name="time")
@@ -66,34 +72,74 @@ class Inputs:
         return hours
 
     @cached_property
-    def _load_calendar(self) -> tuple[str, pd.DatetimeIndex | None]:
-        """The source and the stamps of the load's first series, if it has one."""
-        for each in (self.case.load.profile, *self.case.load.profiles.values()):
-            if each and each.file:
-                return str(each.file), self._read(each).index
-        return self.grid.name, None if self.grid.profiles is None else self.grid.profiles.index
+    def wall_hours(self) -> pd.DatetimeIndex:
+        """What the local clocks show at each of `hours`."""
+        return wall_time(self.hours, self.clock_rule)
 
     @cached_property
-    def _zone(self) -> tzinfo | None:
+    def zone(self) -> tzinfo | None:
         """The study's zone: the case's, or else the load's."""
-        if self.case.time.timezone:
-            return find_zone(self.case.time.timezone)
-        return getattr(self._load_calendar[1], "tz", None)
+        own = self._load_calendar[1]
+        if self._case_zone or own is None or own.index.tz is None:
+            return self._case_zone
+        rule, year = own.attrs.get("clock_rule"), own.index[0].year
+        return rule if rule and standard_offset(rule, year) == standard_offset(own.index.tz, year) else own.index.tz
+
+    @cached_property
+    def clock_rule(self) -> tzinfo | None:
+        """A zone with the study's summer time: its own, or else that of the first file of people's that shows one."""
+        if self._case_zone:
+            return self._case_zone
+        load = self._load_calendar[1]
+        files = [] if self.zone else [self._read_on(series, None) for series in self._series_of_people]
+        for each in files if load is None else [load, *files]:
+            zone = each.attrs.get("clock_rule") or each.index.tz
+            if zone and zone.utcoffset(None) is None:
+                return zone
+        return None
+
+    @cached_property
+    def _case_zone(self) -> tzinfo | None:
+        return find_zone(self.case.time.timezone) if self.case.time.timezone else None
+
+    @cached_property
+    def _series_of_people(self) -> list[Series]:
+        """Those with a file."""
+        tables = [table for key, table in self.case if key not in NATURE and hasattr(table, "walk")]
+        return [each for table in tables for each in table.walk() if isinstance(each, Series) and each.file]
+
+    @cached_property
+    def _load_series(self) -> Series | None:
+        """The load's first series with a file."""
+        profiles = (self.case.load.profile, *self.case.load.profiles.values())
+        return next((each for each in profiles if each and each.file), None)
+
+    @cached_property
+    def _load_calendar(self) -> tuple[str, pd.Series | pd.DataFrame | None]:
+        """The source and the values of that series, or else of the grid's own profiles."""
+        if series := self._load_series:
+            return str(series.file), self._read_on(series, self._case_zone)
+        return self.grid.name, self.grid.profiles
 
     def series(self, series: Series, key: str, lowest: float = -np.inf) -> np.ndarray:
-        """A series of the case in every hour of the study. `key` names it in messages."""
+        """A series of the case in every hour of the study. `key` is its place in the case."""
+        of_people = key.partition(".")[0] not in NATURE
+        whole: Any
         if series.value is not None:
-            values = np.full(len(self.hours), series.value)
+            whole, values = series.value, np.full(len(self.hours), series.value)
         elif series.daily:
-            values = np.array(series.daily)[self.hours.hour]
-        elif series.weather:
-            values = self._weather_output(series.weather)
+            whole = np.array(series.daily)
+            values = whole[(self.wall_hours if of_people else self.hours).hour]
         else:
-            values = self.on_calendar(self._read(series), str(series.file))
+            source = str(self.case.weather.file if series.weather and self.case.weather else series.file)
+            whole = self._weather_output(series.weather) if series.weather else self._read(series)
+            if series.file and not of_people and SOLAR_NAME.search(f"{key} {whole.name}"):
+                self._warn_all(night_warnings(whole.set_axis(standard_time(whole.index, self.zone)), series.file.name))
+            values = self.on_calendar(whole, source, of_people and not series.weather)
         if series.normalise:
-            if values.max() <= 0:
+            if np.max(whole) <= 0:
                 raise InputError(f"{key}: has no value above 0, so it cannot be normalised.")
-            values = values / values.max()
+            values = values / np.max(whole)
         values = values * series.scale
         if values.min() < lowest:
             raise InputError(
@@ -102,18 +148,27 @@ class Inputs:
             )
         return values
 
-    def on_calendar(self, series: pd.Series, source: str) -> np.ndarray:
-        if not self.case.time.timezone and series.index.tz is not None:
+    def on_calendar(self, series: pd.Series, source: str, of_people: bool | None = None) -> np.ndarray:
+        """An hourly series in the study's hours. By default it follows people, unless it is a generator's profile."""
+        if of_people is None:
+            of_people = not any(series.name == unit.p_profile for unit in self.grid.generators if unit.p_profile)
+        if not self._case_zone and series.index.tz is not None:
             self._warn_of_zone(series.index.tz, Path(source).name)
-        return align(series, self.hours, self._zone, source)
+        by_weekday = of_people and series.attrs.get("is_dated", True)
+        rule = self.clock_rule if by_weekday else None
+        return align(series, self.hours, self.zone, source, by_weekday=by_weekday, clock_rule=rule, warn=self.warn)
+
+    def _warn_all(self, messages: list[str]) -> None:
+        for message in messages:
+            self.warn(message)
 
     def _warn_of_zone(self, own: tzinfo, source: str) -> None:
         cure = "Set time.timezone to the zone of the place."
-        if str(self._zone or own) in ("UTC", "Etc/UTC"):
+        if is_utc(self.zone or own):
             self.warn(f"{source}: UTC is taken as local time, which may shift it against other series. {cure}")
-        elif str(own) == SOLAR_TIME and self._zone is None:
+        elif str(own) == SOLAR_TIME and self.zone is None:
             self.warn(f"{source}: local time is taken from the longitude, as UTC{self._offset_h(own):+g}. {cure}")
-        elif self._zone is None:
+        elif self.zone is None:
             first, offset_h = self.once("first zone", lambda: (source, self._offset_h(own)))
             if offset_h != self._offset_h(own):
                 self.warn(f"{first} and {source} are in different zones, and each keeps its own clock. {cure}")
@@ -122,49 +177,21 @@ class Inputs:
         return standard_offset(zone, self.hours[0].year) / timedelta(hours=1)
 
     def _read(self, series: Series) -> pd.Series:
-        path = series.file
+        """The file's whole series. Stamps without a zone are on the wall clock if people's series use the file."""
+        of_people = bool(series.clock) or any(each.file == series.file for each in self._series_of_people)
+        values = self._read_on(series, self._case_zone if of_people else None)
+        if of_people and self.clock_rule and values.index.tz is None and not values.attrs["clock_rule"]:
+            values = self._read_on(series, self.clock_rule)
+        self._warn_all(values.attrs["warnings"])
+        return values.tz_convert(values.attrs["place"]) if values.attrs["place"] and not self.zone else values
+
+    def _read_on(self, series: Series, local_zone: tzinfo | None) -> pd.Series:
+        path, options = series.file, series.reading_options
         assert path
-        values = self.once(repr((path, series.reading_options)), lambda: read_series(path, **series.reading_options))
-        for warning in values.attrs["warnings"]:
-            self.warn(warning)
-        return values
+        return self.once(repr((path, options, local_zone)), lambda: read_series(path, **options, local_zone=local_zone))
 
-    def _read_weather(self, path: Path) -> pd.DataFrame:
-        weather = read_weather(path)
-        for warning in weather.attrs["warnings"]:
-            self.warn(warning)
-        own, zone = weather.index.tz, self._zone
-        if own is None or zone is None or "UTC" in (str(own), str(zone)):
-            return weather
-        apart_h = abs((self._offset_h(own) - self._offset_h(zone) + 12) % 24 - 12)
-        if apart_h <= NEARBY_ZONES_H:
-            return weather
-        self.warn(
-            f"{path.name}: is from a place {apart_h:g} hours from {zone}. It keeps its own clock, so noon stays noon."
-        )
-        return weather.set_axis(standard_time(weather.index, None))
-
-    def _weather_output(self, kind: str) -> np.ndarray:
+    def _weather_output(self, kind: str) -> pd.Series:
         table = self.case.weather
         assert table
-        weather = self.once("weather", lambda: self._read_weather(table.file))
-
-        def column(name: str) -> np.ndarray:
-            return self.on_calendar(weather[name], str(table.file))
-
-        if kind == "pv":
-            return pv_output(
-                column("irradiance_w_m2"),
-                column("air_temperature_c"),
-                noct_c=table.noct_c,
-                power_change_per_k=table.pv_power_change_per_k,
-            )
-        return wind_output(
-            column("wind_speed_m_s"),
-            measured_height_m=table.wind_height_m,
-            hub_height_m=table.hub_height_m,
-            shear_exponent=table.shear_exponent,
-            cut_in_m_s=table.cut_in_m_s,
-            rated_m_s=table.rated_m_s,
-            cut_out_m_s=table.cut_out_m_s,
-        )
+        weather = self.once("weather", lambda: local_weather(table, self.zone, self.warn))
+        return self.once(f"weather {kind}", lambda: weather_output(table, weather, kind, self.warn))

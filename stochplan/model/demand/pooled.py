@@ -111,7 +111,9 @@ def _zone_buses(inputs: Inputs, table: Pooled, name: str, candidates: list[int])
 
 def _fitted_kw(inputs: Inputs, table: MeasuredSessions, share: float, zone: int) -> np.ndarray:
     options = table.model_dump(exclude={"file", "per_day"})
-    sessions = inputs.once("ev sessions", lambda: read_sessions(table.file, **options))
+    sessions = inputs.once("ev sessions", lambda: read_sessions(table.file, **options, local_zone=inputs.zone))
+    for warning in sessions.warnings:
+        inputs.warn(warning)
     if sessions.days_without_data:
         inputs.warn(
             f"{table.file.name}: {sessions.days_without_data} days without a session count as gaps in the record. "
@@ -120,12 +122,13 @@ def _fitted_kw(inputs: Inputs, table: MeasuredSessions, share: float, zone: int)
     first, last = inputs.hours[0].normalize(), inputs.hours[-1].normalize()
     per_day = (table.per_day or sessions.mean_per_day) * share
     days = (last - first).days + 1
-    demand_kw = resample_sessions(sessions, per_day, seed=(inputs.case.seed, zone), start=first, days=days)
+    seed = (inputs.case.seed, zone)
+    demand_kw = resample_sessions(sessions, per_day, seed=seed, start=first, days=days, zone=inputs.clock_rule)
     return demand_kw.loc[inputs.hours].to_numpy()
 
 
 def _shares(table: ArrivalShares | None) -> tuple[float, ...]:
-    return read_arrivals(table.file, table.column) if table else ()
+    return read_arrivals(table.file, table.column, table.sheet) if table else ()
 
 
 def _simulate(inputs: Inputs, table: Pooled, cars: int, zone: int) -> EvDemand:
@@ -141,4 +144,5 @@ def _simulate(inputs: Inputs, table: Pooled, cars: int, zone: int) -> EvDemand:
         efficiency=table.efficiency,
         weekday_arrivals=_shares(table.weekday_arrivals_from) or table.weekday_arrivals or WEEKDAY_ARRIVALS,
         weekend_arrivals=_shares(table.weekend_arrivals_from) or table.weekend_arrivals or WEEKEND_ARRIVALS,
+        timezone=inputs.clock_rule,
     )

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scenario_gen.commuters import HOURS_PER_DAY, Car, read_stays, sample_commuters
+from scenario_gen.commuters import HOURS_PER_DAY, NIGHT_ENDS_H, Car, read_stays, sample_commuters
+from scenario_gen.wall_clock import summer_shift_h
 from stochplan.case.fleet import COMMUTE, Fleet
 from stochplan.errors import InputError
 from stochplan.model.assets.stations import station_sites, station_table
@@ -91,7 +92,23 @@ def _cars_by_run(model: Builder, table: Fleet) -> list[list[Car]]:
         for bus in getattr(table, key):
             model.grid.bus_index(bus, f"ev.{key}")
     fleets = read * (runs // len(read)) if read else [_sample(table, model.case.seed, run) for run in range(runs)]
-    return [[_placed(model, table, car).repeated(span_h, steps // span_h) for car in cars] for cars in fleets]
+    return [
+        [_placed(model, table, car).repeated(span_h, steps // span_h).in_standard_time(shift_h, steps) for car in cars]
+        for cars, shift_h in zip(fleets, _summer_shifts_h(model), strict=True)
+    ]
+
+
+def _summer_shifts_h(model: Builder) -> list[int]:
+    """How far the wall clock is ahead in each scenario. Its days form a cycle, so they share one clock."""
+    inputs = model.inputs
+    by_hour = summer_shift_h(inputs.hours, inputs.clock_rule).reshape(-1, model.operation.size).astype(int)
+    shifts_h = np.median(by_hour, axis=1).astype(int)
+    if ((by_hour != shifts_h[:, None]).sum(axis=1) > NIGHT_ENDS_H).any():
+        inputs.warn(
+            "ev: the clocks change within a scenario, and its cars keep the clock of most of its hours. "
+            "Move time.start to avoid that."
+        )
+    return list(shifts_h.tolist())
 
 
 def _sample(table: Fleet, seed: int, run: int) -> list[Car]:

@@ -50,8 +50,9 @@ class Schedules:
                 "Their energy costs less at ev.unserved_cost_per_kwh than serving it, or the chargers and the grid "
                 "have no room for them. See fleet_cars.csv."
             )
+        steps = len(operation.hours) // len(self.fleets.cars)
         stays = [
-            (run + 1, car.name, stay.bus, stay.start_h, stay.end_h, stay.trip_kwh, car.battery_kwh)
+            (run + 1, car.name, stay.bus, *stay.on_wall_clock(steps), stay.trip_kwh, car.battery_kwh)
             for run, fleet in enumerate(self.fleets.cars)
             for car in fleet
             for stay in car.stays

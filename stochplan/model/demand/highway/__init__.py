@@ -57,7 +57,7 @@ def add_highway_demand(model: Builder, table: Highway) -> list[Station]:
 def _departures(inputs: Inputs, table: Highway) -> np.ndarray:
     """In each hour, relative to the mean hour."""
     if table.departures is None:
-        values = default_departures(inputs.hours)
+        values = default_departures(inputs.wall_hours)
     else:
         values = inputs.series(table.departures, "ev.departures", lowest=0.0)
     if not values.any():

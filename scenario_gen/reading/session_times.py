@@ -1,0 +1,96 @@
+"""When sessions begin and end, from one column or from a date beside a time."""
+
+import re
+from dataclasses import dataclass
+from datetime import tzinfo
+
+import numpy as np
+import pandas as pd
+
+from scenario_gen.errors import InputError
+from scenario_gen.reading.stamps import parse_stamps, why_no_stamp
+from scenario_gen.reading.stated_zones import stated_zone
+from scenario_gen.reading.tables import Table
+from scenario_gen.reading.time_columns import bare_dates, holds_dates, holds_times_of_day, names_an_end
+
+DATE_OR_TIME = re.compile(r"date|time|day|datum|uhrzeit|zeit|heure|fecha|hora|[\W_]", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class SessionTimes:
+    """One time for each row, or NaT."""
+
+    written: pd.DatetimeIndex
+    offset_s: np.ndarray | None
+    zone: tzinfo | None
+    """The zone that the file states for these stamps."""
+    place: tzinfo | None
+    unclear_zone: str
+    problems: dict[int, str]
+    """By row: why it has no time."""
+    date_column: str
+
+    def instants(self, zone: tzinfo | None, summer_first: bool = True) -> pd.DatetimeIndex:
+        """With a zone, if the file or `zone` gives one. `summer_first` settles the hour that the clocks repeat."""
+        if self.offset_s is not None:
+            return (self.written - pd.to_timedelta(self.offset_s, unit="s")).tz_localize("UTC")
+        is_summer = np.full(len(self.written), summer_first)
+        return self.written.tz_localize(self.zone or zone, ambiguous=is_summer, nonexistent=pd.Timedelta(hours=1))
+
+
+def read_session_times(table: Table, column: str, key: str, date_order: str | None) -> SessionTimes:
+    """The times in `column`, which the setting `key` names."""
+    names, cells = _cells(table, column, key)
+    reasons = {cell: why_no_stamp(cell) for cell in dict.fromkeys(cells)}
+    problems = {row: f"{reason}" for row, cell in enumerate(cells) if (reason := reasons[cell])}
+    rows = [row for row in range(len(cells)) if row not in problems]
+    if not rows:
+        raise InputError(f"{table.place(0)}: {problems[0]}.")
+    stamps = parse_stamps([cells[row] for row in rows], lambda at: table.place(rows[at]), date_order)
+    if (stamps.clock == stamps.clock.normalize()).all() and not any(":" in cells[row] for row in rows):
+        raise InputError(f"{table.path}: '{names[0]}' has dates but no times of day. Set {key} to a column with both.")
+    stated = stated_zone(table, names)
+    offset_s = stated.offset_s
+    if stamps.offset_s is not None:
+        offset_s = pd.Series(stamps.offset_s, rows).reindex(range(len(cells))).to_numpy()
+    for row in np.flatnonzero(np.isnan(offset_s)).tolist() if offset_s is not None else ():
+        problems.setdefault(row, "its zone is missing. Add it")
+    written = pd.DatetimeIndex(pd.Series(stamps.clock, rows).reindex(range(len(cells))))
+    unclear = stamps.unclear_zone or stated.unclear
+    return SessionTimes(written, offset_s, stated.zone, stated.place, unclear, problems, names[0])
+
+
+def _cells(table: Table, column: str, key: str) -> tuple[list[str], list[str]]:
+    """The columns that hold the time, the date's first, and each row's stamp."""
+    dates = [name for name in table.labels if holds_dates(table.text(name))]
+    times = [name for name in table.labels if holds_times_of_day(table.text(name))]
+    pair = [name for name in (*dates, *times) if _stem(name) == _stem(column)]
+    name = pair[0] if len(pair) == 2 and not table.has(column) else table.find(column, key)
+    if name in times:
+        date, time = _partner(table, name, dates, -1) or (dates[0] if len(dates) == 1 else None), name
+    else:
+        date, time = name, _partner(table, name, times, 1) if bare_dates(table.text(name)) else None
+    if not (date and time):
+        return [name], table.text(name)
+    days = bare_dates(table.text(date)) or table.text(date)
+    cells = [f"{day} {clock}" if day and clock else "" for day, clock in zip(days, table.text(time), strict=True)]
+    return [date, time], cells
+
+
+def _stem(name: str) -> str:
+    """What is left of `Start Date` and `start_time` alike."""
+    return DATE_OR_TIME.sub("", re.sub(r"\(.*\)", "", name)).casefold()
+
+
+def _partner(table: Table, name: str, candidates: list[str], side: int) -> str | None:
+    """The other half of a date and a time: the column that is named alike, or else the one beside it."""
+    at = table.labels.index(name)
+    alike = [each for each in candidates if _stem(each) == _stem(name)]
+    beside = [
+        each
+        for each in candidates
+        if table.labels.index(each) == at + side
+        and names_an_end(each) == names_an_end(name)
+        and not re.search("dur|dauer", each, re.IGNORECASE)
+    ]
+    return next(iter(alike or beside), None)
