@@ -37,6 +37,11 @@ class Stay:
             (hour + self.summer_shift_h) % HOURS_PER_DAY < NIGHT_ENDS_H for hour in range(self.start_h, self.end_h)
         )
 
+    def on_wall_clock(self, horizon_h: int) -> tuple[int, int]:
+        """The hours of arrival and departure, as a table of stays gives them."""
+        arrive_h = (self.start_h + self.summer_shift_h) % horizon_h
+        return arrive_h, arrive_h + self.hours
+
 
 @dataclass(frozen=True)
 class Car:

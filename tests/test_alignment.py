@@ -105,7 +105,7 @@ def test_utc_without_a_study_zone_is_said(tmp_path):
     coded(hours(2019, 2019, "UTC")).rename_axis("time").rename("value").to_csv(tmp_path / "utc.csv")
     series = Series(file=tmp_path / "utc.csv")
     unset, placed = inputs(), inputs(time={"timezone": "America/Sao_Paulo"})
-    assert (unset.series(series, "key")[12], placed.series(series, "key")[12]) == (2019010112, 2019010115)
+    assert [each.series(series, "wind.profile")[12] for each in (unset, placed)] == [2019010112, 2019010115]
     assert ["time.timezone" in " ".join(each.warnings) for each in (unset, placed)] == [True, False]
 
 

@@ -16,6 +16,7 @@ CLOCK_RULES = (
     *("Europe/Berlin", "Europe/London", "Europe/Helsinki"),
     *("America/New_York", "Australia/Sydney", "Pacific/Auckland"),
 )
+LARGE_ZONES = ("America/Chicago", "America/Denver", "America/Los_Angeles", "Australia/Adelaide")
 
 
 def find_zone(name: str) -> tzinfo:
@@ -66,7 +67,7 @@ def zone_with_offsets(utc: pd.DatetimeIndex, offset_s: np.ndarray) -> tzinfo | N
     if not len(changes):
         return None
     probes = [(utc[row].to_pydatetime(), offset_s[row]) for row in (0, *changes, *(changes + 1), -1)]
-    for zone in map(ZoneInfo, chain(CLOCK_RULES, sorted(available_timezones()))):
+    for zone in map(ZoneInfo, chain(CLOCK_RULES, LARGE_ZONES, sorted(available_timezones()))):
         if all(instant.astimezone(zone).utcoffset() == timedelta(seconds=seconds) for instant, seconds in probes):
             return zone
     return None

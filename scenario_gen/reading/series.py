@@ -17,9 +17,10 @@ from scenario_gen.reading.instants import Instants, Timeline
 from scenario_gen.reading.meters import ENERGY_NAME, hourly_rises, looks_like_readings
 from scenario_gen.reading.numerals import is_number
 from scenario_gen.reading.stamps import ORDERS, Stamps, is_stamp
-from scenario_gen.reading.stated_zones import StatedZone, stated_zone
+from scenario_gen.reading.stated_zones import StatedZone, stated_longitude, stated_zone
 from scenario_gen.reading.tables import MISSING, Table, read_table
 from scenario_gen.reading.time_columns import names_an_end, read_times
+from scenario_gen.sun import hours_after_solar_noon
 
 MISSING_CODES = (-999.0, -999.9, -9999.0, -99999.0)
 CHOICES = {
@@ -101,7 +102,21 @@ def read_series(
         if not len(steps):
             raise InputError(f"{path}: has a column for each time of day, but no values in them. Fill them in.")
         table, column = steps, column or VALUE
-    return column_as_series(table, column, reading)
+    series = column_as_series(table, column, reading)
+    if not stamps and is_mean_of_the_hour_before(table, series):
+        series.attrs["warnings"].append(
+            f"{table.path.name}: Open-Meteo's radiation is the mean of the hour before its stamp. Set stamps to end."
+        )
+    return series
+
+
+def is_mean_of_the_hour_before(table: Table, series: pd.Series) -> bool:
+    """Whether this is Open-Meteo's radiation, and the sun confirms that no tool has moved its stamps since."""
+    name, longitude = str(series.name), stated_longitude(table)
+    if "utc_offset_seconds" not in table.remark_text or longitude is None or series.index.tz is None:
+        return False
+    late_h = hours_after_solar_noon(series, longitude)
+    return "radia" in name and "instant" not in name and late_h is not None and abs(late_h - 1) < 0.3
 
 
 def column_as_series(table: Table, column: str | None, reading: Reading) -> pd.Series:
@@ -122,9 +137,12 @@ def column_as_series(table: Table, column: str | None, reading: Reading) -> pd.S
     is_meter = reading.meter_readings
     if is_meter is None:
         is_meter = looks_like_readings(name, times.clock.as_unit("s").asi8, values, on_meter)
-    ends = not is_meter and _marks_ends(table, times, reading.stamps, time_columns, on_meter)
+    says_ends = times.end_of_step or any(map(names_an_end, time_columns))
+    ends = not is_meter and (reading.stamps == "end" or (says_ends and not reading.stamps))
     timeline = _dated(Timeline(table, times, _since_start(times, ends), ~np.isnan(values), warnings))
     instants = _instants(timeline, stated, zone, reading)
+    if not (is_meter or says_ends or reading.stamps):
+        _question_ends(timeline, instants)
     index = instants.index.tz_convert(zone) if instants.index.tz is not None and zone else instants.index
     warnings += on_meter
     samples, seconds = _samples(timeline, name, replace(instants, index=index), values, is_meter)
@@ -138,7 +156,8 @@ def column_as_series(table: Table, column: str | None, reading: Reading) -> pd.S
     if index.tz is not None:
         series.index = from_standard_time(series.index, index.tz)
     series.attrs["warnings"] = [f"{table.path.name}: {text}" for text in warnings]
-    series.attrs |= {"clock_rule": instants.clock_rule, "is_dated": timeline.stamps.is_dated}
+    is_named = index.tz is not None and index.tz.utcoffset(None) is None
+    series.attrs |= {"clock_rule": None if is_named else instants.clock_rule, "is_dated": timeline.stamps.is_dated}
     series.attrs["place"] = stated.place if index.tz is not None and not zone else None
     return series
 
@@ -163,17 +182,15 @@ def _rows_at_own_step(values: np.ndarray) -> np.ndarray:
     return np.arange(filled[0] % stride, len(values), stride) if is_regular else np.arange(len(values))
 
 
-def _marks_ends(table: Table, times: Stamps, stamps: str | None, columns: list[str], warnings: list[str]) -> bool:
-    if stamps or times.end_of_step or any(map(names_an_end, columns)):
-        return stamps != "start"
-    minutes = np.unique(times.minutes)
+def _question_ends(timeline: Timeline, as_starts: Instants) -> None:
+    """Stamps from one step after midnight to midnight may end their steps, though nothing says so."""
+    minutes = np.unique(timeline.stamps.minutes)
     if len(minutes) > 1 and minutes[-1] % 1440 == 0 and (step := minutes[1] - minutes[0]) == minutes[0] % 1440:
         doubt = "starts one step after midnight and ends at midnight, so its stamps may mark the end of each step."
-        if step < 60:
-            raise InputError(f"{table.path}: {doubt} Set stamps to end or start.")
+        if step < 60 or as_starts.index.hasnans or irregularities(as_starts.index):
+            raise InputError(f"{timeline.table.path}: {doubt} Set stamps to end or start.")
         # Hours in UTC that are written in Central European Time look the same.
-        warnings.append(f"{doubt} They are read as starts. Set stamps to end or start.")
-    return False
+        timeline.warnings.append(f"{doubt} They are read as starts. Set stamps to end or start.")
 
 
 def _since_start(times: Stamps, ends: bool) -> pd.TimedeltaIndex:

@@ -47,8 +47,6 @@ def read_session_times(table: Table, column: str, key: str, date_order: str | No
     if not rows:
         raise InputError(f"{table.place(0)}: {problems[0]}.")
     stamps = parse_stamps([cells[row] for row in rows], lambda at: table.place(rows[at]), date_order)
-    if (stamps.clock == stamps.clock.normalize()).all() and not any(":" in cells[row] for row in rows):
-        raise InputError(f"{table.path}: '{names[0]}' has dates but no times of day. Set {key} to a column with both.")
     stated = stated_zone(table, names)
     offset_s = stated.offset_s
     if stamps.offset_s is not None:
@@ -66,6 +64,8 @@ def _cells(table: Table, column: str, key: str) -> tuple[list[str], list[str]]:
     times = [name for name in table.labels if holds_times_of_day(table.text(name))]
     pair = [name for name in (*dates, *times) if _stem(name) == _stem(column)]
     name = pair[0] if len(pair) == 2 and not table.has(column) else table.find(column, key)
+    date: str | None
+    time: str | None
     if name in times:
         date, time = _partner(table, name, dates, -1) or (dates[0] if len(dates) == 1 else None), name
     else:

@@ -84,7 +84,14 @@ def read_sessions(
             problems.setdefault(row, f"no departure: {cause}, or set charger_kw")
         power_kw = np.maximum(energy_kwh, 1e-9) / np.where(stay_h > 0, stay_h, np.nan)
     used, warnings = _usable_rows(table, problems | arrivals.problems, is_empty)
+    if not used.any():
+        raise InputError(f"{path}: has no usable session. Each needs an arrival, and energy or a later departure.")
     arrival = _on_wall_clock(arrivals, zone, local_zone, warnings)[used]
+    if (arrivals.written[used] == arrivals.written[used].normalize()).all():
+        warnings.append(
+            f"'{arrivals.date_column}' has no times of day, so all charging starts at midnight. Set arrival_column to "
+            "the column with the time."
+        )
     counts = pd.Series(1, arrival).sort_index().resample("D").sum()
     if len(counts) < 7:
         raise InputError(f"{path}: covers {len(counts)} days. Give at least a week, to tell weekdays from weekends.")

@@ -81,7 +81,7 @@ def _fixed(hours: float | None) -> tzinfo | None:
 
 def _settings(table: Table) -> dict[str, str]:
     """The remarks that give a value to a name: beside it, or below it as NSRDB and Open-Meteo do."""
-    settings = {}
+    settings: dict[str, str] = {}
     for names, values in pairwise(table.remarks):
         if len(names) > 2 and not any(map(str.isdigit, names)):
             settings |= dict(zip(map(plain_name, names), values, strict=False))
@@ -115,7 +115,7 @@ def _in_text(text: str) -> StatedZone:
 
 def _in_column(table: Table, time_column: str) -> StatedZone:
     names = [name for name in table.labels if ZONE_COLUMN.search(words_of(name))]
-    for name in sorted(names, key=lambda name: names_an_end(name) != names_an_end(time_column)):
+    for name in sorted(names, key=lambda name: _is_of_leaving(name) != _is_of_leaving(time_column)):
         cells = table.text(name)
         distinct = [cell for cell in dict.fromkeys(cells) if cell]
         if len(distinct) == 1 and re.fullmatch(ZONE_NAME, distinct[0]):
@@ -129,6 +129,10 @@ def _in_column(table: Table, time_column: str) -> StatedZone:
         if distinct and re.search("time|tz|utc", name, re.IGNORECASE):
             return StatedZone(unclear=", ".join(distinct[:3]))
     return StatedZone()
+
+
+def _is_of_leaving(column: str) -> bool:
+    return names_an_end(column) or bool(re.search(r"depart|disconnect|stop|out\b", words_of(column), re.IGNORECASE))
 
 
 def _offset_h(cell: str, column: str, others: list[str]) -> float | None:

@@ -13,6 +13,7 @@ from scenario_gen.alignment import typical_year
 from scenario_gen.errors import InputError
 from scenario_gen.reading.cells import is_workbook
 from scenario_gen.reading.clocks import find_zone, solar_zone, standard_offset
+from scenario_gen.reading.numerals import is_number
 from scenario_gen.reading.series import Reading
 from scenario_gen.reading.text import read_text
 from scenario_gen.reading.time_columns import TYPICAL_YEAR
@@ -70,7 +71,7 @@ def _clock_warnings(path: Path, irradiance: pd.Series, longitude: float | None) 
 def _pvlib_format(text: str) -> str | None:
     first, second = [*text.split("\n", 2), ""][:2]
     kinds = {
-        "EPW": first.upper().startswith("LOCATION,") and second.upper().startswith(("DESIGN", "COMMENT")),
+        "EPW": first.upper().startswith("LOCATION,") and any(map(is_number, first.split(","))),
         "PVGIS": first.startswith("Latitude (") or (first.startswith("{") and '"outputs"' in text),
         "TMY3": second.startswith("Date (MM/DD/YYYY),"),
     }
@@ -79,7 +80,7 @@ def _pvlib_format(text: str) -> str | None:
 
 def _with_options(path: Path, weather: pd.DataFrame, kind: str, options: dict[str, Any]) -> pd.DataFrame:
     """These formats leave nothing open, so `timezone` can only be the zone in which they are shown."""
-    idle = [key for key, value in options.items() if value and key not in ("timezone", "encoding")]
+    idle = [key for key, value in options.items() if value and key not in ("timezone", "encoding", "local_zone")]
     if name := options.get("timezone"):
         zone, own = find_zone(name), weather.index.tz
         if kind == "PVGIS" or standard_offset(zone, TYPICAL_YEAR) == standard_offset(own, TYPICAL_YEAR):

@@ -9,20 +9,19 @@ import pandas as pd
 
 from scenario_gen.errors import InputError
 from scenario_gen.reading.cells import plain_name
-from scenario_gen.reading.series import Reading, column_as_series
+from scenario_gen.reading.series import Reading, column_as_series, is_mean_of_the_hour_before
 from scenario_gen.reading.stated_zones import stated_longitude
 from scenario_gen.reading.tables import Table
-from scenario_gen.sun import hours_after_solar_noon
 
 IRRADIANCE, TEMPERATURE, WIND = "irradiance_w_m2", "air_temperature_c", "wind_speed_m_s"
 # The names of each quantity, the most fitting first.
 NAMES = {
     IRRADIANCE: (IRRADIANCE, "ghi", "allsky_sfc_sw_dwn", "shortwave_radiation(_instant)?", "global_tilted_irradiance"),
-    TEMPERATURE: (TEMPERATURE, "t2m", "temperature_2m", "temp_air", "(air_)?temperature"),
-    WIND: (WIND, "(ws|wind_?speed_)10m", "wind_?speed", r"(ws|wind_?speed_)\d+m"),
+    TEMPERATURE: (TEMPERATURE, "t2m", "temperature_2m", "temp_air", "(air_)?temperature", "dry_bulb"),
+    WIND: (WIND, "(ws|wind_?speed_)10m", "wind_?speed|wspd", r"(ws|wind_?speed_)\d+m"),
 }
 # The factor and the offset that lead from each unit to ours.
-UNITS = {
+UNITS: dict[str, dict[str, tuple[float, float]]] = {
     IRRADIANCE: {
         r"wh?/m\^?\W*[2²]|w ?m-2": (1, 0),
         r"k(w|wh|w-hr)/m\^?[2²]": (1000, 0),
@@ -51,12 +50,8 @@ def read_weather_table(path: Path, reading: Reading) -> tuple[pd.DataFrame, floa
         weather = weather.tz_convert(first.attrs["place"])
     warnings = [text for series in read.values() for text in series.attrs["warnings"] if "energy per step" not in text]
     longitude = stated_longitude(table) if first.index.tz is not None else None
-    is_backward_mean = "utc_offset_seconds" in table.remark_text and "instant" not in names.get(IRRADIANCE, "instant")
-    if is_backward_mean and not reading.stamps and longitude is not None:
-        # Open-Meteo's radiation is the mean of the hour before its stamp. Tools that pass it on may have moved it.
-        late_h = hours_after_solar_noon(weather[IRRADIANCE], longitude)
-        if late_h is not None and abs(late_h - 1) < 0.3:
-            weather[IRRADIANCE] = np.roll(weather[IRRADIANCE], -1)
+    if IRRADIANCE in read and not reading.stamps and is_mean_of_the_hour_before(table, read[IRRADIANCE]):
+        weather[IRRADIANCE] = np.roll(weather[IRRADIANCE], -1)
     weather.attrs = {"warnings": list(dict.fromkeys(warnings)), "wind_height_m": _wind_height_m(table, names.get(WIND))}
     return weather, longitude
 

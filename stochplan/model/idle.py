@@ -1,23 +1,103 @@
-"""Settings that the rest of a case leaves without effect."""
+"""Settings that the rest of a case leaves without effect, and a study that stands for more than it holds."""
 
+from scenario_gen.reading.tables import read_table
 from stochplan.case.base import Series
+from stochplan.case.schema import Case
 from stochplan.model.inputs import Inputs
+from stochplan.model.program import HOURS_PER_YEAR
+
+PV_KEYS = ("noct_c", "pv_power_change_per_k")
+WIND_KEYS = ("wind_height_m", "hub_height_m", "shear_exponent", "cut_in_m_s", "rated_m_s", "cut_out_m_s")
+UNUSED = "nothing in the case uses it"
+Idle = dict[str, str]
+"""By key: why it has no effect."""
 
 
 def warn_of_idle_settings(inputs: Inputs) -> None:
     """These are no errors, since a sweep or --set may remove what they apply to."""
     case = inputs.case
-    weather = {each.weather for each in case.walk() if isinstance(each, Series)}
-    emits = case.energy.changed("co2_kg_per_kwh") or any(
-        plant and plant.co2_kg_per_kwh for plant in (case.pv, case.wind)
+    idle = _energy(inputs) | _grid(inputs) | _weather(case) | _connections(case) | _demand_and_catalogues(case)
+    for key, reason in idle.items():
+        inputs.warn(f"{key}: has no effect, since {reason}.")
+    if case.time.hours and case.time.hours < HOURS_PER_YEAR:
+        inputs.warn(
+            f"time.hours: the study covers {case.time.hours:,} of a year's {HOURS_PER_YEAR:,} hours, and is scaled up "
+            "to the whole year. Its costs miss the seasons and peaks that it leaves out."
+        )
+
+
+def _those(is_idle: dict[str, object], reason: str = UNUSED) -> Idle:
+    return {key: reason for key in is_idle if is_idle[key]}
+
+
+def _energy(inputs: Inputs) -> Idle:
+    case, energy = inputs.case, inputs.case.energy
+    emits = energy.changed("co2_kg_per_kwh") or any(plant and plant.co2_kg_per_kwh for plant in (case.pv, case.wind))
+    idle = _those({f"energy.{key}": not emits for key in energy.changed("co2_cost_per_t", "co2_cap_t_per_year")})
+    exports = inputs.grid.generators or case.pv or case.wind or case.storage
+    prices = energy.changed("export_price_per_kwh", "export_price_share")
+    return idle | _those({f"energy.{key}": not exports for key in prices}, "nothing in the case can export")
+
+
+def _grid(inputs: Inputs) -> Idle:
+    case, grid = inputs.case, inputs.grid
+    are_transformers = {branch.is_transformer for branch in grid.branches}
+    load_grows = any(future.changed("load_scale_by_period") for future in case.futures.values())
+    catalogue = case.reinforcement
+    return _those(
+        {
+            "generation": not grid.generators and case.generation != type(case.generation)(),
+            "load": not grid.loads and case.load != type(case.load)(),
+            "futures.load_scale_by_period": not grid.loads and load_grows,
+            "reinforcement.conductors": catalogue and catalogue.conductors and False not in are_transformers,
+            "reinforcement.transformers": catalogue and catalogue.transformers and True not in are_transformers,
+        }
     )
-    idle = {
-        "energy.co2_cost_per_t": case.energy.co2_cost_per_t and not emits,
-        "energy.co2_cap_t_per_year": case.energy.co2_cap_t_per_year and not emits,
-        "generation": not inputs.grid.generators and case.generation != type(case.generation)(),
-        "weather": case.weather and not weather - {None} and case.scenarios.count != "typical_days",
-        "futures.ev_scale_by_period": not case.ev
-        and any(f.changed("ev_scale_by_period") for f in case.futures.values()),
+
+
+def _weather(case: Case) -> Idle:
+    if not case.weather:
+        return {}
+    used = {each.weather for each in case.walk() if isinstance(each, Series) and each.weather}
+    used |= {"pv"} if case.scenarios.count == "typical_days" and not case.pv else set()
+    if not used:
+        return {"weather": UNUSED}
+    return {
+        f"weather.{key}": f"no series is weather:{kind}"
+        for kind, keys in (("pv", PV_KEYS), ("wind", WIND_KEYS))
+        for key in case.weather.changed(*keys)
+        if kind not in used
     }
-    for key in (key for key, is_idle in idle.items() if is_idle):
-        inputs.warn(f"{key}: has no effect, since nothing in the case uses it.")
+
+
+def _connections(case: Case) -> Idle:
+    """A connection line costs its price times its length, so each is idle without the other."""
+    if not (stations := case.stations):
+        return {}
+    sites_file = read_table(stations.sites.file, ("bus",)) if stations.sites.file else None
+    tables = {"stations": stations} | {f"stations.at.{name}": site for name, site in stations.at.items()}
+
+    def setters(key: str) -> list[str]:
+        in_file = [f"{sites_file.path.name}, column {key}"] if sites_file and sites_file.has(key) else []
+        return [f"{place}.{key}" for place, table in tables.items() if getattr(table, key)] + in_file
+
+    lengths, bases = setters("connection_km"), setters("connection_base_kva")
+    if not stations.connection_cost_per_kva_km:
+        return dict.fromkeys(lengths + bases, "stations.connection_cost_per_kva_km is not set")
+    if lengths or getattr(case.ev, "connection_share", 0):
+        return {}
+    return dict.fromkeys(["stations.connection_cost_per_kva_km", *bases], "no site has a connection_km")
+
+
+def _demand_and_catalogues(case: Case) -> Idle:
+    cars_grow = any(future.changed("ev_scale_by_period") for future in case.futures.values())
+    idle = _those({"futures.ev_scale_by_period": cars_grow and not case.ev})
+    if protection := case.protection:
+        reached = {name for device in protection.devices.values() for name in (device.type, *device.may_become)}
+        for _ in protection.types:
+            reached |= {
+                after for name in reached & set(protection.types) for after in protection.types[name].successors
+            }
+        unused = {f"protection.catalogue.{name}": name not in reached for name in protection.catalogue}
+        idle |= _those(dict(unused), "no device is or may become this type")
+    return idle

@@ -20,7 +20,8 @@ NEARBY_ZONES_H = 2
 
 def local_weather(table: Weather, zone: tzinfo | None, warn: Callable[[str], None]) -> pd.DataFrame:
     """The whole file, for a study in `zone`. Weather from a distant place loses its zone, so that noon stays noon."""
-    weather = read_weather(table.file, **table.model_dump(include=set(SeriesFile.model_fields)))
+    options = table.model_dump(include=set(SeriesFile.model_fields))
+    weather = read_weather(table.file, **options, local_zone=zone if table.clock else None)
     for warning in weather.attrs["warnings"]:
         warn(warning)
     if zone and weather.index.tz and (apart_h := _hours_away(weather, zone)) > NEARBY_ZONES_H:
