@@ -63,7 +63,9 @@ def header_above_data(rows: Rows, hint: str | None) -> tuple[int, int]:
         fitting = [at for at in numeric if len(head[at]) == width]
         # One row of numbers between two of names describes the site.
         is_site = len(fitting) > 2 and fitting[0] + 1 not in numeric and len(head.get(fitting[0] + 1, ())) == width
-        first = fitting[is_site] if fitting else 1
+        # A header may number its columns after naming the first.
+        is_header = len(fitting) > 1 and [is_number(head[at][0]) for at in fitting[:2]] == [False, True] and width > 23
+        first = fitting[is_site or is_header] if fitting else 1
     width = min((len(cells) for _, cells in rows[first : first + 5]), default=0)
     above = [at for at in range(first) if len(rows[at][1]) >= width or (at in head and at == first - 1)]
     named = [at for at in above if hint and _matches(rows[at][1], (hint,))]

@@ -38,14 +38,14 @@ class SessionTimes:
         return self.written.tz_localize(self.zone or zone, ambiguous=is_summer, nonexistent=pd.Timedelta(hours=1))
 
 
-def read_session_times(table: Table, column: str, key: str, date_order: str | None) -> SessionTimes:
-    """The times in `column`, which the setting `key` names."""
+def read_session_times(table: Table, column: str, key: str, date_order: str | None, cure: str = "") -> SessionTimes:
+    """The times in `column`, which the setting `key` names. `cure` is another way out if there are none."""
     names, cells = _cells(table, column, key)
     reasons = {cell: why_no_stamp(cell) for cell in dict.fromkeys(cells)}
     problems = {row: f"{reason}" for row, cell in enumerate(cells) if (reason := reasons[cell])}
     rows = [row for row in range(len(cells)) if row not in problems]
     if not rows:
-        raise InputError(f"{table.place(0)}: {problems[0]}.")
+        raise InputError(f"{table.place(0)}: {problems[0]}{cure}.")
     stamps = parse_stamps([cells[row] for row in rows], lambda at: table.place(rows[at]), date_order)
     stated = stated_zone(table, names)
     offset_s = stated.offset_s

@@ -76,7 +76,7 @@ def read_sessions(
     if charger_kw:
         power_kw = np.full(len(table), charger_kw)
     else:
-        departures = read_session_times(table, departure_column, "departure_column", date_order)
+        departures = read_session_times(table, departure_column, "departure_column", date_order, ", or set charger_kw")
         stay_h = _stays_h(arrivals, departures, zone or local_zone)
         is_empty = (energy_kwh == 0) & ~(stay_h > 0)
         for row in np.flatnonzero(~(stay_h > 0)).tolist():
@@ -135,7 +135,7 @@ def _stays_h(arrivals: SessionTimes, departures: SessionTimes, zone: tzinfo | No
 def _usable_rows(table: Table, problems: dict[int, str], is_empty: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Which rows are sessions, and what to say of the others."""
     faulty, warnings = sorted(row for row in problems if not is_empty[row]), []
-    if len(faulty) > max(1, MOST_UNUSABLE * len(table)):
+    if len(faulty) > max(2, MOST_UNUSABLE * len(table)):
         raise InputError(
             f"{table.place(faulty[0])}: {problems[faulty[0]]}. In all, {len(faulty):,} of {len(table):,} rows are "
             "unusable, which is too many to leave out."

@@ -106,7 +106,9 @@ def _in_text(text: str) -> StatedZone:
         if has(letters):
             return StatedZone(find_zone(zone))
     if utc := re.search(UTC_NAME, spaced):
-        return StatedZone(find_zone(utc[0]))
+        with suppress(InputError):
+            return StatedZone(find_zone(utc[0]))
+        return StatedZone(unclear=utc[0])
     if fixed := has("|".join(name.upper() for name in OFFSETS_H if name not in ("z", "west"))):
         return StatedZone(_fixed(OFFSETS_H[fixed[0].lower()]))
     unclear = has("|".join(UNCLEAR_ZONES).upper())

@@ -17,6 +17,7 @@ HOUR_NAME = re.compile(r"\b(hour|hr|hh|he|stunde|heure|hora|ora|uur)s?\b", re.IG
 PERIOD_NAME = re.compile(r"per[ií]od|période|interval|slot|quarter|half.?hour|\b(sp|tp|isp|ptu|mtu|block)\b", re.I)
 END_NAME = re.compile(r"^(?!.*(start|from|von|begin)).*(?<![a-z])(end|ending|ende|bis|to|he)(?![a-z])", re.IGNORECASE)
 DATE_PARTS = ("year|yr|yyyy|jahr|año|ano|année", "month|mo|mm|monat|mes|mês|mois", "day|dy|dd|tag|d[ií]a|jour")
+WITHOUT_YEAR = re.compile(r"(\d\d?)([/.-])(\d\d?)\.?(?=\s+\d\d?:\d\d)")
 STEPS_MIN = (60, 30, 15, 10, 5)
 
 
@@ -58,6 +59,8 @@ def read_times(table: Table, column: str | None, date_order: str | None) -> tupl
         used = [dated[0], *used] if dated and holds_times_of_day(table.text(used[0])) else used
     elif not dated and month and day:
         return _from_parts(table, year, month, day)
+    elif not dated and year and (day_of_year := _called(table, "doy|day.?of.?year")):
+        return _from_day_of_year(table, year, day_of_year)
     else:
         used = [*dated, *(name for name in table.labels if TIME_NAME.search(name))][:1]
     if not dated and (counted := _undated_year(table, used)):
@@ -67,6 +70,8 @@ def read_times(table: Table, column: str | None, date_order: str | None) -> tupl
             f"{table.path}: has no time column, and its {len(table):,} rows are not the 8,760 hours of a year. Add one "
             f"with stamps like 2024-01-31 13:00, or set time_column. The columns are: {', '.join(table.columns[:12])}."
         )
+    if all(map(WITHOUT_YEAR.match, table.text(used[0]))):
+        return _without_year(table, used[0], date_order), used[:1]
     return _with_time_of_day(table, table.text(used[0]), used[:1], used[1:], date_order)
 
 
@@ -80,6 +85,21 @@ def _from_parts(table: Table, year: str | None, month: str, day: str) -> tuple[S
     cells = list(map("-".join, zip(years, days, strict=True)))
     stamps, used = _with_time_of_day(table, cells, [name for name in (year, month, day) if name], [], "ymd")
     return replace(stamps, is_dated=bool(year)), used
+
+
+def _from_day_of_year(table: Table, year: str, day: str) -> tuple[Stamps, list[str]]:
+    cells = [f"{each} {other}" for each, other in zip(table.text(year), table.text(day), strict=True)]
+    dates = pd.to_datetime(cells, format="%Y %j", errors="coerce")
+    if dates.hasnans:
+        raise InputError(f"{table.place(int(dates.isna().argmax()))}: '{year}' and '{day}' give no date. Correct them.")
+    return _with_time_of_day(table, list(dates.strftime("%Y-%m-%d")), [year, day], [], "ymd")
+
+
+def _without_year(table: Table, column: str, date_order: str | None) -> Stamps:
+    """Stamps such as `01/31 13:00`, as building simulations write them."""
+    year = LEAP_YEAR if any(re.match(r"0?2\D29|29\D0?2", cell) for cell in table.text(column)) else TYPICAL_YEAR
+    cells = [WITHOUT_YEAR.sub(rf"\1\2\3\g<2>{year}", cell, count=1) for cell in table.text(column)]
+    return replace(parse_stamps(cells, table.place, date_order), is_dated=False)
 
 
 def _undated_year(table: Table, time_columns: list[str]) -> tuple[Stamps, list[str]] | None:
@@ -110,16 +130,30 @@ def _with_time_of_day(
     if not clocks and not (hours and minute) and (numbered := _numbered_periods(table, others, days)):
         name, numbers, step, ends = numbered
         midnight = parse_stamps(days, table.place, date_order).clock
-        return Stamps(midnight + pd.to_timedelta(numbers * step, unit="m"), None, ends, midnight), [*used, name]
+        minutes, used = numbers * step, [*used, name]
+        if step == 60 and (part := _part_of_the_hour(table, [each for each in others if each != name])):
+            count = part[1].max()
+            minutes, used = minutes + (part[1] - (count if ends else 1)) * 60 // count, [*used, part[0]]
+        return Stamps(midnight + pd.to_timedelta(minutes, unit="m"), None, ends, midnight), used
     own = (clocks or hours or [name for name in others if TIME_NAME.search(name)])[:1]
     if not own:
         return parse_stamps(cells, table.place, date_order), used
     times = table.text(own[0])
+    if all(map(str.isdecimal, times)) and max(map(len, times)) == 4:  # 0100 that has lost its zero
+        times = [cell.zfill(4) for cell in times]
     if minute and not clocks:
         own, times = [*own, minute], [f"{hour}:{at:0>2}" for hour, at in zip(times, table.text(minute), strict=True)]
     if "" in times:
         raise InputError(f"{table.place(times.index(''))}: '{own[0]}' is empty. Write the time of day, like 13:00.")
     return parse_stamps(list(map(" ".join, zip(days, times, strict=True))), table.place, date_order), used + own
+
+
+def _part_of_the_hour(table: Table, names: list[str]) -> tuple[str, np.ndarray] | None:
+    """The column that numbers the halves, quarters or twelfths of each hour from 1, and its numbers."""
+    for name in filter(PERIOD_NAME.search, names):
+        if set(table.text(name)) in [{str(part + 1) for part in range(60 // step)} for step in STEPS_MIN[1:]]:
+            return name, np.array(table.text(name), dtype=int)
+    return None
 
 
 def _numbered_periods(table: Table, names: list[str], days: list[str]) -> tuple[str, np.ndarray, int, bool] | None:
