@@ -2,6 +2,7 @@
 
 from scenario_gen.reading.tables import read_table
 from stochplan.case.base import Series
+from stochplan.case.highway import Highway
 from stochplan.case.schema import Case
 from stochplan.model.inputs import Inputs
 from stochplan.model.program import HOURS_PER_YEAR
@@ -84,7 +85,7 @@ def _connections(case: Case) -> Idle:
     lengths, bases = setters("connection_km"), setters("connection_base_kva")
     if not stations.connection_cost_per_kva_km:
         return dict.fromkeys(lengths + bases, "stations.connection_cost_per_kva_km is not set")
-    if lengths or getattr(case.ev, "connection_share", 0):
+    if lengths or (isinstance(case.ev, Highway) and case.ev.connection_share):
         return {}
     return dict.fromkeys(["stations.connection_cost_per_kva_km", *bases], "no site has a connection_km")
 
