@@ -60,8 +60,7 @@ def read_session_times(table: Table, column: str, key: str, date_order: str | No
 
 def _cells(table: Table, column: str, key: str) -> tuple[list[str], list[str]]:
     """The columns that hold the time, the date's first, and each row's stamp."""
-    dates = [name for name in table.labels if holds_dates(table.text(name))]
-    times = [name for name in table.labels if holds_times_of_day(table.text(name))]
+    dates, times = table.columns_where(holds_dates), table.columns_where(holds_times_of_day)
     pair = [name for name in (*dates, *times) if _stem(name) == _stem(column)]
     name = pair[0] if len(pair) == 2 and not table.has(column) else table.find(column, key)
     date: str | None

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, zip_longest
@@ -50,6 +51,10 @@ class Table:
             seen[name] += 1
             labels.append(f"{name} #{seen[name]}" if counts[name] > 1 else name)
         return labels
+
+    def columns_where(self, fits: Callable[[list[str]], bool]) -> list[str]:
+        """The labels of the columns whose cells pass this test."""
+        return [label for label, cells in zip(self.labels, self.cells, strict=True) if fits(cells)]
 
     def has(self, column: str) -> bool:
         return plain_name(column) in map(plain_name, self.columns)

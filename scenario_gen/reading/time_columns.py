@@ -52,7 +52,7 @@ def period_minutes(highest: int) -> int | None:
 
 def read_times(table: Table, column: str | None, date_order: str | None) -> tuple[Stamps, list[str]]:
     """The stamps, and the columns that hold them."""
-    dated = sorted((name for name in table.labels if holds_dates(table.text(name))), key=names_an_end)
+    dated = sorted(table.columns_where(holds_dates), key=names_an_end)
     year, month, day = (_called(table, names) for names in DATE_PARTS)
     if column:
         used = [table.find(column)]
@@ -104,7 +104,7 @@ def _without_year(table: Table, column: str, date_order: str | None) -> Stamps:
 
 def _undated_year(table: Table, time_columns: list[str]) -> tuple[Stamps, list[str]] | None:
     """Rows that fill a year, and have no time but their number."""
-    counters = [name for name in table.labels if _counts_rows(table.text(name))]
+    counters = table.columns_where(_counts_rows)
     for year, days in ((TYPICAL_YEAR, 365), (LEAP_YEAR, 366)):
         for step in STEPS_MIN:
             if len(table) * step == days * 1440 and set(time_columns) <= set(counters):
@@ -124,7 +124,7 @@ def _with_time_of_day(
     if days is None or len(set(days)) == len(days):
         return parse_stamps(cells, table.place, date_order), used
     others = chosen or sorted((name for name in table.labels if name not in used), key=names_an_end)
-    clocks = [name for name in others if holds_times_of_day(table.text(name))]
+    clocks = chosen or sorted(set(table.columns_where(holds_times_of_day)) & set(others), key=others.index)
     hours = [name for name in others if HOUR_NAME.search(words_of(name))]
     minute = _called(table, "minutes?|min|mi|minuto")
     if not clocks and not (hours and minute) and (numbered := _numbered_periods(table, others, days)):
@@ -161,9 +161,11 @@ def _numbered_periods(table: Table, names: list[str], days: list[str]) -> tuple[
     for name in names:
         words = words_of(name)
         is_period = bool(PERIOD_NAME.search(words))
+        if not (is_period or HOUR_NAME.search(words) or TIME_NAME.search(words)):
+            continue
         # Markets mark the repeated hour as 2X or 2*.
         found = [re.fullmatch(r"(\d{1,3})(?:\.0)? ?[X*AB]?", cell, re.IGNORECASE) for cell in table.text(name)]
-        if not (is_period or HOUR_NAME.search(words) or TIME_NAME.search(words)) or not all(found):
+        if not all(found):
             continue
         numbers = np.array([int(match[1]) for match in found if match])
         from_one = bool(numbers.min() > 0 and (is_period or numbers.max() > 23 or len(numbers) >= 23))
