@@ -4,13 +4,13 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, timedelta, timezone, tzinfo
-from itertools import pairwise
 
 import numpy as np
 
 from scenario_gen.errors import InputError
 from scenario_gen.reading.cells import plain_name
 from scenario_gen.reading.clocks import find_zone, solar_zone
+from scenario_gen.reading.numerals import is_number
 from scenario_gen.reading.stamps import OFFSETS_H, UNCLEAR_ZONES
 from scenario_gen.reading.tables import Table
 from scenario_gen.reading.time_columns import names_an_end, words_of
@@ -82,9 +82,10 @@ def _fixed(hours: float | None) -> tzinfo | None:
 def _settings(table: Table) -> dict[str, str]:
     """The remarks that give a value to a name: beside it, or below it as NSRDB and Open-Meteo do."""
     settings: dict[str, str] = {}
-    for names, values in pairwise(table.remarks):
-        if len(names) > 2 and not any(map(str.isdigit, names)):
-            settings |= dict(zip(map(plain_name, names), values, strict=False))
+    for at, values in enumerate(table.remarks):
+        if len(values) > 2 and any(map(is_number, values)):
+            for names in table.remarks[max(at - 2, 0) : at]:  # a row of units may stand between
+                settings |= dict(zip(map(plain_name, names), values, strict=False)) if len(names) > 2 else {}
     for cells in table.remarks:
         if len(pair := cells if len(cells) > 1 else re.split("[:=]", cells[0], maxsplit=1)) == 2:
             settings[plain_name(pair[0].strip("#: "))] = pair[1].strip()
