@@ -30,7 +30,7 @@ def pooled(folder):
 def remedies(folder):
     tables = {"reinforcement": {"conductors": CABLES}, "regulators": {"cost": 25000, "branches": ["b0-b1"]}}
     tables["capacitors"] = {"unit_kvar": 100, "cost_per_kvar": 1, "sites": ["b3"]}
-    return stochplan.load_case(random_feeder(1).write(folder, **tables))
+    return stochplan.load_case(random_feeder(2).write(folder, **tables))
 
 
 def storage(folder):

@@ -61,7 +61,7 @@ def test_the_proof_holds_with_storage_and_risk_by_day(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("terms", "sizes"),
     [
-        ({"unit_kw": 100, "unit_kwh": 300}, {"100 kW": 2, "300 kWh": 3}),
+        ({"unit_kw": 150, "unit_kwh": 300}, {"150 kW": 2, "300 kWh": 3}),
         ({"min_kw": 400}, {"kW": 400, "kWh": 1000}),
         ({"site_cost": 1e5}, {}),
         ({"max_kw": 0.07, "max_kwh": 0.3}, {}),

@@ -33,9 +33,10 @@ class _Scale:
     near: float
     """A limit with more room than this in AC is not looked at."""
     least_room: float
+    """Less is not given. A limit that was given room holds in AC to within this."""
     most_room: float
     exact: float
-    """A limit that was given room holds in AC to within this."""
+    """Room that is taken back goes with this much to spare."""
 
 
 VOLTAGE, RATING = _Scale(0.025, 1e-4, 0.025, 1e-5), _Scale(0.25, 2e-3, 0.25, 2e-4)
@@ -66,13 +67,13 @@ def correct(assessment: Assessment, check: AcCheck, stop: Stop) -> Correction:
     measured = _measure(model, operation, moments, stop)
     for limit, (excess, _, _) in worst.items():
         old, exact = margins.get(limit, 0.0), _scale(limit).exact
-        if limit in check.missed or (old < 0 and excess > exact / 2):
+        if limit in check.missed or (old < 0 and excess > _scale(limit).least_room):
             new = old + check.missed.get(limit, -np.inf if limit in measured and measured[limit].is_broken else excess)
             if each := measured.get(limit):
                 hour = int(np.nan_to_num(each.in_ac, nan=-np.inf).argmax())
                 new = max(new, _error(limit, each.modelled[hour], each.in_ac[hour]))
             if limit not in check.missed:
-                new = min(new + exact, 0.0) if new > old + exact / 2 else old
+                new = min(new + exact, 0.0)
             if new > old:
                 correction.tighter[limit] = float(min(new, MOST_MARGIN))
     room = {limit: new for limit, new in _room(measured, worst, margins).items() if limit not in correction.tighter}

@@ -42,16 +42,12 @@ def _energy(inputs: Inputs) -> Idle:
 
 def _grid(inputs: Inputs) -> Idle:
     case, grid = inputs.case, inputs.grid
-    are_transformers = {branch.is_transformer for branch in grid.branches}
     load_grows = any(future.changed("load_scale_by_period") for future in case.futures.values())
-    catalogue = case.reinforcement
     return _those(
         {
             "generation": not grid.generators and case.generation != type(case.generation)(),
             "load": not grid.loads and case.load != type(case.load)(),
             "futures.load_scale_by_period": not grid.loads and load_grows,
-            "reinforcement.conductors": catalogue and catalogue.conductors and False not in are_transformers,
-            "reinforcement.transformers": catalogue and catalogue.transformers and True not in are_transformers,
         }
     )
 

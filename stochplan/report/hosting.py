@@ -44,13 +44,13 @@ def hosting_map(capacity_kw: pd.Series, buses: pd.DataFrame, geographic: bool) -
     if len(some):
         scale = LogNorm(some.min() / 1.05, some.max() * 1.05)
         points = axes.scatter(
-            *places.loc[some.index].to_numpy().T, c=some, s=size, norm=scale, cmap="viridis", zorder=2
+            "x", "y", c=some, s=size, norm=scale, zorder=2, data=places.loc[some.index], label="_capacity"
         )
         bar = figure.colorbar(points, shrink=0.7, pad=0.01, label="kW", format="{x:,.0f}")
         bar.ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
     if len(none := capacity_kw.index[capacity_kw == 0]):
-        axes.scatter(*places.loc[none].to_numpy().T, s=size, marker="x", color=RED, label="none", zorder=2)
-    axes.scatter(*places.drop(fed.index).to_numpy().T, s=130, marker="*", color="black", label="substation", zorder=3)
+        axes.scatter("x", "y", data=places.loc[none], s=size, marker="x", color=RED, label="none", zorder=2)
+    axes.scatter("x", "y", data=places.drop(fed.index), s=130, marker="*", color="black", label="substation", zorder=3)
     for name, place in places.iterrows() if len(places) <= MOST_LABELS else ():
         axes.annotate(str(name), tuple(place), xytext=(5, -10), textcoords="offset points", fontsize=7, color="#444")
     if geographic:

@@ -11,7 +11,6 @@ import pandas as pd
 from stochplan.assess.hosting import DIRECTIONS, hosting_capacity
 from stochplan.assess.shortfall import limit_name
 from stochplan.assess.tables import bus_places
-from stochplan.case.files import load_case
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.model.assemble import Model, build_model
@@ -21,6 +20,7 @@ from stochplan.model.inputs import Inputs
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.report.hosting import write_hosting_report
 from stochplan.run.folder import claimed, require_unused
+from stochplan.run.loading import load_case
 from stochplan.run.provenance import provenance
 from stochplan.run.results import Run
 from stochplan.run.settling import settle

@@ -43,7 +43,7 @@ def plain_net(net: Mapping[str, Any]) -> Net:
         for kind, table in net.items()
         if isinstance(table, pd.DataFrame) and not kind.startswith(("res_", "_"))
     }
-    return Net(tables, float(net["f_hz"]))
+    return Net(tables, float(net["f_hz"]), _considers_line_temperature(net))
 
 
 def read_json_net(path: Path) -> Net:
@@ -151,7 +151,13 @@ def _current_format(content: dict[str, Any]) -> Net:
         and not (kind.startswith("res_") or table.get("is_multiindex") or table.get("is_multicolumn"))
     }
     frequency = content.get("f_hz", 50.0)
-    return Net(tables, float(frequency["_object"] if isinstance(frequency, dict) else frequency))
+    frequency_hz = float(frequency["_object"] if isinstance(frequency, dict) else frequency)
+    return Net(tables, frequency_hz, _considers_line_temperature(content))
+
+
+def _considers_line_temperature(net: Mapping[str, Any]) -> bool:
+    options = net.get("user_pf_options")
+    return isinstance(options, Mapping) and bool(options.get("consider_line_temperature"))
 
 
 def _rows(split: dict[str, Any]) -> dict[Any, Row]:

@@ -19,6 +19,8 @@ class Span:
     """A branch as the radial flows see it, from the end nearer to the source."""
 
     name: str
+    resistance: float
+    """Of the existing conductor."""
     options: list[tuple[float, Expr]]
     """The resistance of each conductor that it may have, and whether that is in service. Most have one."""
     box: Box
@@ -30,10 +32,6 @@ class Span:
     """The most that flows with nothing built."""
     furthest: float
     """Roughly the most that can flow within the voltage limits."""
-
-    @property
-    def resistance(self) -> float:
-        return self.options[0][0]
 
     @property
     def size(self) -> float:

@@ -165,6 +165,7 @@ class _RadialFlow:
         band = (limits.max_voltage_pu**2 - limits.min_voltage_pu**2) * (2 if model.changers else 1)
         return Span(
             name=branch.name,
+            resistance=abs(branch.impedance_pu.real),
             options=[
                 (abs(z.real), in_service)
                 for z, in_service in zip(tree.impedances(bus), choice.in_service if choice else [1.0], strict=True)

@@ -114,7 +114,7 @@ class _Conductors:
         p, q = (within(self._model, choice, *self._range(index, axis)) for axis in (0, 1))
         own = [Current(stage.define(real), stage.define(imag), box) for real, imag in zip(p, q, strict=True)]
         phasors = [_Phasor(each.p, -each.q) for each in own]
-        tap_factor = impedance / choice.options[0].impedance_pu
+        tap_factor = impedance / choice.catalogue[0].impedance_pu
         drops = [
             each.times(option.impedance_pu * tap_factor) for each, option in zip(phasors, choice.options, strict=True)
         ]
