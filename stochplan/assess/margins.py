@@ -11,6 +11,7 @@ import numpy as np
 
 from stochplan.assess.ac import AcCheck, Worst, replay_all_hours
 from stochplan.assess.assessment import Assessment
+from stochplan.assess.plans import built_remedies, without
 from stochplan.assess.probes import Moment, Probe, probe
 from stochplan.assess.replay import PlannedGrid
 from stochplan.model.assemble import Model
@@ -86,20 +87,46 @@ def correct(assessment: Assessment, check: AcCheck, stop: Stop) -> Correction:
     return correction
 
 
-def room_without_remedies(
-    model: Model, plan: np.ndarray, stop: Stop, worst: dict[Limit, Worst] | None = None
-) -> Margins:
-    """The room at the limits that hold back a `plan` without grid remedies, and at those near them.
-
-    A remedy takes its limit out of sight, so only such a plan shows whether a safety margin is what buys it.
-    The hours looked at are those of `worst`, or else the worst with nothing dispatched. Limits that have a margin
-    already are left out.
-    """
+def room_with_nothing_built(model: Model, plan: np.ndarray, stop: Stop) -> Margins:
+    """The room at the limits that hold the grid back as it is, and at those near them. `plan` builds the least."""
     operation = model.idle_operation(plan)
-    worst = worst or replay_all_hours(model.declared, operation, stop).worst
-    measured = _measure(model, operation, _critical(model, worst, anywhere=True), stop)
-    margins = model.declared.adjustments.margins
-    room = {limit: new for limit, new in _room(measured, {}, margins).items() if limit not in margins}
+    return _room_if_held_back(
+        model, operation, _critical(model, replay_all_hours(model.declared, operation, stop).worst), stop
+    )
+
+
+def room_behind_remedies(model: Model, plan: np.ndarray, settled: Assessment, stop: Stop) -> Margins:
+    """The room at limits for which the plan buys a remedy that its dispatch does without in AC.
+
+    A remedy takes its limit out of sight, so only the plan without it shows whether a safety margin bought it.
+    """
+    assert settled.ac
+    moments, room = _critical(model, settled.ac.extremes.worst, anywhere=True), Margins()
+    for columns in built_remedies(model, plan):
+        if (smaller := without(model, plan, columns, stop)) is not None:
+            operation = model.idle_operation(smaller)
+            if _holds_in_ac(model, operation, settled, moments):
+                room |= _room_if_held_back(model, operation, moments, stop)
+    return room
+
+
+def _holds_in_ac(model: Model, operation: Operation, settled: Assessment, moments: list[Moment]) -> bool:
+    """Whether the grid of `operation` carries the settled dispatch in these moments."""
+    steps, own = model.declared.operation.size, list(settled.model.declared.records)
+    columns = [own.index(record) if record in own else 0 for record in model.declared.records]
+    for at in {at for at, _ in moments}:
+        hours = np.array([run * steps + step for each, run in moments if each == at for step in range(steps)])
+        grid = PlannedGrid(model.declared, operation, model.program.slices[at].period)
+        if not (
+            grid.replay(at, hours, settled.operation.values[at, hours][:, columns]).excess <= VOLTAGE.least_room
+        ).all():
+            return False
+    return True
+
+
+def _room_if_held_back(model: Model, operation: Operation, moments: list[Moment], stop: Stop) -> Margins:
+    measured = _measure(model, operation, moments, stop)
+    room = _room(measured, {}, model.declared.adjustments.margins)
     return room if any(measured[limit].binds for limit in room) else {}
 
 

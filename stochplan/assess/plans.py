@@ -115,12 +115,6 @@ def without_dust(model: Model, plan: np.ndarray, stop: Stop) -> Iterator[np.ndar
             yield _completed(model, wanted, columns.tolist(), stop)
 
 
-def without_remedies(model: Model, plan: np.ndarray, stop: Stop) -> np.ndarray | None:
-    """The plan with as few grid remedies as the case's rules allow, or None if it has none to spare."""
-    remedies = _columns(model, REMEDIES)
-    return without(model, plan, remedies, stop) if plan[remedies].any() else None
-
-
 def built_remedies(model: Model, plan: np.ndarray) -> list[list[int]]:
     """The columns of each remedy that the plan buys, by asset and place. The dearest comes first."""
     groups: dict[tuple[str, str], list[int]] = {}
@@ -137,11 +131,9 @@ def without(model: Model, plan: np.ndarray, dropped: list[int], stop: Stop) -> n
     return None if np.allclose(bare[dropped], plan[dropped]) else bare
 
 
-def _columns(model: Model, assets: Sequence[str] | None = None) -> list[int]:
-    """Those of the decisions on these assets, or on all."""
-    return [
-        column for each in model.declared.decisions if not assets or each.asset in assets for column in each.columns
-    ]
+def _columns(model: Model) -> list[int]:
+    """Those of all decisions."""
+    return [column for each in model.declared.decisions for column in each.columns]
 
 
 def _completed(model: Model, plan: np.ndarray, fixed: list[int], stop: Stop) -> np.ndarray:

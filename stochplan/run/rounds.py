@@ -14,8 +14,8 @@ import numpy as np
 
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.diagnosis import PENALTIES
-from stochplan.assess.margins import NOTABLE_SHARE, Margins, room_without_remedies
-from stochplan.assess.plans import REMEDIES, plan_table, without_remedies
+from stochplan.assess.margins import NOTABLE_SHARE, Margins, room_behind_remedies, room_with_nothing_built
+from stochplan.assess.plans import REMEDIES, plan_table
 from stochplan.assess.shortfall import breaks_limits
 from stochplan.errors import NoFeasiblePlan
 from stochplan.model.assemble import Model, build_model
@@ -39,6 +39,8 @@ PENALTY_STEP, MOST_PENALTY_FACTOR = 30.0, 900.0
 SOLVES_PER_AC_ROUND = 3
 # With margins, a plan's settled cost differs a little from that in the model which chose it.
 GAP_SHARE_WITH_MARGINS = 0.9
+# Room that saves less than this share of the gap is not worth starting again.
+NOTABLE_GAP_SHARE = 0.25
 
 
 def with_first_room(model: Model, stop: Stop) -> Model:
@@ -51,7 +53,7 @@ def with_first_room(model: Model, stop: Stop) -> Model:
     ):
         return model
     try:
-        room = room_without_remedies(model, cheapest(model.program.first, stop, gap=0.5), stop)
+        room = room_with_nothing_built(model, cheapest(model.program.first, stop, gap=0.5), stop)
     except (NoFeasiblePlan, Stopped, SolverFailure):  # the solve says what is wrong
         return model
     return build_model(declared.inputs, Adjustments(room)) if room else model
@@ -60,10 +62,8 @@ def with_first_room(model: Model, stop: Stop) -> Model:
 def plan_in_rounds(run: Run, model: Model, settings: Settings, state: State, ac_round: int) -> Outcome:
     best, has_looked_for_room = None, ac_round > 0
     while True:
-        adjustments, checkpointer = (
-            model.declared.adjustments,
-            Checkpointer(run.folder / CHECKPOINT_FILE, model, state, ac_round),
-        )
+        adjustments = model.declared.adjustments
+        checkpointer = Checkpointer(run.folder / CHECKPOINT_FILE, model, state, ac_round)
         checkpointer.save()
         with run.phase("solve"):
             gap = settings.gap * (GAP_SHARE_WITH_MARGINS if adjustments.margins else 1.0)
@@ -126,7 +126,9 @@ def _as_settled(solved: Outcome, assessment: Assessment, target_gap: float) -> O
     assert outcome.solved
     if outcome.lower_bound is None or (solved.status == "stopped" and UNCLOSED not in solved.notes):
         return outcome
-    outcome.lower_bound = min(outcome.lower_bound, outcome.solved.cost)
+    # What settling saved on this plan, it may save on the best one too.
+    saved = max(solved.solved.cost - outcome.solved.cost, 0.0) * (solved.status != "infeasible")
+    outcome.lower_bound = min(outcome.lower_bound - saved, outcome.solved.cost)
     outcome.notes = [note for note in outcome.notes if note != UNCLOSED]
     if solved.status == "infeasible" and breaks_limits(outcome.model, outcome.solved.operated):
         return outcome
@@ -146,15 +148,10 @@ def _is_sound(outcome: Outcome) -> bool:
 
 
 def _room_behind_remedies(solved: Outcome, settled: Settled, stop: Stop) -> Margins:
-    """The room at limits that only the plan's own stations and plants bring near, and that its remedies then hide."""
-    model, checked = solved.model, settled.assessment.ac
-    if checked is None or not model.declared.case.ac.rounds or model.program.has_integer_recourse:
-        return {}
-    bare = without_remedies(model, solved.plan, stop)
-    if bare is None:
-        return {}
-    with contextlib.suppress(SolverFailure):
-        return room_without_remedies(model, bare, stop, checked.extremes.worst)
+    model = solved.model
+    if settled.assessment.ac and model.declared.case.ac.rounds and not model.program.has_integer_recourse:
+        with contextlib.suppress(SolverFailure):
+            return room_behind_remedies(model, solved.plan, settled.assessment, stop)
     return {}
 
 
@@ -164,7 +161,8 @@ def _next_margins(solved: Outcome, outcome: Outcome, settled: Settled, room: Mar
     now, assessment = dict(solved.model.declared.adjustments.margins), settled.assessment
     own, cost = assessment.model.declared.adjustments.margins, assessment.year.cost
     looser = {limit: new for limit, new in settled.margins.items() if new < now.get(limit, 0.0)}
-    was_held_back = assessment is solved.assessment or cost < solved.assessment.year.cost - NOTABLE_SHARE * abs(cost)
+    notable = max(NOTABLE_SHARE, NOTABLE_GAP_SHARE * solved.model.declared.case.solve.gap) * abs(cost)
+    was_held_back = assessment is solved.assessment or cost < solved.assessment.year.cost - notable
     is_mended = solved.status == "infeasible" and not _is_broken(assessment)
     if room or (looser and (was_held_back or is_mended)):
         return now | settled.margins | room, True
