@@ -95,16 +95,10 @@ class Injection:
 class BranchChoice:
     """The conductors or transformers of which a branch has exactly one."""
 
-    catalogue: list[Branch]
-    """All that any plan may have, the existing one first. Bounds and the pieces of the losses go by these."""
     options: list[Branch]
-    """Those that the model is to operate."""
+    """The existing one first."""
     in_service: list[Expr]
     """For each option, 1 or 0 as the operation sees it."""
-
-    def share(self, branch: Branch) -> Expr:
-        """Whether an entry of the catalogue is in service."""
-        return next((on for option, on in zip(self.options, self.in_service, strict=True) if option is branch), 0.0)
 
 
 @dataclass(frozen=True)
@@ -180,8 +174,6 @@ class Adjustments:
     """On the price of breaking a limit."""
     any_plan: bool = False
     """Keep the sizes that no best plan would use, since a given plan may. The second stage is the same."""
-    conductors: frozenset[tuple[str, str]] | None = None
-    """To operate one plan faster: the only branches and options that it has in service. The old one is named ''."""
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,10 @@ class FirstStage:
         return sum(self.cost_parts.values(), np.zeros(len(self.constraints.lower)))
 
     @property
+    def has_switches(self) -> bool:
+        return not np.isnan(self.interior).all()
+
+    @property
     def cost_of_everything(self) -> float:
         upper = self.constraints.upper
         return float(np.abs(self.cost) @ np.where(np.isfinite(upper), upper, 0.0))

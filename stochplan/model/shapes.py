@@ -11,6 +11,7 @@ from stochplan.model.stage import Expr, Stage
 SIDES = 24
 INRADIUS = float(np.cos(np.pi / SIDES))
 ANGLES = 2 * np.pi * (np.arange(SIDES) + 0.5) / SIDES
+FAR = 1000.0
 
 
 def secants(
@@ -32,8 +33,10 @@ def secants(
         points = np.concatenate([[centre], points])
         widths = np.abs(np.diff(points))
         slopes = np.diff(function(points)) / widths
-        for width, slope in zip([*widths[:-1], np.inf], slopes, strict=False):
-            piece = stage.variable(0.0, float(width) * share if np.isfinite(width) else width)
+        # With a share, the last piece must vanish with it too.
+        last = FAR * abs(points[-1] - centre) if isinstance(share, np.ndarray) else np.inf
+        for width, slope in zip([*widths[:-1], last], slopes, strict=False):
+            piece = stage.variable(0.0, float(width) * share)
             argument = argument + sign * piece
             value = value + float(slope) * piece
     return argument, value

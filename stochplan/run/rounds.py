@@ -38,7 +38,7 @@ PENALTY_STEP, MOST_PENALTY_FACTOR = 30.0, 900.0
 # For each of `ac.rounds`: one to tighten, one to give room, and one to take some of that back.
 SOLVES_PER_AC_ROUND = 3
 # With margins, a plan's settled cost differs a little from that in the model which chose it.
-GAP_SHARE_WITH_MARGINS = 0.9
+GAP_SHARE_WITH_MARGINS = 0.98
 # Room that saves less than this share of the gap is not worth starting again.
 NOTABLE_GAP_SHARE = 0.25
 

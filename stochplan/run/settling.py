@@ -5,7 +5,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pandas as pd
 
@@ -13,7 +13,6 @@ from stochplan.assess.assessment import Assessment
 from stochplan.assess.margins import Correction, Margins, correct
 from stochplan.assess.plans import plan_solution
 from stochplan.model.assemble import Model, build_model
-from stochplan.model.assets.reinforcement import conductors_in_service
 from stochplan.model.declarations import Adjustments
 from stochplan.run.results import Run
 from stochplan.solve.driver import operate
@@ -33,11 +32,7 @@ def settle(run: Run, model: Model, plan: pd.DataFrame, operated: Callable[[Asses
     """`model` has no margins, and allows any plan. `operated` gets each pass over the hours before its AC check."""
     case = model.declared.case
     tightenings = loosenings = 0
-    solution, plain = plan_solution(model, plan, run.team.stop), Adjustments(any_plan=True)
-    if model.declared.branch_choices:
-        with run.phase("prepare"):
-            plain = replace(plain, conductors=conductors_in_service(model.declared, solution))
-            model = build_model(model.declared.inputs, plain)
+    solution = plan_solution(model, plan, run.team.stop)
     while True:
         with run.phase("evaluate"):
             assessment = Assessment(model, operate(model.program, run.team, solution, case.solve.gap))
@@ -51,7 +46,7 @@ def settle(run: Run, model: Model, plan: pd.DataFrame, operated: Callable[[Asses
         log.info(f"The AC check tightens {len(tighter)} limits and gives room at {len(looser)}. Operating again")
         tightenings, loosenings = tightenings + bool(tighter), loosenings + bool(looser)
         with run.phase("prepare"):
-            model = build_model(model.declared.inputs, replace(plain, margins=margins | tighter | looser))
+            model = build_model(model.declared.inputs, Adjustments(margins | tighter | looser, any_plan=True))
 
 
 def check(run: Run, assessment: Assessment) -> Correction:

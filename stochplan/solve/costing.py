@@ -1,12 +1,15 @@
 """What operating a plan costs on a set of scenarios, and the cuts that this yields."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from stochplan.model.program import FirstStage, Program, RiskAversion
 from stochplan.solve.cuts import Cuts
+from stochplan.solve.recourse import is_large
 from stochplan.solve.scenarios import Scenarios
 from stochplan.solve.sweep import Sweep, Sweeper, part_names
 from stochplan.solve.team import Team
@@ -98,15 +101,17 @@ class Costing:
         self.group = run_group[self.scenarios.run]
         self._by_group = sparse.csr_array((self.scenarios.probability, (self.group, np.arange(len(self.group)))))
 
-    def operate(self, links: np.ndarray, detail: bool = False) -> Operated:
-        """The second stage at these links, periods by links."""
-        sweep = self._sweeper.sweep(links[None], detail=detail)
-        cuts = self._cuts(sweep, links[None])
-        caps = np.array([each.cap for each in self.program.slices])
-        uncapped = sweep.capped @ self.scenarios.probability
+    def operate(self, links: np.ndarray, detail: bool = False, needs_cuts: bool = True) -> Operated:
+        """The second stage at these links, periods by links. Cuts that are not needed are left out where that pays."""
+        program = self.program
+        presolve = not needs_cuts and program.first.has_switches and is_large(program.recourses[0])
+        sweep_at = partial(self._sweeper.sweep, links[None], None, detail=detail, presolve=presolve)
+        sweep, caps = sweep_at(), np.array([each.cap for each in program.slices])
+        cuts, uncapped = self._cuts(sweep, links[None]), sweep.capped @ self.scenarios.probability
         if (uncapped > caps).any():
-            cuts += self._meet_caps(sweep, links[None], caps, detail)
-        return Operated(expected_parts(self.program, self.scenarios, sweep), sweep, cuts, uncapped=uncapped)
+            cuts += self._meet_caps(sweep, links[None], caps, sweep_at)
+        parts = expected_parts(program, self.scenarios, sweep)
+        return Operated(parts, sweep, None if presolve else cuts, uncapped=uncapped)
 
     def explore(self, points: np.ndarray, point_of_group: np.ndarray) -> Cuts:
         """Cuts from solving each group of scenarios at a point of its own."""
@@ -145,7 +150,7 @@ class Costing:
         whole[:, self.program.slices[at].period] = slopes
         return whole.reshape(len(slopes), self.program.first.links.size)
 
-    def _meet_caps(self, sweep: Sweep, points: np.ndarray, caps: np.ndarray, detail: bool) -> Cuts:
+    def _meet_caps(self, sweep: Sweep, points: np.ndarray, caps: np.ndarray, sweep_at: Callable[..., Sweep]) -> Cuts:
         """Turn `sweep` into the cheapest operation within the caps, by searching for each cap's price.
 
         The operation is a mix of one dispatch above the cap and one below. Every price tried gives a cut.
@@ -155,7 +160,7 @@ class Costing:
         prices = np.where(sweep.capped @ probability > caps, program.excess_price, np.nan)
         cuts = Cuts.none(program.first.links.size)
         for step in range(CAP_SEARCH_STEPS):
-            trial = self._sweeper.sweep(points, None, prices, detail)
+            trial = sweep_at(prices)
             priced = trial.cost + np.nan_to_num(prices)[:, None] * (
                 trial.capped - np.nan_to_num(caps, posinf=0)[:, None]
             )

@@ -119,16 +119,16 @@ class Search:
         )
 
     def evaluate(self, plan: np.ndarray, costing: Costing | None = None, detail: bool = False) -> Candidate:
-        """The cost of a plan, whole or relaxed. Its cuts are pooled."""
+        """The cost of a plan, whole or relaxed. Its cuts are pooled; on another `costing`, only if they come free."""
         links = plan[self.first.links]
-        operated = (costing or self.costing).operate(links, detail)
+        operated = (costing or self.costing).operate(links, detail, needs_cuts=costing is None)
         if operated.cuts is not None and (costing is None or self.settings.refine):
             self.learn(operated.cuts, links)
         return Candidate(plan, float(self.first.cost @ plan) + operated.cost, operated)
 
     def survey(self, plan: np.ndarray) -> Candidate:
         """Pool sharp cuts from next to a plan. The cost is what all cuts then say, which may be a little low."""
-        if not self.has_switches:
+        if not self.first.has_switches:
             trial = self.evaluate(plan)
             return replace(trial, cost=max(trial.cost, self.estimate(plan)))
         links = nudged(self.first, plan[self.first.links])
@@ -136,10 +136,6 @@ class Search:
         assert operated.cuts is not None
         self.learn(operated.cuts, links)
         return Candidate(plan, self.estimate(plan), operated)
-
-    @property
-    def has_switches(self) -> bool:
-        return not np.isnan(self.first.interior).all()
 
     def consider(self, plan: np.ndarray) -> bool:
         """Evaluate an integer plan on the present scenarios, unless that was done before."""
@@ -149,7 +145,7 @@ class Search:
         is_year = len(self.costing.scenarios) == len(self.program.data) and self.is_exact
         self.offer(self.evaluate(plan, detail=is_year))
         self.tried[key] = plan
-        if self.has_switches and not self.has_reached(self.gap) and self.settings.method != "ef":
+        if self.first.has_switches and not self.has_reached(self.gap) and self.settings.method != "ef":
             self.survey(plan)
         return True
 

@@ -71,11 +71,15 @@ class Sweeper:
         point: np.ndarray | None = None,
         cap_prices: np.ndarray | None = None,
         detail: bool = False,
+        presolve: bool = False,
     ) -> Sweep:
-        """Solve every scenario at `links[point[scenario]]`. A slice whose cap price is NaN is left out."""
+        """Solve every scenario at `links[point[scenario]]`. A slice whose cap price is NaN is left out.
+
+        `presolve` takes one point, and leaves out what it switches off. The gradients in the links are then void.
+        """
         slices = len(self.program.slices)
         cap_prices = np.zeros(slices) if cap_prices is None else cap_prices
-        answers = self.team.each(_solve_chains, self._key, links, point, cap_prices, detail)
+        answers = self.team.each(_solve_chains, self._key, links, point, cap_prices, detail, presolve)
         pieces = [piece for answer in answers for piece in answer]
         answers.clear()
         shapes = [((slices, len(self.scenarios), *each.shape[1:]), each.dtype) for each in pieces[0][2].arrays()]
@@ -99,6 +103,7 @@ class _Chain:
 class _Held:
     program: Program
     solvers: dict[int, tuple[RecourseSolver, Any]] = field(default_factory=dict)
+    presolvers: dict[int, tuple[np.ndarray, RecourseSolver, Any]] = field(default_factory=dict)
 
     def solver(self, run: int) -> tuple[RecourseSolver, Any]:
         """The solver of a run, and a basis that is optimal for mean data."""
@@ -112,6 +117,15 @@ class _Held:
             solver.solve(data, np.where(np.isnan(program.first.interior), links / 2, 0.0), 0.0, bases)
             self.solvers[index] = solver, bases[0]
         return self.solvers[index]
+
+    def presolved(self, links: np.ndarray, at: int) -> tuple[RecourseSolver, Any]:
+        """The same for one slice at these links."""
+        if at not in self.presolvers or not np.array_equal(self.presolvers[at][0], links):
+            program, bases = self.program, list[Any]([None])
+            solver = RecourseSolver(program.recourses[0], program.data.shape[1], len(links), only_at=links)
+            solver.solve(program.data.mean(axis=0, keepdims=True) * program.slices[at].scale, links[None], 0.0, bases)
+            self.presolvers = {at: (links, solver, bases[0])}
+        return self.presolvers[at][1:]
 
 
 def _hold_program(team: Team, program: Program) -> None:
@@ -130,7 +144,13 @@ def _hold_scenarios(team: Team, key: str, scenarios: Scenarios) -> None:
 
 
 def _solve_chains(
-    team: Team, key: str, links: np.ndarray, point: np.ndarray | None, cap_prices: np.ndarray, detail: bool
+    team: Team,
+    key: str,
+    links: np.ndarray,
+    point: np.ndarray | None,
+    cap_prices: np.ndarray,
+    detail: bool,
+    presolve: bool,
 ) -> list[tuple[int, np.ndarray, Sweep]]:
     held: _Held = team.memory["program"]
     scenarios, chains = team.memory[key]
@@ -147,10 +167,12 @@ def _solve_chains(
             rows = rows[np.argsort(point[rows], kind="stable")]
         data = scenarios.data[rows] * each.scale
         at_links = links[0 * rows if point is None else point[rows], each.period]
-        solver, reference = held.solver(scenarios.run[rows[0]])
-        is_interior = bool((at_links[0] * (1 - at_links[0]))[~np.isnan(held.program.first.interior)].all())
-        known = chain.bases.setdefault(is_interior, {})
-        bases = [known.get(row) for row in rows[: len(rows) if keeps_bases else 1].tolist()]
+        if presolve:
+            (solver, reference), known = held.presolved(at_links[0], chain.slice), {}
+        else:
+            is_interior = bool((at_links[0] * (1 - at_links[0]))[~np.isnan(held.program.first.interior)].all())
+            (solver, reference), known = held.solver(scenarios.run[rows[0]]), chain.bases.setdefault(is_interior, {})
+        bases = [known.get(row) for row in rows[: len(rows) if keeps_bases and not presolve else 1].tolist()]
         bases[0] = bases[0] or next(iter(known.values()), reference)
         solved = solver.solve(data, at_links, float(cap_prices[chain.slice]), bases)
         known.update(zip(rows.tolist(), bases, strict=False))

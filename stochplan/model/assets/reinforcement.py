@@ -64,14 +64,6 @@ def limit_branches(model: Builder, network: Network, candidates: dict[int, Candi
             limit_current(model, current, limit, branch.rating_pu)
 
 
-def conductors_in_service(model: Builder, plan: np.ndarray) -> frozenset[tuple[str, str]]:
-    """For `Adjustments.conductors`."""
-    decisions = [each for each in model.decisions if each.asset == ASSET]
-    replaced_at_once = {each.location for each in decisions if plan[each.columns[0]] > 0.5}
-    old = {(each.location, "") for each in decisions if each.location not in replaced_at_once}
-    return frozenset(old | {(each.location, each.option) for each in decisions if plan[each.columns].sum() > 0.5})
-
-
 def _with_existing(model: Builder, table: Reinforcement) -> Grid:
     grid = model.grid
     for name, place in model.given.locations(ASSET).items():
@@ -96,10 +88,7 @@ def _offer(model: Builder, index: int, options: list[Upgrade]) -> Candidate:
     model.highest_ratings_pu[index] = max(each.branch.rating_pu for each in options)
     if any((each.branch.impedance_pu, each.branch.shunt_pu) != (old.impedance_pu, old.shunt_pu) for each in options):
         new = [model.link(in_service, 1.0, interior=1 / len(options)) for in_service in steps.in_service[1:]]
-        only, catalogue = model.adjustments.conductors, [each.branch for each in options]
-        kept = [at for at, each in enumerate(options) if only is None or (old.name, each.name) in only]
-        in_service = [[1.0 - sum(new), *new][at] for at in kept] if len(kept) > 1 else [1.0]
-        model.branch_choices[index] = BranchChoice(catalogue, [catalogue[at] for at in kept], in_service)
+        model.branch_choices[index] = BranchChoice([each.branch for each in options], [1.0 - sum(new), *new])
     return Candidate(options, steps)
 
 

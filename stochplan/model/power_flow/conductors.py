@@ -29,8 +29,8 @@ def add_conductor_shunts(model: Builder) -> Expr:
     """What each option's charging and magnetising differ from the old branch's. Returns the active part, a loss."""
     losses_mw: Expr = 0.0
     for choice in model.branch_choices.values():
-        old = choice.catalogue[0]
-        for new, in_service in zip(choice.catalogue[1:], map(choice.share, choice.catalogue[1:]), strict=True):
+        old = choice.options[0]
+        for new, in_service in zip(choice.options[1:], choice.in_service[1:], strict=True):
             fed_mva = -((new.shunt_pu - old.shunt_pu) / 2).conjugate()
             box = Box(min(fed_mva.real, 0), max(fed_mva.real, 0), min(fed_mva.imag, 0), max(fed_mva.imag, 0))
             for bus in (old.from_bus, old.to_bus) if fed_mva else ():
@@ -53,10 +53,7 @@ def copy_radial_flows(model: Builder, hourly: HourlyPower, remainders: list[Box]
         if choice := model.branch_choices.get(int(feeders.branch[bus])):
             lossless = [[model.mix(hourly.known(bus, axis)) * on for on in choice.in_service] for axis in (0, 1)]
             for (axis, sign), amounts in steered[bus].items():
-                if amounts and len(choice.options) == 1:
-                    steered[bus][axis, sign] = [stage.define(sum(amounts))]
-                    lossless[axis] = [lossless[axis][0] + sign * steered[bus][axis, sign][0]]
-                elif amounts:
+                if amounts:
                     most = model.mix(hourly.most[axis, sign][bus])
                     shares = [stage.variable(0.0, most * on) for on in choice.in_service]
                     stage.equal(sum(shares), sum(amounts))
@@ -75,14 +72,12 @@ def copy_radial_flows(model: Builder, hourly: HourlyPower, remainders: list[Box]
 
 
 def within(model: Builder, choice: BranchChoice, low: float | np.ndarray, high: float | np.ndarray) -> list[Expr]:
-    """For each option, a flow that is 0 out of service and else between two numbers or series.
-
-    The bounds are estimates. So that every plan can be operated, they give way at the highest of all penalties.
-    """
-    if len(choice.options) == 1:
-        return [model.operation.variable(-np.inf)]
+    """For each option, a flow that is 0 out of service and else between two numbers or series."""
     start, width = (model.mix(np.atleast_1d(each)) for each in (low, high - low))
-    flows = [start * on + model.operation.variable(0.0, width * on) for on in choice.in_service]
-    limit = Limit("flow_range", choice.options[0].name)
-    flows[0] = flows[0] + model.slack(limit, "voltage") - model.slack(limit, "voltage")
-    return flows
+    return [start * on + model.operation.variable(0.0, width * on) for on in choice.in_service]
+
+
+def spill(model: Builder, branch: str) -> Expr:
+    """A flow beyond those bounds, which are estimates. It lets every plan be operated, at the highest of penalties."""
+    limit = Limit("flow_range", branch)
+    return model.slack(limit, "voltage") - model.slack(limit, "voltage")

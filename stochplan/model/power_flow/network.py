@@ -69,19 +69,17 @@ def limit_current(model: Builder, current: Current, limit: Limit, rating_pu: flo
 def limit_chosen_current(model: Builder, current: Current, limit: Limit, choice: BranchChoice) -> None:
     """The same for a choice of conductors. Only one carries anything, so their loadings add up to the branch's."""
     ratings_pu, share = [each.rating_pu for each in choice.options], 1 - model.margin(limit)
-    least_pu = min(each.rating_pu for each in choice.catalogue)
-    if min(ratings_pu) == np.inf:
-        return
+    least_pu = min(ratings_pu)
     if current.highest <= least_pu * share:
         if current.highest > least_pu * (1 - MOST_MARGIN):
-            _gauge(model, _loading(current, ratings_pu, least_pu), limit, least_pu)
+            _gauge(model, _loading(current, ratings_pu), limit, least_pu)
         return
     slack, top = model.slack(limit), highest_level(model)
     for view in current.views(least_pu * share):
-        _keep_to(model, _loading(view, ratings_pu, least_pu), limit, least_pu, slack)
+        _keep_to(model, _loading(view, ratings_pu), limit, least_pu, slack)
         # Whole choices meet these anyway. They keep a relaxed plan from relieving a line with a fraction of a new one.
         for own, rating_pu, in_service in zip(view.by_option, ratings_pu, choice.in_service, strict=True):
-            if view.highest <= (allowed_pu := rating_pu * share) or len(ratings_pu) == 1:
+            if view.highest <= (allowed_pu := rating_pu * share):
                 continue
             room = allowed_pu * top * in_service + slack * (rating_pu / least_pu) ** 2
             if own.excess:
@@ -96,10 +94,10 @@ def highest_level(model: Builder) -> float:
     return (max(model.case.grid.max_voltage_pu, float(model.source_pu.max()), 1.0) + VOLTAGE_HEADROOM_PU) ** 2
 
 
-def _loading(current: Current, ratings_pu: list[float], least_pu: float) -> Current:
+def _loading(current: Current, ratings_pu: list[float]) -> Current:
     """The current that would load the weakest option as much as the one in service is loaded."""
     scaled = [
-        (least_pu / rating_pu, own)
+        (min(ratings_pu) / rating_pu, own)
         for rating_pu, own in zip(ratings_pu, current.by_option, strict=True)
         if np.isfinite(rating_pu)
     ]

@@ -9,7 +9,7 @@ from stochplan.grid.topology import require_radial
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Box
 from stochplan.model.power_flow.balance import Balance
-from stochplan.model.power_flow.conductors import Copy, copy_radial_flows
+from stochplan.model.power_flow.conductors import Copy, copy_radial_flows, spill
 from stochplan.model.power_flow.hourly import HourlyPower
 from stochplan.model.power_flow.losses import Flow, Span, conic_flows, lossless_flows, secant_flows
 from stochplan.model.power_flow.lossless import Lossless
@@ -87,6 +87,8 @@ class _RadialFlow:
     def _balance_power(self, bus: int, leaving_mw: Expr, leaving_mvar: Expr) -> None:
         """Power balance: `P - r l = p + sum of P below`, and the same for Q with x."""
         lost_mw, lost_mvar = self._lost(bus)
+        if bus in self._copies:
+            lost_mw, lost_mvar = (lost + spill(self._model, self._spans[bus].name) for lost in (lost_mw, lost_mvar))
         self._model.operation.equal(sum(flow.p for flow in self._flows[bus]) - lost_mw, leaving_mw)
         self._model.operation.equal(sum(flow.q for flow in self._flows[bus]) - lost_mvar, leaving_mvar)
 

@@ -14,7 +14,7 @@ from stochplan.grid.network import Grid
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Box
 from stochplan.model.power_flow.balance import Balance
-from stochplan.model.power_flow.conductors import within
+from stochplan.model.power_flow.conductors import spill, within
 from stochplan.model.power_flow.hourly import HourlyPower
 from stochplan.model.power_flow.network import Current, Network
 from stochplan.model.power_flow.taps import Taps
@@ -114,11 +114,11 @@ class _Conductors:
         p, q = (within(self._model, choice, *self._range(index, axis)) for axis in (0, 1))
         own = [Current(stage.define(real), stage.define(imag), box) for real, imag in zip(p, q, strict=True)]
         phasors = [_Phasor(each.p, -each.q) for each in own]
-        tap_factor = impedance / choice.catalogue[0].impedance_pu
+        tap_factor = impedance / choice.options[0].impedance_pu
         drops = [
             each.times(option.impedance_pu * tap_factor) for each, option in zip(phasors, choice.options, strict=True)
         ]
-        current = sum(phasors[1:], phasors[0])
+        current = sum(phasors, _Phasor(*(spill(self._model, self._grid.branches[index].name) for _ in range(2))))
         return current, sum(drops[1:], drops[0]), Current(current.real, -current.imag, box, by_option=tuple(own))
 
     def _range(self, index: int, axis: int) -> tuple[float | np.ndarray, float | np.ndarray]:

@@ -29,8 +29,7 @@ class Tree:
         """Whether a changer that moves lies between the bus and its source."""
         for bus in self.buses:
             index = int(self.feeders.branch[bus])
-            branch, choice = grid.branches[index], model.branch_choices.get(index)
-            options = [each.impedance_pu for each in (choice.catalogue if choice else [branch])]
+            branch, options = grid.branches[index], self.impedances(bus)
             self.z[bus] = branch.impedance_pu
             self.worst_z[bus] = complex(max(z.real for z in options), max(z.imag for z in options))
             self.best_z[bus] = complex(min(z.real for z in options), min(z.imag for z in options))
