@@ -59,8 +59,8 @@ def _drop_idle_remedies(model: Model, search: Search, solution: Solution) -> Sol
         smaller = without(model, plan, columns, search.stop)
         if smaller is None or search.estimate(smaller) >= solution.solved.cost or trials >= MOST_TRIALS:
             continue
-        best, trials = best or search.evaluate(plan), trials + 1
-        if (trial := search.evaluate(smaller)).cost < best.cost:
+        best, trials = best or search.evaluate(plan, search.costing), trials + 1
+        if (trial := search.evaluate(smaller, search.costing)).cost < best.cost:
             plan, best = smaller, trial
     return solution if plan is solution.plan else _replaced(model, search, solution, plan, solution.solved.cost)
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from stochplan.solve.master import Bounds
+from stochplan.solve.recourse import is_large
 from stochplan.solve.scenarios import coarsened
 from stochplan.solve.search import Candidate, Search
 from stochplan.solve.state import relative_gap
@@ -64,12 +65,14 @@ def best_within(search: Search, bounds: Bounds, start: np.ndarray, gap: float, r
     def inward(plan: np.ndarray) -> np.ndarray:
         return np.asarray(plan + INWARD * (core - plan))
 
+    # Where passes are dear, it is enough that these bounds are no obstacle to the proof.
+    hopeless_gap = 2 * gap if is_large(search.program.recourses[0]) else gap / 2
     centre, step = search.survey(inward(start)), 0.5
     for _ in range(rounds):
         search.stop.check()
         best = np.clip((centre.plan - INWARD * core) / (1 - INWARD), *bounds)
         optimum, bound = search.master.solve(search.state.cuts, bounds)
-        if search.has_reached(gap / 2, bound):
+        if search.has_reached(hopeless_gap, bound):
             return None
         if not step or relative_gap(search.estimate(best), bound) <= gap:
             break

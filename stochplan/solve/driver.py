@@ -25,7 +25,7 @@ RELAXATIONS = {"ph": relax_by_hedging, "benders": relax_by_benders}
 COST_TERMS = 120
 LEAST_SPLITS = 260
 RELAXED_REFINEMENTS = 3
-TRACE = 0.05
+TRACE = 0.3
 QUICK_PLAN_SECONDS = 2.0
 GRACE_SECONDS = 12.0
 
@@ -112,7 +112,7 @@ def _refine_relaxation(search: Search) -> None:
         if search.relaxed_plan is None:
             return
         plan = _without_traces(search, search.relaxed_plan)
-        reduced, whole = search.evaluate(plan), search.evaluate(plan, search.year, detail=True)
+        reduced, whole = search.evaluate(plan, search.costing), search.evaluate(plan, search.year, detail=True)
         search.report("full year", whole.cost)
         _split(search, whole, reduced, regroup=not search.state.has_regrouped)
         if relative_gap(whole.cost, reduced.cost) <= 4 * search.gap:

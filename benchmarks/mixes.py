@@ -1,0 +1,68 @@
+"""Random mixes of features through every method and `evaluate`, looking for a false bound, a wrong cost or a crash.
+
+python -m benchmarks.mixes [--first 0] [--count 100]
+"""
+
+import argparse
+import contextlib
+import sys
+import tempfile
+import time
+import traceback
+from pathlib import Path
+
+import stochplan
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from mixes import changed_plans, random_mix
+
+GAP = 1e-3
+
+
+def faults(folder: Path, seed: int) -> list[str]:
+    """Without the AC check all must agree to the solver's tolerance, and with it to the model's error."""
+    case, found = random_mix(folder, seed), []
+    for with_ac, methods in ((False, ("ef", "ph", "benders")), (True, (("ph", "benders", "ef")[seed % 3],))):
+        own = stochplan.load_case(case, {"ac.check": with_ac})
+        results = {method: stochplan.plan(own, method=method, gap=GAP, time_limit_s=60) for method in methods}
+        if len(statuses := {each.status for each in results.values()}) > 1 or "stopped" in statuses:
+            found.append(f"AC {with_ac}: {[(each.status, each.gap) for each in results.values()]}")
+        solved = {method: each for method, each in results.items() if each.status == "solved"}
+        if not solved:
+            continue
+        costs = [stochplan.evaluate(own, each.plan).cost for each in solved.values()]
+        for cost, (method, each) in zip(costs, solved.items(), strict=True):
+            if abs(cost - each.cost) > 1e-6 * abs(cost):
+                found.append(f"AC {with_ac}, {method}: prints {each.cost}, and evaluate gives {cost}")
+            if with_ac and each.summary["ac"]["hours_in_violation"]:
+                found.append(f"{method}: breaks a limit in AC")
+        for plan in changed_plans(own, each.plan, seed, 4):
+            with contextlib.suppress(stochplan.InputError):
+                other = stochplan.evaluate(own, plan)
+                in_violation = with_ac and other.summary["ac"]["hours_in_violation"]
+                costs += [] if in_violation or "limit_violation" in other.costs[other.costs > 1] else [other.cost]
+        bound = max(each.lower_bound for each in solved.values())
+        if min(costs) < bound - (2e-3 if with_ac else 1e-6) * abs(bound):
+            found.append(f"AC {with_ac}: a plan costs {min(costs)}, below the bound of {bound}")
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=100)
+    options, failed = parser.parse_args(), 0
+    for seed in range(options.first, options.first + options.count):
+        started = time.monotonic()
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                found = faults(Path(folder), seed)
+            except Exception:
+                found = [traceback.format_exc(limit=-3)]
+        failed += bool(found)
+        print(f"seed {seed}, {time.monotonic() - started:.0f} s:", "; ".join(found) or "sound", flush=True)
+    raise SystemExit(f"{failed} of {options.count} mixes failed" if failed else 0)
+
+
+if __name__ == "__main__":
+    main()
