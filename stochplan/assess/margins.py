@@ -11,7 +11,7 @@ import numpy as np
 
 from stochplan.assess.ac import AcCheck, Worst, replay_all_hours
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.plans import built_remedies, without
+from stochplan.assess.plans import built_remedies, with_larger_plants, without
 from stochplan.assess.probes import Moment, Probe, probe
 from stochplan.assess.replay import PlannedGrid
 from stochplan.model.assemble import Model
@@ -81,8 +81,7 @@ def correct(assessment: Assessment, check: AcCheck, stop: Stop) -> Correction:
     if any(measured[limit].is_broken for limit in room):
         correction.looser = room
     elif any(measured[limit].binds for limit in room):
-        worth = _worth(assessment, moments, stop)
-        saving = sum(worth.get(limit, 0.0) * (margins.get(limit, 0.0) - new) for limit, new in room.items())
+        saving = _saving(model, operation, room, moments, stop)
         correction.looser = room if saving > NOTABLE_SHARE * abs(assessment.year.cost) else {}
     return correction
 
@@ -108,6 +107,18 @@ def room_behind_remedies(model: Model, plan: np.ndarray, settled: Assessment, st
             if _holds_in_ac(model, operation, settled, moments):
                 room |= _room_if_held_back(model, operation, moments, stop)
     return room
+
+
+def room_behind_plants(model: Model, plan: np.ndarray, settled: Assessment, stop: Stop) -> Margins:
+    """The room at limits that a plant is sized to just reach. They have a price only in a plan with more of it."""
+    assert settled.ac
+    moments = _critical(model, settled.ac.extremes.worst)
+    if not moments or (larger := with_larger_plants(model, plan, stop)) is None:
+        return {}
+    operation = model.idle_operation(larger)
+    room = _room_if_held_back(model, operation, moments, stop)
+    least_saving = max(NOTABLE_SHARE, model.declared.case.solve.gap) * abs(settled.year.cost)
+    return room if room and _saving(model, operation, room, moments, stop) > least_saving else {}
 
 
 def _holds_in_ac(model: Model, operation: Operation, settled: Assessment, moments: list[Moment]) -> bool:
@@ -187,9 +198,8 @@ def _measure(model: Model, operation: Operation, moments: Sequence[Moment], stop
     }
 
 
-def _worth(assessment: Assessment, critical: list[Moment], stop: Stop) -> dict[Limit, float]:
-    """What a unit of room at each limit would save: by its shadow prices in the critical moments and in a sample."""
-    model, operation = assessment.model, assessment.operation
+def _saving(model: Model, operation: Operation, room: Margins, critical: list[Moment], stop: Stop) -> float:
+    """What this room would save: by the limits' shadow prices in the critical moments and in a sample."""
     program, declared, runs = model.program, model.declared, len(model.program.data)
     others = [moment for moment in np.ndindex(len(program.slices), runs) if moment not in critical]
     count = min(len(others), max(SAMPLE_HOURS // declared.operation.size, 1))
@@ -204,4 +214,5 @@ def _worth(assessment: Assessment, critical: list[Moment], stop: Stop) -> dict[L
             for limit, price in each.shadow_prices.items():
                 weight = stands_for * program.weights[at] / runs * per_margin.get(limit, 0.0)
                 worth[limit] = worth.get(limit, 0.0) + price * weight
-    return worth
+    margins = declared.adjustments.margins
+    return sum(worth.get(limit, 0.0) * (margins.get(limit, 0.0) - new) for limit, new in room.items())

@@ -19,6 +19,7 @@ from stochplan.solve.stop import Stop
 REMEDIES = ("reinforcement", "tap_changer", "regulator", "capacitor", "protection", "substation", "storage")
 # The records are single precision. A need must neither miss its step nor leave any size short.
 NEED_TOLERANCE = 1e-6
+ENLARGEMENT = 0.02
 
 
 def plan_table(model: Model, plan: np.ndarray, findings: Sequence[Findings] = ()) -> pd.DataFrame:
@@ -129,6 +130,17 @@ def without(model: Model, plan: np.ndarray, dropped: list[int], stop: Stop) -> n
     """The plan with as little of these decisions as the case's rules allow, or None if that changes nothing."""
     bare = _completed(model, plan, np.setdiff1d(_columns(model), dropped).tolist(), stop)
     return None if np.allclose(bare[dropped], plan[dropped]) else bare
+
+
+def with_larger_plants(model: Model, plan: np.ndarray, stop: Stop) -> np.ndarray | None:
+    """The plan with a little more of each plant that it builds, or None if the case allows no more."""
+    limits, wanted = model.program.first.constraints, plan.copy()
+    for columns in (each.columns for each in model.declared.decisions if each.asset in ("pv", "wind")):
+        more = min(ENLARGEMENT * plan[columns].sum(), limits.upper[columns].max() - plan[columns].sum())
+        wanted[columns[int(plan[columns].argmax())]] += np.ceil(more - 1e-9) if limits.integer[columns[0]] else more
+    with contextlib.suppress(NoFeasiblePlan):
+        return None if np.allclose(wanted, plan) else _completed(model, wanted, _columns(model), stop)
+    return None
 
 
 def _columns(model: Model) -> list[int]:

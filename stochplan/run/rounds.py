@@ -14,7 +14,13 @@ import numpy as np
 
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.diagnosis import PENALTIES
-from stochplan.assess.margins import NOTABLE_SHARE, Margins, room_behind_remedies, room_with_nothing_built
+from stochplan.assess.margins import (
+    NOTABLE_SHARE,
+    Margins,
+    room_behind_plants,
+    room_behind_remedies,
+    room_with_nothing_built,
+)
 from stochplan.assess.plans import REMEDIES, plan_table
 from stochplan.assess.shortfall import breaks_limits
 from stochplan.errors import NoFeasiblePlan
@@ -76,7 +82,7 @@ def plan_in_rounds(run: Run, model: Model, settings: Settings, state: State, ac_
         try:
             settled = _settle(run, solved, search.is_conic)
             outcome = _as_settled(solved, settled.assessment, settings.gap)
-            room = {} if has_looked_for_room else _room_behind_remedies(solved, settled, run.team.stop)
+            room = {} if has_looked_for_room else _hidden_room(solved, settled, run.team.stop)
         except Stopped:
             return best or _unsettled(run, solved)
         best, has_looked_for_room = outcome if _is_sound(outcome) else best, True
@@ -147,11 +153,12 @@ def _is_sound(outcome: Outcome) -> bool:
     return not (in_violation or _is_broken(assessment))
 
 
-def _room_behind_remedies(solved: Outcome, settled: Settled, stop: Stop) -> Margins:
+def _hidden_room(solved: Outcome, settled: Settled, stop: Stop) -> Margins:
     model = solved.model
     if settled.assessment.ac and model.declared.case.ac.rounds and not model.program.has_integer_recourse:
         with contextlib.suppress(SolverFailure):
-            return room_behind_remedies(model, solved.plan, settled.assessment, stop)
+            arguments = (model, solved.plan, settled.assessment, stop)
+            return room_behind_plants(*arguments) | room_behind_remedies(*arguments)
     return {}
 
 
