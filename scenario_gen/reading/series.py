@@ -148,7 +148,7 @@ def column_as_series(table: Table, column: str | None, reading: Reading) -> pd.S
     samples, seconds = _samples(timeline, name, replace(instants, index=index), values, is_meter)
     samples = hourly_rises(samples, seconds, reading.fill_gaps) if is_meter else samples
     steps = steps_in_minutes(samples)
-    if steps.min() < 60 and ENERGY_NAME.search(name):
+    if steps.min() < 60 and ENERGY_NAME.search(name) and not on_meter:
         warnings.append(
             f"'{name}' looks like energy per step, but is averaged. For power, scale by {60 // steps.min()}."
         )
