@@ -26,6 +26,9 @@ says what it understood.
 - A key `..._by_period` takes one value for each period, or a single one for all.
 - `--set KEY=VALUE` changes any key, with dots between tables: `--set pv.cost_per_kw=800`. The value is TOML or plain
   text, and `none` removes a key or a table. A path there may also be relative to the working directory.
+- `--set load.profile.scale=2` also works where the series is in a short form or has a default, and a list of `ev.homes`
+  or `ev.workplaces` takes a weight likewise. A new source, such as `.file` for a number, or a rule for `sites`, takes
+  the place of the short form.
 """
 
 

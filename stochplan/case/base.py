@@ -11,6 +11,7 @@ from stochplan.case.held import HeldFile
 from stochplan.errors import suggest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+SERIES_SOURCES = ("value", "daily", "weather", "file")
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -139,6 +140,11 @@ class Series(SeriesFile):
     @model_validator(mode="before")
     @classmethod
     def _short_forms(cls, value: Any) -> Any:
+        return cls.long_form(value)
+
+    @staticmethod
+    def long_form(value: Any) -> Any:
+        """The table that a short form stands for."""
         if isinstance(value, str):
             return {"weather": value[8:]} if value.startswith("weather:") else {"file": value}
         if isinstance(value, list | tuple):
@@ -147,7 +153,7 @@ class Series(SeriesFile):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if len(self.changed("value", "daily", "weather", "file")) != 1:
+        if len(self.changed(*SERIES_SOURCES)) != 1:
             raise ValueError("give exactly one of value, daily, weather and file")
         if self.file is None:
             self.refuse_unused(tuple(self.reading_options), "without a file")
@@ -156,7 +162,7 @@ class Series(SeriesFile):
     @property
     def reading_options(self) -> dict[str, Any]:
         """The keys that go to the file reader."""
-        own = ("value", "daily", "weather", "file", "normalise", "scale")
+        own = (*SERIES_SOURCES, "normalise", "scale")
         return {key: value for key, value in self if key not in own}
 
 

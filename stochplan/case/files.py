@@ -8,8 +8,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import tomli_w
 from pydantic import ValidationError
 
@@ -19,6 +17,7 @@ from stochplan.case.held import HeldFile
 from stochplan.case.object_files import is_net
 from stochplan.case.problems import describe
 from stochplan.case.schema import CASE_FORMAT, Case
+from stochplan.case.short_forms import as_table
 from stochplan.errors import InputError, suggest
 
 CaseSource = str | Path | Case | Mapping[str, Any]
@@ -78,8 +77,8 @@ def load_case(
         )
     if isinstance(content.get("format"), int) and content["format"] > CASE_FORMAT:
         raise InputError(f"{label}: has format {content['format']}, which needs a newer stochplan. Upgrade it.")
-    for key, value in (overrides or {}).items():
-        _override(content, key, value)
+    for key in overrides or ():
+        _override(content, key, overrides or {}, isinstance(source, Mapping))
     try:
         return Case.model_validate(prepare(content), context={"folder": folder})
     except ValidationError as error:
@@ -124,13 +123,18 @@ def parse_value(text: str) -> Any:
         return text.strip()
 
 
-def _override(content: dict[str, Any], key: str, value: Any) -> None:
-    *tables, last = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^."]+)', key)] or [key]
-    for name in tables:
-        if isinstance(content.get(name), pd.DataFrame | pd.Series | np.ndarray):
-            content[name] = {"file": content[name]}
-        elif not isinstance(content.get(name), dict) or is_net(content[name]):  # a short form gives way to its table
-            content[name] = {}
+def _names(key: str) -> list[str]:
+    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^."]+)', key)] or [key]
+
+
+def _override(content: dict[str, Any], key: str, overrides: Mapping[str, Any], is_from_python: bool) -> None:
+    (*tables, last), value = _names(key), overrides[key]
+    keys = [_names(each) for each, given in overrides.items() if given is not None]
+    for depth, name in enumerate(tables, 1):
+        if not isinstance(content.get(name), dict) or is_net(content[name]):
+            inside = [each[depth] for each in keys if each[:depth] == tables[:depth] and len(each) > depth]
+            is_object = is_from_python or any(each == tables[: len(each)] for each in keys)
+            content[name] = as_table(content.get(name), tables[:depth], inside, is_object)
         content = content[name]
     if value is not None:
         content[last] = _from_working_directory(value)

@@ -56,7 +56,7 @@ class _Converter:
 
     def convert(self, value: Any, annotations: list[Any], key: str) -> Any:
         """`annotations` are the types that the schema allows at `key`."""
-        kinds = [kind for each in annotations for kind in _alternatives(each)]
+        kinds = [kind for each in annotations for kind in alternatives(each)]
         if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim):
             return value.item()
         if is_net(value):
@@ -120,13 +120,13 @@ class _Converter:
         return isinstance(value, ARRAYS) or (isinstance(value, LISTS) and self._is_from_python(key))
 
 
-def _alternatives(annotation: Any) -> Iterator[Any]:
+def alternatives(annotation: Any) -> Iterator[Any]:
     """The types in a union, without their annotations."""
     if get_origin(annotation) in (None, dict, tuple, list):
         yield annotation
     else:
         for inner in get_args(annotation):
-            yield from _alternatives(inner)
+            yield from alternatives(inner)
 
 
 def _objects_in(value: Any, key: str) -> Iterator[tuple[str, Any]]:
