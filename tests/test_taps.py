@@ -166,6 +166,39 @@ def test_capacitors_lift_the_voltage(tmp_path, power_flow):
     assert result.summary["ac"]["hours_in_violation"] == result.summary["full_year"]["unserved_kwh"] == 0
 
 
+@pytest.mark.parametrize("remedy", ["hv", "lv", "tap_changer", "regulator"])
+def test_the_exported_taps_move_as_the_plan_moves_them(tmp_path, remedy):
+    is_own = remedy in ("hv", "lv")
+    net = substation(
+        4.0, **{"tap_side": remedy, "tap_pos": 12, "tap_min": 1, "tap_neutral": 10, "tap_max": 19} if is_own else {}
+    )
+    case = substation_case(tmp_path, net, min_voltage_pu=0.9, max_voltage_pu=1.1)
+    overrides = {"grid.taps": "voltage_control"} if is_own else {f"{remedy}s.cost": 1}
+    plan = plan_rows() if is_own else plan_rows((1, remedy, "L" if remedy == "regulator" else "T", "", 1))
+    taps = stochplan.evaluate(case, plan, tmp_path / "run", overrides=overrides).tables["tap_positions"]
+    path = tmp_path / "run" / "planned_grid.json"
+    net = pandapower.from_json(str(path))
+    pandapower.runpp(net, numba=False)
+    again = stochplan.evaluate({"grid": {"source": path, "min_voltage_pu": 0.9}, "time": {"hours": 1}}, plan_rows())
+    assert again.tables["bus_voltages"]["min_voltage_pu"].tolist() == pytest.approx(
+        net.res_bus["vm_pu"].tolist(), abs=2e-5
+    )
+    moving = net.trafo["name"] == taps["branch"][0]
+    assert net.trafo["oltc"][moving].all() and taps["position"].nunique() > 1
+    if is_own:
+        assert net.trafo.loc[0, ["tap_neutral", "tap_step_percent", "vn_hv_kv"]].tolist() == pytest.approx(
+            [10, 1.5, 110]
+        )
+    for hour, (position, voltage_pu) in enumerate(taps[["position", "voltage_pu"]].to_numpy()):
+        net.ext_grid["vm_pu"], net.load["scaling"], net.trafo.loc[moving, "tap_pos"] = (
+            SOURCE[hour],
+            LOAD[hour],
+            position,
+        )
+        pandapower.runpp(net, numba=False)
+        assert net.res_bus["vm_pu"][2 if remedy == "regulator" else 1] == pytest.approx(voltage_pu, abs=1e-4)
+
+
 def lowest_voltage(net, units):
     net.shunt["q_mvar"] = -0.15 * units
     pandapower.runpp(net, numba=False)

@@ -38,6 +38,7 @@ class TapChanger:
     at_to_bus: bool = False
     is_on_load: bool = True
     set_point_pu: float | None = None
+    neutral_position: float = 0.0
 
     @classmethod
     def even(cls, steps: int, step_pu: float, at_to_bus: bool) -> "TapChanger":
@@ -85,7 +86,11 @@ class Branch:
     def tapped(self, index: int) -> "Branch":
         """The branch with its changer at `tap.turns[index]`."""
         assert self.tap
-        turns = self.tap.turns[index]
+        return self.rewound(self.tap.turns[index])
+
+    def rewound(self, turns: float) -> "Branch":
+        """The branch with this many times the present turns on its tapped winding."""
+        assert self.tap
         tap = replace(self.tap, turns=tuple(each / turns for each in self.tap.turns))
         if not tap.at_to_bus:
             return replace(self, ratio=self.ratio * turns, tap=tap)

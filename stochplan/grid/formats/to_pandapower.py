@@ -18,18 +18,18 @@ Row = dict[str, Any]
 
 
 def grid_to_json(grid: Grid) -> str:
-    """Text for `pandapower.from_json`, whose power flow equals ours. Taps are folded into the rated voltages."""
+    """Text for `pandapower.from_json`, whose power flow equals ours. A line with a regulator becomes a transformer."""
     shunts = [bus.shunt_pu for bus in grid.buses]
     lines, transformers = [], []
     for branch in grid.branches:
         same_level = grid.buses[branch.from_bus].voltage_kv == grid.buses[branch.to_bus].voltage_kv
-        if same_level and not (branch.is_transformer or branch.ratio != 1 or branch.shift_rad):
+        if same_level and not (branch.is_transformer or branch.tap or branch.ratio != 1 or branch.shift_rad):
             lines.append(_line(grid, branch))
             continue
         if grid.buses[branch.from_bus].voltage_kv < grid.buses[branch.to_bus].voltage_kv:
             branch = branch.turned()
         row, rest = _transformer(grid, branch)
-        transformers.append(row)
+        transformers.append(_with_tap(grid, branch) if branch.tap else row)
         shunts[branch.from_bus] += rest / 2 / branch.ratio**2
         shunts[branch.to_bus] += rest / 2
     tables = {
@@ -97,9 +97,26 @@ def _transformer(grid: Grid, branch: Branch) -> tuple[Row, complex]:
         **{"shift_degree": math.degrees(branch.shift_rad), "parallel": 1, "df": 1.0},
         **dict.fromkeys(f"tap_{key}" for key in ("side", "neutral", "min", "max", "pos", "changer_type")),
         **dict.fromkeys(("tap_step_percent", "tap_step_degree", "id_characteristic_table")),
-        "tap_dependency_table": False,
+        **{"tap_dependency_table": False, "oltc": False},
     }
     return row, rest
+
+
+def _with_tap(grid: Grid, branch: Branch) -> Row:
+    """The row of a transformer whose rated voltages are those of its neutral position."""
+    tap = branch.tap
+    assert tap
+    steps, nearest = len(tap.turns) - 1, min(range(len(tap.turns)), key=lambda index: abs(tap.turns[index] - 1))
+    # Steps at an angle are not quite even. Their mean keeps the present position exact.
+    step = (tap.turns[-1] - tap.turns[0]) / steps
+    position = round(tap.first_position + nearest + (1 - tap.turns[nearest]) / step, 9)
+    neutral_turns = 1 + (tap.neutral_position - position) * step
+    return _transformer(grid, branch.rewound(neutral_turns))[0] | {
+        **{"tap_side": "lv" if tap.at_to_bus else "hv", "tap_changer_type": "Ratio", "oltc": tap.is_on_load},
+        **{"tap_min": tap.first_position, "tap_max": tap.first_position + steps},
+        **{"tap_neutral": tap.neutral_position, "tap_pos": position},
+        **{"tap_step_percent": round(step / neutral_turns * 100, 10), "tap_step_degree": 0.0},
+    }
 
 
 def _unit(unit: Unit) -> Row:

@@ -60,7 +60,8 @@ def _tap_changer(row: Row, low_kv: float) -> TapChanger | None:
     is_on_load = bool(row.get("oltc") or row.get("autoTap") or low_kv > LOW_VOLTAGE_KV)
     positions = range(first, min(last, first + MOST_POSITIONS) + 1)
     set_point_pu = row.get("autoTapSetp") if 0.5 < row.get("autoTapSetp", 0) < 1.5 else None
-    return TapChanger(tuple(turns(each) / present for each in positions), first, side == "lv", is_on_load, set_point_pu)
+    relative = tuple(turns(each) / present for each in positions)
+    return TapChanger(relative, first, side == "lv", is_on_load, set_point_pu, neutral)
 
 
 def star_windings(row: Row) -> dict[str, Row]:

@@ -46,7 +46,8 @@ def _let_taps_move(model: Builder) -> None:
         )
     for index, (tap, set_point_pu) in changers.items():
         target_pu = _target_pu(model, set_point_pu or table.tap_set_point_pu or tap.set_point_pu, "grid.taps")
-        model.changers[index] = Changer(replace(grid.branches[index], tap=tap), target_pu, table.taps != "dispatched")
+        branch = replace(grid.branches[index], tap=replace(tap, is_on_load=True))
+        model.changers[index] = Changer(branch, target_pu, table.taps != "dispatched")
 
 
 def _offer(model: Builder, asset: str, table: TapChangers) -> None:
