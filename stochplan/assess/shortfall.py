@@ -19,6 +19,8 @@ from stochplan.solve.sweep import Sweep, part_names
 NOTICEABLE_KW = 1e-3
 RUNS_EXPLAINED = 20
 MOST_ROWS = 200_000
+# Their shadow prices blame nothing. The range of flows is our own bound, and is shut for every conductor not built.
+NEVER_BINDING = ("load", "flow_range")
 LIMIT_NAMES = {
     "min_voltage": "the lower voltage limit at bus {}",
     "max_voltage": "the upper voltage limit at bus {}",
@@ -137,7 +139,9 @@ def _limits_at(
         for limit, slack in sorted(found.broken.items(), key=lambda each: -found.penalties[each[0]])
     ]
     prices = {limit: price for limit, _, price in model.instruments[0].slacks}
-    shares = {limit: value / prices[limit] for limit, value in found.shadow_prices.items() if limit.kind != "load"}
+    shares = {
+        limit: value / prices[limit] for limit, value in found.shadow_prices.items() if limit.kind not in NEVER_BINDING
+    }
     return excesses, sorted((limit for limit in shares if shares[limit] > 1e-5), key=lambda limit: -shares[limit])
 
 
