@@ -2,7 +2,7 @@
 
 import pytest
 from cases import feeder_case, plan_rows
-from feeders import CABLES
+from feeders import CABLES, random_feeder
 
 import stochplan
 
@@ -18,3 +18,19 @@ def test_the_range_of_flows_is_not_blamed(tmp_path, power_flow):
     )
     text = said(stochplan.evaluate(case, plan_rows((1, "reinforcement", "b0-b1", "thin", 1))))
     assert "the rating of branch b0-b1" in text and "range of flows" not in text
+
+
+@pytest.mark.parametrize("method", ["ef", "ph"])
+def test_a_free_site_opens_only_with_its_chargers(tmp_path, method):
+    case = random_feeder(0).write(
+        tmp_path,
+        load={"profile": 0.1},
+        economics={"periods": 2},
+        ev={"demand_kw": 40, "scale_by_period": [0, 1]},
+        stations={"chargers": {"dc": {"rating_kw": 50, "cost": 300}}},
+    )
+    plan = stochplan.plan(case, method=method).plan
+    places = [
+        plan[plan["asset"] == asset][["period", "location"]].to_numpy().tolist() for asset in ("station", "charger")
+    ]
+    assert places[0] == places[1] != []

@@ -64,11 +64,12 @@ def plan_solution(model: Model, table: pd.DataFrame, stop: Stop) -> np.ndarray:
         for column in each.columns
     ]
     try:
-        return _completed(model, np.maximum(quantities, limits.lower), fixed, stop)
+        plan = _completed(model, np.maximum(quantities, limits.lower), fixed, stop)
     except NoFeasiblePlan as error:
         source = str(table.index[0]).rpartition(", line")[0] if len(table) else ""
         lead = f"{source or 'The plan'}: breaks a rule of the case, so change one of the two: "
         raise InputError(*(lead + reason for reason in str(error).splitlines())) from None
+    return plan if "station" in listed else _without_empty_stations(model, plan, limits.lower, stop)
 
 
 def trimmed(model: Model, plan: np.ndarray, operation: Operation, stop: Stop) -> np.ndarray:
@@ -83,7 +84,7 @@ def trimmed(model: Model, plan: np.ndarray, operation: Operation, stop: Stop) ->
         )
     smaller = cheapest(first, stop, lower, upper, gap=1e-6, start=plan, most_nodes=200)
     smaller = smaller if first.cost @ smaller < first.cost @ plan - 1e-6 else plan
-    return _without_empty_stations(model, _without_free_spares(model, smaller, lower, stop))
+    return _without_empty_stations(model, _without_free_spares(model, smaller, lower, stop), lower, stop)
 
 
 def _without_free_spares(model: Model, plan: np.ndarray, lower: np.ndarray, stop: Stop) -> np.ndarray:
@@ -156,16 +157,25 @@ def _completed(model: Model, plan: np.ndarray, fixed: list[int], stop: Stop) -> 
     return cheapest(model.program.first, stop, lower, upper)
 
 
-def _without_empty_stations(model: Model, plan: np.ndarray) -> np.ndarray:
-    """Where a site costs nothing, the solver has no reason to close it."""
-    first, limits = model.program.first, model.program.first.constraints
-    for station in (each for each in model.declared.decisions if each.asset == "station"):
-        if plan[station.columns].any():
-            closed = plan.copy()
-            closed[station.columns] = limits.lower[station.columns]
-            rows = limits.matrix @ closed
-            if first.cost @ closed <= first.cost @ plan and np.allclose(
-                rows, np.clip(rows, limits.row_lower, limits.row_upper), rtol=0, atol=1e-6
-            ):
-                plan = closed
+def _without_empty_stations(model: Model, plan: np.ndarray, lower: np.ndarray, stop: Stop) -> np.ndarray:
+    """Where a site costs nothing, the solver has no reason to keep it closed until it gets a charger.
+
+    Closing one moves its links too, which may fall as far as `lower`.
+    """
+    first, decisions = model.program.first, model.declared.decisions
+    equipped: dict[str, np.ndarray] = {}
+    for each in (each for each in decisions if each.asset in ("charger", "plug")):
+        equipped[each.location] = equipped.get(each.location, 0.0) + plan[each.columns]
+    columns = _columns(model)
+    for station in (each for each in decisions if each.asset == "station" and plan[each.columns].any()):
+        reasons = equipped.get(station.location, 0.0) + first.constraints.lower[station.columns]
+        opened = np.diff(np.cumsum(reasons) > 0, prepend=False)
+        if (opened == plan[station.columns]).all():
+            continue
+        least, most = np.minimum(lower, plan), first.constraints.upper.copy()
+        least[columns] = most[columns] = plan[columns]
+        least[station.columns] = most[station.columns] = opened
+        with contextlib.suppress(NoFeasiblePlan):  # a battery or a rule of the case may need the station
+            closed = cheapest(first, stop, least, most)
+            plan = closed if first.cost @ closed <= first.cost @ plan + 1e-6 else plan
     return plan

@@ -72,7 +72,7 @@ def _peak_mw(site: str, operation: Operation) -> np.ndarray:
 
 
 def _is_used(site: str, operation: Operation) -> np.ndarray:
-    return _peak_mw(site, operation) > 0
+    return _peak_mw(site, operation) > 1e-9  # less is the solver's tolerance
 
 
 def _zones(model: Builder, table: Pooled, candidates: list[int]) -> list[_Zone]:
