@@ -11,6 +11,7 @@ from scenario_gen.errors import InputError
 from scenario_gen.reading.clocks import find_zone, standard_offset
 from scenario_gen.reading.time_columns import TYPICAL_YEAR
 from scenario_gen.wall_clock import wall_time
+from scenario_gen.words import counted
 
 
 def standard_time(index: pd.DatetimeIndex, timezone: str | tzinfo | None) -> pd.DatetimeIndex:
@@ -53,7 +54,7 @@ def align(
         if (rows < 0).any():
             raise InputError(
                 f"{source}: runs from {own[0]} to {own[-1]} in standard time, so it has nothing for "
-                f"{(rows < 0).sum()} hours of the study, first {hours[rows.argmin()]:%d %B %H:%M}. "
+                f"{counted((rows < 0).sum(), 'hour')} of the study, first {hours[rows.argmin()]:%d %B %H:%M}. "
                 "Give a whole year, or shorten the study with time.start and time.hours."
             )
     if by_weekday and borrowed.any():

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import dijkstra
 from scenario_gen.errors import InputError, suggest
 from scenario_gen.reading.tables import Table, read_table
 from scenario_gen.reading.text import read_text
+from scenario_gen.words import counted
 
 MAX_NODES = 3000
 MAX_LINKS = 100_000
@@ -215,7 +216,7 @@ def _tntp_count(path: Path, name: str) -> float | None:
 def _as_table(path: Path, columns: list[str], rows: list[tuple[int, list[str]]]) -> Table:
     for line, cells in rows:
         if len(cells) < len(columns):
-            raise InputError(f"{path}, line {line}: has {len(cells)} values. It needs {', '.join(columns)}.")
+            raise InputError(f"{path}, line {line}: has {counted(len(cells), 'value')}. It needs {', '.join(columns)}.")
     by_column = [[cells[at] for _, cells in rows] for at in range(len(columns))]
     return Table(path, columns, by_column, [line for line, _ in rows], decimal=".")
 

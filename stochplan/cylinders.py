@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from scenario_gen.words import counted
 from stochplan.assess.plans import plan_table
 from stochplan.case.files import load_case, parse_settings
 from stochplan.errors import InputError
@@ -94,7 +95,9 @@ def _prepared(case: str, count: int, settings: str) -> tuple[Model, Scenarios]:
         model = build_model(Inputs(loaded))
         labels = initial_scenarios(model).labels
         if labels.max() + 1 != count:
-            raise InputError(f"{case}: has {labels.max() + 1} scenarios. Give --num-scens {labels.max() + 1}.")
+            raise InputError(
+                f"{case}: has {counted(labels.max() + 1, 'scenario')}. Give --num-scens {labels.max() + 1}."
+            )
     except InputError as error:
         raise SystemExit(f"error: {error}") from None
     return model, cluster_means(model.program, labels)

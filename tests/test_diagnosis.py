@@ -34,3 +34,11 @@ def test_a_free_site_opens_only_with_its_chargers(tmp_path, method):
         plan[plan["asset"] == asset][["period", "location"]].to_numpy().tolist() for asset in ("station", "charger")
     ]
     assert places[0] == places[1] != []
+
+
+@pytest.mark.parametrize(("hours", "steps", "words"), [(1, 1, "in 1 hour:"), (48, 24, "on 2 days:")])
+def test_broken_limits_are_counted_in_their_own_unit(tmp_path, hours, steps, words):
+    tables = {"load": {"must_serve": True}, "time": {"hours": hours}, "scenarios": {"length_hours": steps}}
+    result = stochplan.evaluate(feeder_case(tmp_path, rating_a=40, **tables), plan_rows())
+    assert f"LIMIT BROKEN {words}" in said(result)
+    assert " 1 hours" not in str(result)

@@ -16,6 +16,7 @@ from scenario_gen.reading.session_times import SessionTimes, read_session_times
 from scenario_gen.reading.stamps import clock_seconds
 from scenario_gen.reading.tables import Table, read_table
 from scenario_gen.wall_clock import in_standard_time, summer_shift_h
+from scenario_gen.words import counted
 
 HOUR = pd.Timedelta(hours=1)
 MOST_KWH = 2000
@@ -94,7 +95,9 @@ def read_sessions(
         )
     counts = pd.Series(1, arrival).sort_index().resample("D").sum()
     if len(counts) < 7:
-        raise InputError(f"{path}: covers {len(counts)} days. Give at least a week, to tell weekdays from weekends.")
+        raise InputError(
+            f"{path}: covers {counted(len(counts), 'day')}. Give at least a week, to tell weekdays from weekends."
+        )
     (weekday, lost), (weekend, more_lost) = (
         _daily_rate(counts[(counts.index.dayofweek >= 5) == kind].to_numpy()) for kind in (False, True)
     )

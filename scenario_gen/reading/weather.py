@@ -19,6 +19,7 @@ from scenario_gen.reading.text import read_text
 from scenario_gen.reading.time_columns import TYPICAL_YEAR
 from scenario_gen.reading.weather_tables import IRRADIANCE, read_weather_table
 from scenario_gen.sun import hours_after_solar_noon, night_warnings
+from scenario_gen.words import counted
 
 NOON_TOLERANCE_H = 0.6
 NAMES = {"ghi": "irradiance_w_m2", "temp_air": "air_temperature_c", "wind_speed": "wind_speed_m_s"}
@@ -47,7 +48,7 @@ def read_weather(path: str | Path, **options: Any) -> pd.DataFrame:
         if wrong.any():
             raise InputError(
                 f"{path}: {name} is {weather[name].iloc[wrong.argmax()]:g} at {weather.index[wrong.argmax()]}, which "
-                f"marks a gap or a wrong unit ({wrong.sum()} hours in all). Correct these values."
+                f"marks a gap or a wrong unit ({counted(wrong.sum(), 'hour')} in all). Correct these values."
             )
     if IRRADIANCE in weather:
         weather[IRRADIANCE] = weather[IRRADIANCE].clip(lower=0.0)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from scenario_gen.words import counted
 from stochplan.assess.power import describe_moment, when
 from stochplan.assess.replay import PlannedGrid, Replayed
 from stochplan.model.builder import KW_PER_MW, Builder
@@ -83,8 +84,9 @@ def check_ac(model: Builder, operation: Operation, breaks_limits: np.ndarray, st
         worst = violations.loc[violations["excess"].idxmax()]
         amount = f"{worst.excess:.4f} p.u." if "voltage" in worst.limit else f"{worst.excess:.1%}"
         findings.warnings.append(
-            f"AC VIOLATION in {summary['hours_in_violation']} hours. The worst is {worst.limit} at {worst.element}, by "
-            f"{amount}, on {describe_moment(operation, worst.slice, worst.hour)}. See ac_violations.csv."
+            f"AC VIOLATION in {counted(summary['hours_in_violation'], 'hour')}. The worst is {worst.limit} at "
+            f"{worst.element}, by {amount}, on {describe_moment(operation, worst.slice, worst.hour)}. "
+            "See ac_violations.csv."
         )
         findings.tables["ac_violations"] = findings.tables["ac_violations"].nlargest(MOST_ROWS, "excess").sort_index()
     for name, (slices, hours), text in (
@@ -94,7 +96,7 @@ def check_ac(model: Builder, operation: Operation, breaks_limits: np.ndarray, st
         if len(slices):
             findings.tables[name] = when(operation, slices, hours)
             first = describe_moment(operation, slices[0], hours[0])
-            findings.warnings.append(f"{text} in {len(slices)} hours, first on {first}. See {name}.csv.")
+            findings.warnings.append(f"{text} in {counted(len(slices), 'hour')}, first on {first}. See {name}.csv.")
     if replay.tap_positions:
         _report_taps(model, pd.concat(replay.tap_positions, ignore_index=True), findings)
     missed = violations[~breaks_limits[at, hour]].groupby(["limit", "element"])["excess"].max()
@@ -152,6 +154,6 @@ def _report_taps(model: Builder, positions: pd.DataFrame, findings: Findings) ->
     findings.tables["tap_positions"] = positions
     if at_end.any() and model.case.grid.taps != "dispatched":
         findings.warnings.append(
-            f"The tap of '{at_end.idxmax()}' is at the end of its range in {at_end.max()} hours, when it may not hold "
-            "its set point. See tap_positions.csv."
+            f"The tap of '{at_end.idxmax()}' is at the end of its range in {counted(at_end.max(), 'hour')}, when it "
+            "may not hold its set point. See tap_positions.csv."
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from scenario_gen.words import counted
 from stochplan.assess.power import describe_moment, when
 from stochplan.assess.probes import NOTICEABLE_SLACK, Moment, probe
 from stochplan.model.assemble import Model
@@ -70,7 +71,7 @@ def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfal
             cause = _held_back_by(binding) or (" All chargers that could serve it are in use." if is_queueing else "")
             findings.warnings.append(
                 f"UNSERVED {label.upper()}: {_amount(unserved_kwh[kind])} kWh in "
-                f"{len(set(zip(at, hour, strict=True)))} of the {kw[:, :, 0].size:,} hours operated. "
+                f"{len(set(zip(at, hour, strict=True)))} of the {counted(kw[:, :, 0].size, 'hour')} operated. "
                 f"The worst is {_amount(amounts[worst])} kW at {places[place[worst]]} on "
                 f"{describe_moment(operation, at[worst], hour[worst])}.{cause} See unserved.csv."
             )
@@ -78,12 +79,21 @@ def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfal
     cost = _violation_cost(model, sweep)
     worst_first = np.argsort(-cost, axis=None)[: min(RUNS_EXPLAINED, np.count_nonzero(cost))]
     broken = [(int(at), int(run)) for at, run in zip(*np.unravel_index(worst_first, cost.shape), strict=True)]
-    causes["broken"] = _explain_broken(model, operation, broken, int(np.count_nonzero(cost)) * steps, findings)
+    causes["broken"] = _explain_broken(
+        model, operation, broken, _duration(int(np.count_nonzero(cost)), steps), findings
+    )
     return Shortfall(unserved_kwh, np.repeat(cost > 0, steps, axis=1), findings, causes, broken + moments)
 
 
 def breaks_limits(model: Model, operated: Operated) -> bool:
     return bool(_violation_cost(model, operated.sweep).any() or operated.parts.get(CAP_EXCESS))
+
+
+def _duration(runs: int, steps: int) -> str:
+    """Penalties are known by scenario, which may be longer than an hour."""
+    if steps == 1:
+        return f"in {counted(runs, 'hour')}"
+    return f"on {counted(runs, 'day')}" if steps == 24 else f"in {counted(runs, 'scenario')} of {steps} hours"
 
 
 def _amount(value: float, decimals: int = 1) -> str:
@@ -99,7 +109,7 @@ def _violation_cost(model: Model, sweep: Sweep) -> np.ndarray:
 
 
 def _explain_broken(
-    model: Model, operation: Operation, moments: list[Moment], hours: int, findings: Findings
+    model: Model, operation: Operation, moments: list[Moment], duration: str, findings: Findings
 ) -> list[Limit]:
     """Warn of the first of these moments, and list all. Returns the limits that fail or bind in the first."""
     declared, rows, causes = model.declared, [], []
@@ -114,7 +124,7 @@ def _explain_broken(
             causes = [limit, *others]
             findings.warnings.insert(
                 0,
-                f"LIMIT BROKEN in {hours} hours: {limit_name(limit)} fails by {size} on "
+                f"LIMIT BROKEN {duration}: {limit_name(limit)} fails by {size} on "
                 f"{describe_moment(operation, int(at), int(rows[0][1]))}.{_held_back_by(others)} "
                 "Relax that limit, or offer more to build. See broken_limits.csv.",
             )

@@ -15,6 +15,7 @@ from scenario_gen.reading.clocks import SOLAR_TIME, find_zone, is_utc, standard_
 from scenario_gen.reading.series import read_series
 from scenario_gen.sun import night_warnings
 from scenario_gen.wall_clock import wall_time
+from scenario_gen.words import counted
 from stochplan.case.base import Series
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
@@ -68,7 +69,7 @@ class Inputs:
                 f"{len(hours)} hours of the study. Set time.hours to a multiple of it."
             )
         if not time.hours and count < HOURS_PER_YEAR:
-            self.warn(f"{source} covers {count} hours. They stand for the whole year.")
+            self.warn(f"{source} covers {counted(count, 'hour')}. They stand for the whole year.")
         return hours
 
     @cached_property

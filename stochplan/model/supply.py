@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from scenario_gen.words import counted
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Operation
 from stochplan.model.power_flow.network import Network
@@ -47,8 +48,8 @@ def _prices_per_kwh(model: Builder) -> tuple[np.ndarray, np.ndarray]:
         export_price = model.inputs.series(table.export_price_per_kwh, "energy.export_price_per_kwh")
         if hours := int((export_price > price).sum()):
             model.inputs.warn(
-                f"energy.export_price_per_kwh is above the import price in {hours} hours, which would pay for "
-                "importing and exporting at once. In those hours exports earn the import price."
+                f"energy.export_price_per_kwh is above the import price in {counted(hours, 'hour')}, which would "
+                "pay for importing and exporting at once. In those hours exports earn the import price."
             )
     if np.abs(price).mean() > 5 and table.price_per_kwh.file:
         model.inputs.warn(f"energy.price_per_kwh averages {price.mean():g}. If the file is per MWh, add scale = 0.001.")
@@ -59,5 +60,7 @@ def _prices_per_kwh(model: Builder) -> tuple[np.ndarray, np.ndarray]:
 def _check_one_direction(operation: Operation) -> Findings:
     both_kw = np.minimum(operation.everywhere("import_kw")[1], operation.everywhere("export_kw")[1])
     hours = int((both_kw.max(axis=2) > SIMULTANEOUS_KW).sum())
-    warnings = [f"The dispatch imports and exports at once at one substation in {hours} hours."] if hours else []
+    warnings = (
+        [f"The dispatch imports and exports at once at one substation in {counted(hours, 'hour')}."] if hours else []
+    )
     return Findings(warnings, {"hours_importing_and_exporting": hours})

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from scenario_gen.words import counted
 from stochplan.report.result import Result
 from stochplan.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, in_money, label, new_figure
 
@@ -111,7 +112,7 @@ def claimed_cost(result: Result) -> Figure | None:
         return None
     figures = {
         "proven lower bound": year["lower_bound"],
-        f"on {summary['scenarios']} scenarios": summary["claimed_cost"],
+        f"on {counted(summary['scenarios'], 'scenario')}": summary["claimed_cost"],
     }
     figures = {name: cost for name, cost in figures.items() if cost is not None} | {"over all hours": year["cost"]}
     figure, axes = new_figure(height=1.9)

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from scenario_gen.words import counted
 from stochplan.errors import InputError
 from stochplan.report.files import json_text, write_atomically
 from stochplan.report.result import SWEEP_FILE, SWEEP_FORMAT, Result, load_result, read_result_table
@@ -113,9 +114,13 @@ def write_page(
                 written[-1].parent.mkdir(exist_ok=True)
                 figure.savefig(written[-1], dpi=300)
     pages = jinja2.Environment(loader=jinja2.PackageLoader("stochplan.report", "."), autoescape=True, trim_blocks=True)
-    pages.filters |= {"label": label, "number": _number}
+    pages.filters |= {"label": label, "number": _number, "counted": _counted}
     write_atomically(written[0], pages.get_template(template).render(charts=charts, **values))
     return written
+
+
+def _counted(count: Any, noun: str) -> str:
+    return counted(count, noun) if isinstance(count, int) else f"{_number(count)} {noun}s"
 
 
 def _number(value: Any, style: str = ",.0f") -> str:

@@ -7,6 +7,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from scenario_gen.words import counted
 from stochplan.report.page import build_rows
 from stochplan.report.result import Result
 
@@ -86,14 +87,14 @@ def _figures(summary: dict[str, Any]) -> list[str]:
         return f"cost {figures['cost']:,.0f}{proof}"
 
     if summary["cost"] is not None and summary["cost"] != year["cost"]:
-        lines.append(f"On {summary['scenarios']} scenarios: {costed(summary)}.")
+        lines.append(f"On {counted(summary['scenarios'], 'scenario')}: {costed(summary)}.")
     if year and year["cost"] is not None:
-        lines.append(f"Over all {year['hours']:,} hours: {costed(year)}.")
+        lines.append(f"Over all {counted(year['hours'], 'hour')}: {costed(year)}.")
     elif year and "closest_plan" not in summary:
         lines.append("No time was left to evaluate the plan over all hours.")
     if ac:
         lines.append(
-            f"AC check of {ac['hours']:,} hours: {ac['hours_in_violation']} in violation; "
+            f"AC check of {counted(ac['hours'], 'hour')}: {ac['hours_in_violation']} in violation; "
             f"the model's voltages are within {ac['max_voltage_error_pu']:.5f} p.u."
         )
     return lines

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from scenario_gen.words import counted
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.diagnosis import PENALTIES, headline
 from stochplan.assess.plans import plan_table
@@ -76,8 +77,9 @@ def start_results(run: Run, model: Model, keep: bool) -> None:
     """Announce the run and save its inputs. Earlier results go only now, when the case is known to be valid."""
     declared, first, out = model.declared, model.program.first, run.folder
     log.info(
-        f"{declared.case.name}: {len(declared.grid.buses)} buses, {len(declared.inputs.hours)} hours, "
-        f"{declared.plan.size} periods, {first.constraints.integer.sum()} integer decisions, {run.team.size} ranks"
+        f"{declared.case.name}: {len(declared.grid.buses)} buses, {counted(len(declared.inputs.hours), 'hour')}, "
+        f"{counted(declared.plan.size, 'period')}, {counted(first.constraints.integer.sum(), 'integer decision')}, "
+        f"{counted(run.team.size, 'rank')}"
     )
     for warning in declared.inputs.warnings:
         log.warning(f"warning: {naming_keys(warning)}")
@@ -161,10 +163,13 @@ def _summary(outcome: Outcome, team: Team) -> dict[str, Any]:
     case, findings = model.declared.case, assessment.findings if assessment else []
     margins, notes = (assessment.model if assessment else model).declared.adjustments.margins, list(outcome.notes)
     if tightened := sum(margin > 0 for margin in margins.values()):
-        notes.append(f"The AC check tightened {tightened} limits. The costs and bounds belong to the tightened model.")
+        notes.append(
+            f"The AC check tightened {counted(tightened, 'limit')}. The costs and bounds belong to the tightened model."
+        )
     if loosened := sum(margin < 0 for margin in margins.values()):
         notes.append(
-            f"The AC check showed room at {loosened} limits. The costs and bounds belong to the model with it."
+            f"The AC check showed room at {counted(loosened, 'limit')}. "
+            "The costs and bounds belong to the model with it."
         )
     is_impossible = outcome.status == "infeasible"
     first_words = assessment and headline(assessment, cost_parts(assessment.model, assessment.year), is_impossible)

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from scenario_gen.words import counted
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.diagnosis import PENALTIES
 from stochplan.assess.margins import (
@@ -204,7 +205,7 @@ def _is_broken(assessment: Assessment) -> bool:
 
 def _describe_change(before: Adjustments, after: Adjustments) -> str:
     changed = sum(before.margins.get(limit) != after.margins.get(limit) for limit in {*before.margins, *after.margins})
-    parts = [f"{changed} limits corrected by AC"] * bool(changed)
+    parts = [f"{counted(changed, 'limit')} corrected by AC"] * bool(changed)
     return " and ".join(parts + ["a higher price on breaking a limit"] * (after.penalty_factor > before.penalty_factor))
 
 

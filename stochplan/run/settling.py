@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from scenario_gen.words import counted
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.margins import Correction, Margins, correct
 from stochplan.assess.plans import plan_solution
@@ -43,7 +44,9 @@ def settle(run: Run, model: Model, plan: pd.DataFrame, operated: Callable[[Asses
         looser = correction.looser if loosenings < case.ac.rounds else {}
         if not (tighter or looser):
             return Settled(assessment, margins | correction.tighter)
-        log.info(f"The AC check tightens {len(tighter)} limits and gives room at {len(looser)}. Operating again")
+        log.info(
+            f"The AC check tightens {counted(len(tighter), 'limit')} and gives room at {len(looser)}. Operating again"
+        )
         tightenings, loosenings = tightenings + bool(tighter), loosenings + bool(looser)
         with run.phase("prepare"):
             model = build_model(model.declared.inputs, Adjustments(margins | tighter | looser, any_plan=True))
@@ -57,7 +60,8 @@ def check(run: Run, assessment: Assessment) -> Correction:
     with run.phase("ac"):
         checked = assessment.check_ac(run.team.stop)
         log.info(
-            f"AC check: {checked.summary['hours_in_violation']} of {checked.summary['hours']} hours in violation, "
+            f"AC check: {checked.summary['hours_in_violation']} of "
+            f"{counted(checked.summary['hours'], 'hour')} in violation, "
             f"voltage error {checked.summary['max_voltage_error_pu']:.5f} p.u."
         )
         try:

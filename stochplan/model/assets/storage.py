@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from scenario_gen.words import counted
 from stochplan.case.storage import Storage, StorageSite
 from stochplan.errors import InputError
 from stochplan.model.assets.sizes import Size, add_sizes
@@ -100,7 +101,7 @@ def _check_one_direction(sites: list[str], operation: Operation) -> Findings:
         charge_kw = operation.recorded("storage_charge_kw", site)
         both |= np.minimum(charge_kw, operation.recorded("storage_kw", site) + charge_kw) > SIMULTANEOUS_KW
     warning = (
-        f"Batteries charge and discharge within the same hour in {both.sum()} hours, to waste energy. "
+        f"Batteries charge and discharge within the same hour in {counted(both.sum(), 'hour')}, to waste energy. "
         "Raise storage.wear_cost_per_kwh if they must not."
     )
     return Findings([warning] if both.any() else [], {"hours_charging_and_discharging": int(both.sum())})
