@@ -1,6 +1,7 @@
 """The first thing to say of a plan that sheds much or breaks limits: why, and which remedies the case lacks."""
 
 from stochplan.assess.assessment import Assessment
+from stochplan.assess.obstacles import one_entry_rule
 from stochplan.assess.shortfall import breaks_limits, limit_name
 from stochplan.model.assets.stations import UNSERVED_EV
 from stochplan.model.builder import VIOLATION, Builder
@@ -46,8 +47,14 @@ def headline(assessment: Assessment, costs: dict[str, float], is_impossible: boo
         too_few = " The cause is too few chargers: allow more, or raise ev.unserved_cost_per_kwh."
         return lead + too_few * (largest == UNSERVED_EV)
     named = assessment.cap_shortfall if cause == CO2_CAP else f"{limit_name(cause)}."
-    missing = _missing_remedies(assessment.model.declared, cause)
-    advice = f"The case does not offer: {'; '.join(missing)}." if missing else ""
+    model, operation = assessment.model.declared, assessment.operation
+    period = assessment.shortfall.periods.get(CAUSE_OF_PART[largest], 0)
+    missing = _missing_remedies(model, cause)
+    sentences = [
+        one_entry_rule(model, operation, cause, period),
+        missing and f"The case does not offer: {'; '.join(missing)}.",
+    ]
+    advice = " ".join(each for each in sentences if isinstance(each, str))
     return f"{lead} The cause is {named} {advice or 'The remedies on offer are too few, too small or too dear.'}"
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from scenario_gen.words import counted
+from stochplan.assess.obstacles import one_entry_rule
 from stochplan.assess.power import describe_moment, when
 from stochplan.assess.probes import NOTICEABLE_SLACK, Moment, probe
 from stochplan.model.assemble import Model
@@ -45,11 +46,13 @@ class Shortfall:
     causes: dict[str, list[Limit]]
     """For `load`, `ev` and `broken`: the limits that are to blame in the worst hour."""
     worst_moments: list[Moment]
+    periods: dict[str, int]
+    """For the same keys: the period of that hour, from 0."""
 
 
 def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfall:
     findings, unserved_kwh, rows = Findings(), {}, []
-    causes, moments = dict[str, list[Limit]](), list[Moment]()
+    causes, moments, periods = dict[str, list[Limit]](), list[Moment](), dict[str, int]()
     steps, probability = model.declared.operation.size, operation.horizon.probability
     for kind, label, quantity in (("load", "load", UNSERVED_LOAD), ("ev", "EV charging", UNSERVED_EV)):
         places, kw = operation.everywhere(f"{quantity}_kw")
@@ -66,9 +69,10 @@ def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfal
             binding = _limits_at(model, operation, at[worst], hour[worst] // steps)[1]
             is_queueing = kind == "ev" and not model.program.has_integer_recourse
             binding = [limit for limit in binding if limit.kind != "max_voltage"]  # more load would only ease that
-            causes[kind] = binding
+            causes[kind], periods[kind] = binding, int(operation.horizon.period[at[worst]])
             moments.append((int(at[worst]), int(hour[worst]) // steps))
             cause = _held_back_by(binding) or (" All chargers that could serve it are in use." if is_queueing else "")
+            cause += _one_entry(model, operation, binding, at[worst])
             findings.warnings.append(
                 f"UNSERVED {label.upper()}: {_amount(unserved_kwh[kind])} kWh in "
                 f"{len(set(zip(at, hour, strict=True)))} of the {counted(kw[:, :, 0].size, 'hour')} operated. "
@@ -82,7 +86,9 @@ def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfal
     causes["broken"] = _explain_broken(
         model, operation, broken, _duration(int(np.count_nonzero(cost)), steps), findings
     )
-    return Shortfall(unserved_kwh, np.repeat(cost > 0, steps, axis=1), findings, causes, broken + moments)
+    if broken:
+        periods["broken"] = int(operation.horizon.period[broken[0][0]])
+    return Shortfall(unserved_kwh, np.repeat(cost > 0, steps, axis=1), findings, causes, broken + moments, periods)
 
 
 def breaks_limits(model: Model, operated: Operated) -> bool:
@@ -125,8 +131,9 @@ def _explain_broken(
             findings.warnings.insert(
                 0,
                 f"LIMIT BROKEN {duration}: {limit_name(limit)} fails by {size} on "
-                f"{describe_moment(operation, int(at), int(rows[0][1]))}.{_held_back_by(others)} "
-                "Relax that limit, or offer more to build. See broken_limits.csv.",
+                f"{describe_moment(operation, int(at), int(rows[0][1]))}.{_held_back_by(others)}"
+                f"{_one_entry(model, operation, causes, at)} Relax that limit, or offer more to build. "
+                "See broken_limits.csv.",
             )
     if rows:
         table = pd.DataFrame(rows, columns=["slice", "hour", "limit", "element", "excess_pu"])
@@ -161,3 +168,9 @@ def limit_name(limit: Limit) -> str:
 
 def _held_back_by(binding: list[Limit]) -> str:
     return f" Limits that bind then: {'; '.join(map(limit_name, binding[:3]))}." if binding else ""
+
+
+def _one_entry(model: Model, operation: Operation, limits: list[Limit], at: int) -> str:
+    period = int(operation.horizon.period[at])
+    rules = (one_entry_rule(model.declared, operation, limit, period) for limit in limits[:3])
+    return next((f" {rule}" for rule in rules if rule), "")
