@@ -53,3 +53,12 @@ def test_a_branch_that_has_its_one_entry_is_named_and_the_cure_works(tmp_path):
         assert "b0-b1 has 'thin' already" in text and "given.existing" in text
     assert stochplan.plan(case, overrides={"given.existing": tmp_path / "given.csv"}).summary["headline"] is None
     assert "already" not in said(stochplan.evaluate(case, plan_rows()))
+
+
+@pytest.mark.parametrize("is_equipped", [False, True])
+def test_a_lack_of_chargers_is_named_beside_a_limit_that_binds(tmp_path, is_equipped):
+    stations = {"sites": ["b1"], "chargers": {"dc": {"rating_kw": 50, "cost": 300}}}
+    case = feeder_case(tmp_path, r_ohm=3.8, ev={"demand_kw": 5000}, stations=stations)
+    result = stochplan.evaluate(case, plan_rows(*[(1, "charger", "b1", "dc", 2)] * is_equipped))
+    assert "lower voltage limit" in result.summary["headline"]
+    assert ("no chargers" in said(result)) == ("too few chargers" in result.summary["headline"]) == (not is_equipped)

@@ -47,6 +47,8 @@ def headline(assessment: Assessment, costs: dict[str, float], is_impossible: boo
         too_few = " The cause is too few chargers: allow more, or raise ev.unserved_cost_per_kwh."
         return lead + too_few * (largest == UNSERVED_EV)
     named = assessment.cap_shortfall if cause == CO2_CAP else f"{limit_name(cause)}."
+    if largest == UNSERVED_EV and assessment.shortfall.lacks_chargers:
+        named = f"too few chargers, and more would meet {named}"
     model, operation = assessment.model.declared, assessment.operation
     period = assessment.shortfall.periods.get(CAUSE_OF_PART[largest], 0)
     missing = _missing_remedies(model, cause)

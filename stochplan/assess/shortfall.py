@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from scenario_gen.words import counted
-from stochplan.assess.obstacles import one_entry_rule
+from stochplan.assess.obstacles import lack_of_chargers, one_entry_rule
 from stochplan.assess.power import describe_moment, when
 from stochplan.assess.probes import NOTICEABLE_SLACK, Moment, probe
 from stochplan.model.assemble import Model
@@ -48,11 +48,14 @@ class Shortfall:
     worst_moments: list[Moment]
     periods: dict[str, int]
     """For the same keys: the period of that hour, from 0."""
+    lacks_chargers: bool
+    """Whether the worst hour of `ev` has no charger free, whatever the grid could carry."""
 
 
 def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfall:
     findings, unserved_kwh, rows = Findings(), {}, []
     causes, moments, periods = dict[str, list[Limit]](), list[Moment](), dict[str, int]()
+    lacks_chargers = False
     steps, probability = model.declared.operation.size, operation.horizon.probability
     for kind, label, quantity in (("load", "load", UNSERVED_LOAD), ("ev", "EV charging", UNSERVED_EV)):
         places, kw = operation.everywhere(f"{quantity}_kw")
@@ -72,6 +75,8 @@ def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfal
             causes[kind], periods[kind] = binding, int(operation.horizon.period[at[worst]])
             moments.append((int(at[worst]), int(hour[worst]) // steps))
             cause = _held_back_by(binding) or (" All chargers that could serve it are in use." if is_queueing else "")
+            if kind == "ev" and (lack := lack_of_chargers(model.declared, operation, at[worst], hour[worst])):
+                cause, lacks_chargers = f" {lack}{_held_back_by(binding)}", True
             cause += _one_entry(model, operation, binding, at[worst])
             findings.warnings.append(
                 f"UNSERVED {label.upper()}: {_amount(unserved_kwh[kind])} kWh in "
@@ -88,7 +93,9 @@ def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfal
     )
     if broken:
         periods["broken"] = int(operation.horizon.period[broken[0][0]])
-    return Shortfall(unserved_kwh, np.repeat(cost > 0, steps, axis=1), findings, causes, broken + moments, periods)
+    return Shortfall(
+        unserved_kwh, np.repeat(cost > 0, steps, axis=1), findings, causes, broken + moments, periods, lacks_chargers
+    )
 
 
 def breaks_limits(model: Model, operated: Operated) -> bool:
