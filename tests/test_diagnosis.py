@@ -1,5 +1,6 @@
 """What a run says of its shortfalls."""
 
+import pandapower
 import pytest
 from cases import feeder_case, plan_rows
 from feeders import CABLES, random_feeder
@@ -62,3 +63,18 @@ def test_a_lack_of_chargers_is_named_beside_a_limit_that_binds(tmp_path, is_equi
     result = stochplan.evaluate(case, plan_rows(*[(1, "charger", "b1", "dc", 2)] * is_equipped))
     assert "lower voltage limit" in result.summary["headline"]
     assert ("no chargers" in said(result)) == ("too few chargers" in result.summary["headline"]) == (not is_equipped)
+
+
+@pytest.mark.parametrize("is_upstream", [False, True])
+def test_a_tap_changer_is_suggested_only_upstream(is_upstream):
+    net = pandapower.create_empty_network()
+    source, end, low = (pandapower.create_bus(net, kv) for kv in (20, 20, 0.4))
+    pandapower.create_ext_grid(net, source)
+    pandapower.create_line(net, source, end, 20, "48-AL1/8-ST1A 20.0")
+    pandapower.create_transformer(net, end if is_upstream else source, low, "0.63 MVA 20/0.4 kV")
+    pandapower.create_load(net, end, 2.5)
+    pandapower.create_load(net, low, 0.1)
+    net.trafo["tap_pos"] = 2 * is_upstream
+    text = stochplan.evaluate({"grid": {"source": net}, "time": {"hours": 1}}, plan_rows()).summary["headline"]
+    assert "[regulators]" in text
+    assert ("[tap_changers]" in text) == ("grid.taps" in text) == is_upstream

@@ -3,6 +3,7 @@
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.obstacles import one_entry_rule
 from stochplan.assess.shortfall import breaks_limits, limit_name
+from stochplan.grid.network import Branch
 from stochplan.model.assets.stations import UNSERVED_EV
 from stochplan.model.builder import VIOLATION, Builder
 from stochplan.model.declarations import Limit
@@ -61,17 +62,20 @@ def headline(assessment: Assessment, costs: dict[str, float], is_impossible: boo
 
 
 def _missing_remedies(model: Builder, cause: Limit) -> list[str]:
-    case, branches = model.case, model.grid.branches
+    case, upstream = model.case, _upstream(model, cause)
+    fixed = [each for index, each in upstream.items() if index not in model.changers]
     reinforced = {each.location for each in model.decisions if each.asset == "reinforcement"}
     can_reinforce = cause.element in reinforced if cause.kind == "current" else bool(model.branch_choices)
     lacks = {
         "reinforcement": not can_reinforce
         and f"{'larger' if cause.kind == 'current' else 'lower-impedance'} lines or transformers ([reinforcement])",
-        "taps": case.grid.taps == "fixed" and any(each.tap for each in branches) and "moving taps (grid.taps)",
+        "taps": case.grid.taps == "fixed" and any(each.tap for each in fixed) and "moving taps (grid.taps)",
         "tap_changers": not case.tap_changers
-        and any(each.is_transformer and not (each.tap and each.tap.is_on_load) for each in branches)
+        and any(each.is_transformer and not (each.tap and each.tap.is_on_load) for each in fixed)
         and "on-load tap changers ([tap_changers])",
-        "regulators": not case.regulators and "line regulators ([regulators])",
+        "regulators": not case.regulators
+        and any(not each.is_transformer for each in fixed)
+        and "line regulators ([regulators])",
         "capacitors": not case.capacitors and "capacitor banks ([capacitors])",
         "storage": not case.storage and "batteries ([storage])",
         "curtailment": bool(model.grid.generators)
@@ -83,3 +87,12 @@ def _missing_remedies(model: Builder, cause: Limit) -> list[str]:
         "wind": not case.wind and "wind turbines ([wind])",
     }
     return [text for kind in REMEDIES[cause.kind] if isinstance(text := lacks[kind], str)]
+
+
+def _upstream(model: Builder, cause: Limit) -> dict[int, Branch]:
+    """The branches at which a tap could move the voltage that is to blame. In a meshed grid, any may."""
+    grid, feeders = model.grid, model.inputs.feeders
+    if feeders.ties or "voltage" not in cause.kind:
+        return dict(enumerate(grid.branches))
+    path = feeders.path(grid.bus_index(cause.element, cause.kind))[:-1]
+    return {index: grid.branches[index] for index in feeders.branch[path].tolist()}
