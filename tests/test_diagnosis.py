@@ -78,3 +78,19 @@ def test_a_tap_changer_is_suggested_only_upstream(is_upstream):
     text = stochplan.evaluate({"grid": {"source": net}, "time": {"hours": 1}}, plan_rows()).summary["headline"]
     assert "[regulators]" in text
     assert ("[tap_changers]" in text) == ("grid.taps" in text) == is_upstream
+
+
+@pytest.mark.parametrize(
+    ("budget", "must_serve", "words"),
+    [
+        (10000, True, "cannot pay 20,000 for reinforcement at b0-b1"),
+        (20500, False, "spends 20,000 of the budget of 20,500"),
+        (30000, False, "cannot pay 14,000"),
+        (1e6, False, None),
+    ],
+)
+def test_a_budget_that_stands_in_the_way_is_named(tmp_path, budget, must_serve, words):
+    tables = {"economics": {"budget": budget}, "load": {"must_serve": must_serve}}
+    case = feeder_case(tmp_path, 7000, 0.1, 100, reinforcement={"conductors": CABLES}, **tables)
+    text = stochplan.plan(case).summary["headline"]
+    assert words in text if words else "budget" not in text

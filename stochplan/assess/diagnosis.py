@@ -1,13 +1,14 @@
 """The first thing to say of a plan that sheds much or breaks limits: why, and which remedies the case lacks."""
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.obstacles import one_entry_rule
+from stochplan.assess.obstacles import one_entry_rule, tight_budget
 from stochplan.assess.shortfall import breaks_limits, limit_name
 from stochplan.grid.network import Branch
 from stochplan.model.assets.stations import UNSERVED_EV
 from stochplan.model.builder import VIOLATION, Builder
-from stochplan.model.declarations import Limit
+from stochplan.model.declarations import Decision, Limit
 from stochplan.model.existing import UNSERVED_LOAD
+from stochplan.model.given import ON_BRANCHES
 from stochplan.solve.costing import CAP_EXCESS
 
 PENALTIES = (VIOLATION, CAP_EXCESS)
@@ -25,6 +26,7 @@ REMEDIES = {
     "substation": ("substation", "storage", "curtailment"),
     "co2_cap": ("pv", "wind", "storage"),
 }
+ASSET_OF_REMEDY = {"tap_changers": "tap_changer", "regulators": "regulator", "capacitors": "capacitor"}
 
 
 def headline(assessment: Assessment, costs: dict[str, float], is_impossible: bool) -> str | None:
@@ -44,21 +46,37 @@ def headline(assessment: Assessment, costs: dict[str, float], is_impossible: boo
     else:
         names = " and ".join(NAME_OF_PART[name] for name in unwanted if name in NAME_OF_PART)
         lead = f"{share:.0%} OF THE COST is {names}."
+    model, operation = assessment.model.declared, assessment.operation
+    needs_chargers = largest == UNSERVED_EV and (cause is None or assessment.shortfall.lacks_chargers)
+    budget = tight_budget(model, operation, _offered_remedies(model, cause, needs_chargers))
+    if cause is None and budget:
+        return f"{lead}{' The cause is too few chargers.' * needs_chargers} {budget}"
     if cause is None:
         too_few = " The cause is too few chargers: allow more, or raise ev.unserved_cost_per_kwh."
         return lead + too_few * (largest == UNSERVED_EV)
     named = assessment.cap_shortfall if cause == CO2_CAP else f"{limit_name(cause)}."
-    if largest == UNSERVED_EV and assessment.shortfall.lacks_chargers:
+    if needs_chargers:
         named = f"too few chargers, and more would meet {named}"
-    model, operation = assessment.model.declared, assessment.operation
     period = assessment.shortfall.periods.get(CAUSE_OF_PART[largest], 0)
     missing = _missing_remedies(model, cause)
     sentences = [
+        budget,
         one_entry_rule(model, operation, cause, period),
         missing and f"The case does not offer: {'; '.join(missing)}.",
     ]
     advice = " ".join(each for each in sentences if isinstance(each, str))
     return f"{lead} The cause is {named} {advice or 'The remedies on offer are too few, too small or too dear.'}"
+
+
+def _offered_remedies(model: Builder, cause: Limit | None, needs_chargers: bool) -> list[Decision]:
+    """The decisions that could ease the cause."""
+    assets = {ASSET_OF_REMEDY.get(kind, kind) for kind in (REMEDIES[cause.kind] if cause else ())}
+    assets |= {"protection"} if cause and cause.kind == "protection" else set()
+    offered = [each for each in model.decisions if each.asset in assets or (needs_chargers and each.asset == "charger")]
+    if cause is None:
+        return offered
+    helpful = {each.name for each in _upstream(model, cause).values()} if "voltage" in cause.kind else {cause.element}
+    return [each for each in offered if each.asset not in ON_BRANCHES or each.location in helpful]
 
 
 def _missing_remedies(model: Builder, cause: Limit) -> list[str]:

@@ -1,8 +1,16 @@
 """What keeps a plan from curing a shortfall, other than the grid's own limits."""
 
+from collections.abc import Sequence
+
+import numpy as np
+from pyomo.repn.standard_repn import generate_standard_repn
+
 from stochplan.model.assets.stations import given_chargers, station_table
 from stochplan.model.builder import Builder
-from stochplan.model.declarations import Limit, Operation
+from stochplan.model.declarations import Decision, Limit, Operation
+from stochplan.model.stage import columns_of
+
+NEARLY_ALL = 0.95
 
 
 def one_entry_rule(model: Builder, operation: Operation, limit: Limit, period: int) -> str | None:
@@ -38,3 +46,44 @@ def lack_of_chargers(model: Builder, operation: Operation, at: int, hour: int) -
     if not capacity_kw:
         return "The plan has no chargers then."
     return "All chargers are in use then." if operation.total("ev_kw")[at, hour] >= 0.9999 * capacity_kw else None
+
+
+def tight_budget(model: Builder, operation: Operation, remedies: Sequence[Decision]) -> str | None:
+    """A sentence, if the plan spends nearly all of the budget or the rest cannot pay for one of these remedies."""
+    if (budget := model.case.economics.budget) is None:
+        return None
+    plan, form = operation.plan, generate_standard_repn(sum(model.investments, 0.0))
+    prices = np.zeros(len(plan))
+    prices[columns_of(form.linear_vars)] = form.linear_coefs
+    spent = float(form.constant + prices @ plan)
+    lead = f"The plan spends {spent:,.0f} of the budget of {budget:,.0f} (economics.budget)"
+    if spent >= NEARLY_ALL * budget:
+        return f"{lead}. Raise it."
+    places: dict[tuple[str, str], list[Decision]] = {}
+    for each in remedies:
+        places.setdefault((each.asset, each.location), []).append(each)
+    outlays = [(outlay, place) for place, own in places.items() for outlay in _outlays(model, own, prices, plan)]
+    if not (too_dear := [each for each in outlays if each[0] > budget - spent]):
+        return None
+    outlay, (asset, location) = min(too_dear)
+    return f"{lead}, and the rest cannot pay {outlay:,.0f} for {asset.replace('_', ' ')} at {location}. Raise it."
+
+
+def _outlays(model: Builder, options: list[Decision], prices: np.ndarray, plan: np.ndarray) -> list[float]:
+    """What each next step of one asset at one place would add to the investments."""
+    asset, location = options[0].asset, options[0].location
+    paid = sum(float(prices[each.columns] @ plan[each.columns]) for each in options)
+    has_room = [
+        each for each in options if each.variables[0].ub is None or plan[each.columns].sum() + 1 <= each.variables[0].ub
+    ]
+    steps = [float(prices[each.columns[0]]) for each in has_room]
+    if asset == "reinforcement":  # another entry takes the place of the one that is paid for
+        return [step - paid for step in steps]
+    if paid or model.given.at(asset, location):
+        return steps
+    if asset == "storage" and (table := model.case.storage) and steps:  # a first battery needs power, cells and a site
+        return [sum(steps) + table.site_cost]
+    site = sum(
+        prices[each.columns[0]] for each in model.decisions if (each.asset, each.location) == ("station", location)
+    )
+    return [step + site * (asset == "charger") for step in steps]
