@@ -94,3 +94,20 @@ def test_a_budget_that_stands_in_the_way_is_named(tmp_path, budget, must_serve, 
     case = feeder_case(tmp_path, 7000, 0.1, 100, reinforcement={"conductors": CABLES}, **tables)
     text = stochplan.plan(case).summary["headline"]
     assert words in text if words else "budget" not in text
+
+
+def test_a_cost_that_misses_the_losses_is_warned_of_by_its_amount(tmp_path):
+    case = feeder_case(
+        tmp_path,
+        r_ohm=3.0,
+        time={"hours": 2},
+        load={"profile": [1, 0.1] * 12},
+        economics={"periods": 2, "discount_rate": 0.1},
+    )
+    exact = stochplan.evaluate(case, plan_rows(), overrides={"grid.power_flow": "distflow"})
+    assert "The cost is about" not in said(exact)
+    for power_flow in ("lindistflow", "sensitivity"):
+        result = stochplan.evaluate(case, plan_rows(), overrides={"grid.power_flow": power_flow})
+        assert "too low" in said(result) and '"distflow"' in said(result)
+        assert result.cost + result.summary["ac"]["energy_cost_error"] == pytest.approx(exact.cost, rel=1e-3)
+    assert "too low" not in said(stochplan.evaluate(case, plan_rows(), overrides={"solve.gap": 0.1}))

@@ -41,6 +41,8 @@ class Extremes:
     highest_pu: np.ndarray
     peak_current_pu: np.ndarray
     """Slices by branches."""
+    source_kw: np.ndarray
+    """Slices by hours by sources."""
     worst: dict[Limit, Worst] = field(default_factory=dict)
     violations: list[pd.DataFrame] = field(default_factory=list)
     tap_positions: list[pd.DataFrame] = field(default_factory=list)
@@ -107,6 +109,7 @@ def replay_all_hours(model: Builder, operation: Operation, stop: Stop) -> Extrem
     slices, hours, buses = len(operation.values), len(operation.hours), len(model.grid.buses)
     shapes = [(slices, hours)] * 4 + [(slices, buses)] * 2 + [(slices, len(model.grid.branches))]
     unknown: list[Any] = [np.full(shape, np.nan) for shape in shapes]
+    unknown.append(np.full((slices, hours, len(model.grid.sources)), np.nan))
     found = Extremes(*unknown)
     batch = max(BATCH_VALUES // buses, 1)
     for at, period in enumerate(operation.horizon.period.tolist()):
@@ -120,6 +123,7 @@ def replay_all_hours(model: Builder, operation: Operation, stop: Stop) -> Extrem
             found.error_pu[at, span] = np.abs(voltage - modelled_pu).max(axis=1)
             found.model_lowest_pu[at, span], found.model_highest_pu[at, span] = modelled_pu.min(1), modelled_pu.max(1)
             found.losses_kw[at, span] = replayed.solved.losses_mw * KW_PER_MW
+            found.source_kw[at, span] = replayed.solved.source_mva.real * KW_PER_MW
             found.lowest_pu[at] = np.fmin(found.lowest_pu[at], np.fmin.reduce(voltage))
             found.highest_pu[at] = np.fmax(found.highest_pu[at], np.fmax.reduce(voltage))
             found.peak_current_pu[at] = np.fmax(found.peak_current_pu[at], np.fmax.reduce(replayed.solved.current_pu))

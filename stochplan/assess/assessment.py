@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stochplan.assess.ac import AcCheck, check_ac
+from stochplan.assess.energy import energy_cost_error, energy_warning
 from stochplan.assess.replay import PlannedGrid
 from stochplan.assess.shortfall import Shortfall, find_shortfall
 from stochplan.assess.tables import branch_table, bus_table, dispatch_table, site_table
@@ -69,6 +70,10 @@ class Assessment:
 
     def check_ac(self, stop: Stop) -> AcCheck:
         self.ac = check_ac(self.model.declared, self.operation, self.shortfall.breaks_limits, stop)
+        error = energy_cost_error(self.model.declared, self.operation, self.ac.extremes.source_kw)
+        self.ac.summary["energy_cost_error"] = error
+        if warning := energy_warning(self.model.declared, error, self.year.cost):
+            self.ac.findings.warnings.append(warning)
         return self.ac
 
     @cached_property

@@ -13,7 +13,7 @@ SIMULTANEOUS_KW = 0.1
 
 def add_supply(model: Builder, network: Network) -> None:
     """Price imports and exports so that neither trading with oneself nor inventing losses can pay."""
-    export_price, spread = _prices_per_kwh(model)
+    export_price, spread = prices_per_kwh(model)
 
     def per_mwh(name: str, per_kwh: np.ndarray) -> np.ndarray:
         return model.profile(f"{name}_per_kwh", per_kwh, is_price=True).steps * KW_PER_MW
@@ -39,7 +39,7 @@ def add_supply(model: Builder, network: Network) -> None:
     model.inspections.append(_check_one_direction)
 
 
-def _prices_per_kwh(model: Builder) -> tuple[np.ndarray, np.ndarray]:
+def prices_per_kwh(model: Builder) -> tuple[np.ndarray, np.ndarray]:
     """The export price, and what an import costs more."""
     table = model.case.energy
     price = model.inputs.series(table.price_per_kwh, "energy.price_per_kwh")

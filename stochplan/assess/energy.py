@@ -1,0 +1,49 @@
+"""The energy that AC draws at the sources, against that which the model pays for."""
+
+import numpy as np
+
+from stochplan.model.builder import Builder
+from stochplan.model.declarations import Operation
+from stochplan.model.economics import levelised_factor
+from stochplan.model.program import HOURS_PER_YEAR
+from stochplan.model.supply import prices_per_kwh
+
+LEAST_NOTABLE_SHARE = 0.005
+CURES = {
+    "lindistflow": 'It has no losses. Set grid.power_flow = "distflow".',
+    "sensitivity": 'Its losses are linear, so they can even be negative. Set grid.power_flow = "distflow".',
+    "distflow": 'Raise grid.loss_segments, or set grid.power_flow = "socp".',
+    "socp": "Lower grid.cone_tolerance if it is set, and see whether the model invents losses.",
+}
+MESHED_CURE = (
+    "Its losses are linear, so they can even be negative. Compare plans with this amount added, or open the loops and "
+    'set grid.power_flow = "distflow".'
+)
+
+
+def energy_cost_error(model: Builder, operation: Operation, source_kw: np.ndarray) -> float:
+    """What the energy of AC costs more than the model's, weighted as the cost is. Hours without AC count nothing."""
+    export_price, premium = prices_per_kwh(model)
+    rates = model.case.economics.levelised
+    for_import, for_export = (
+        levelised_factor(rates[part]) if part in rates else 1.0 for part in ("energy_import", "energy_export")
+    )
+    more_imported_kw = np.nansum(np.maximum(source_kw, 0) - operation.everywhere("import_kw")[1], axis=2)
+    more_exported_kw = np.nansum(np.maximum(-source_kw, 0) - operation.everywhere("export_kw")[1], axis=2)
+    per_hour = more_imported_kw * (export_price + premium) * for_import - more_exported_kw * export_price * for_export
+    horizon = operation.horizon
+    return float((horizon.probability * horizon.yearly_worth[horizon.period]) @ per_hour.mean(axis=1) * HOURS_PER_YEAR)
+
+
+def energy_warning(model: Builder, error: float, cost: float) -> str | None:
+    """None if the error is within the target gap, or too small to matter."""
+    case = model.case
+    if abs(error) <= max(max(case.solve.gap, LEAST_NOTABLE_SHARE) * abs(cost), 1.0):
+        return None
+    money = f"{float(f'{abs(error):.2g}'):,.0f} {case.currency}{' a year' * case.economics.annualised}"
+    share = f" ({abs(error / cost):.1%})" if cost else ""
+    cure = MESHED_CURE if model.inputs.feeders.ties else CURES[case.grid.power_flow]
+    return (
+        f"The cost is about {money}{share} too {'low' if error > 0 else 'high'}, which no gap covers: AC draws other "
+        f"energy at the sources than the '{case.grid.power_flow}' model. {cure}"
+    )
