@@ -111,3 +111,21 @@ def test_a_cost_that_misses_the_losses_is_warned_of_by_its_amount(tmp_path):
         assert "too low" in said(result) and '"distflow"' in said(result)
         assert result.cost + result.summary["ac"]["energy_cost_error"] == pytest.approx(exact.cost, rel=1e-3)
     assert "too low" not in said(stochplan.evaluate(case, plan_rows(), overrides={"solve.gap": 0.1}))
+
+
+@pytest.mark.parametrize(
+    ("table", "entry", "meant"),
+    [
+        ("conductors", {"NA2XS2Y 1x185": {"cost_per_km": 1}}, "NA2XS2Y 1x185 RM/25 12/20 kV"),
+        ("transformers", {"0.63 MVA 10/0,4": {"cost": 1}}, "0.63 MVA 20/0.4 kV"),
+    ],
+)
+def test_a_mistyped_standard_type_gets_one_of_the_grids_voltage(table, entry, meant):
+    net = pandapower.create_empty_network()
+    source, end, low = (pandapower.create_bus(net, kv) for kv in (20, 20, 0.4))
+    pandapower.create_ext_grid(net, source)
+    pandapower.create_line(net, source, end, 1, "48-AL1/8-ST1A 20.0")
+    pandapower.create_transformer(net, end, low, "0.25 MVA 20/0.4 kV")
+    pandapower.create_load(net, low, 0.1)
+    with pytest.raises(stochplan.InputError, match=f"Did you mean '{meant}'"):
+        stochplan.plan({"grid": {"source": net}, "time": {"hours": 1}, "reinforcement": {table: entry}})

@@ -46,17 +46,17 @@ def can_help(old: Branch, new: Branch) -> bool:
     )
 
 
-def check_catalogue(table: Reinforcement) -> None:
+def check_catalogue(grid: Grid, table: Reinforcement) -> None:
     for name, conductor in table.conductors.items():
-        _standard_type("line", name, conductor, conductor.rating_a)
+        _standard_type(grid, "line", name, conductor, conductor.rating_a)
     for name, transformer in table.transformers.items():
-        _standard_type("trafo", name, transformer, transformer.rating_kva)
+        _standard_type(grid, "trafo", name, transformer, transformer.rating_kva)
         if transformer.vk_percent and (transformer.vkr_percent or 0) > transformer.vk_percent:
             raise InputError(f"reinforcement.transformers.{name}: vkr_percent exceeds vk_percent. Correct them.")
 
 
 def _line(grid: Grid, index: int, name: str, entry: Conductor) -> Branch | None:
-    old, standard = grid.branches[index], _standard_type("line", name, entry, entry.rating_a)
+    old, standard = grid.branches[index], _standard_type(grid, "line", name, entry, entry.rating_a)
     voltage_kv, km = grid.buses[old.to_bus].voltage_kv, old.length_km or 1.0
     lowest_kv, highest_kv = _insulation_kv(entry.standard_type or name, standard)
     if not (_is_level(voltage_kv, entry.voltage_kv) if entry.voltage_kv else lowest_kv < voltage_kv <= highest_kv):
@@ -75,7 +75,7 @@ def _line(grid: Grid, index: int, name: str, entry: Conductor) -> Branch | None:
 
 
 def _transformer(grid: Grid, index: int, name: str, entry: Transformer) -> Branch | None:
-    old, standard = grid.branches[index], _standard_type("trafo", name, entry, entry.rating_kva)
+    old, standard = grid.branches[index], _standard_type(grid, "trafo", name, entry, entry.rating_kva)
     low_kv, high_kv = sorted(grid.buses[bus].voltage_kv for bus in (old.from_bus, old.to_bus))
     wanted_kv = (entry.voltage_kv, None) if entry.voltage_kv else (standard.get("vn_lv_kv"), standard.get("vn_hv_kv"))
     given = standard | entry.model_dump(exclude_none=True)
@@ -107,7 +107,7 @@ def _insulation_kv(name: str, standard: dict[str, Any]) -> tuple[float, float]:
     return lowest_kv, float(last) * 1.2 if last.replace(".", "", 1).isdecimal() else highest_kv
 
 
-def _standard_type(kind: str, name: str, entry: CatalogueEntry, rating: float | None) -> dict[str, Any]:
+def _standard_type(grid: Grid, kind: str, name: str, entry: CatalogueEntry, rating: float | None) -> dict[str, Any]:
     """The type that an entry names. Its own name counts if it has no rating, or has a space as those types do."""
     if not entry.standard_type and rating and " " not in name:
         return {}
@@ -115,10 +115,23 @@ def _standard_type(kind: str, name: str, entry: CatalogueEntry, rating: float | 
     if wanted not in types and (entry.standard_type or not rating):
         table, key = ("conductors", "rating_a") if kind == "line" else ("transformers", "rating_kva")
         cure = "" if entry.standard_type else f" Give {key}, or a standard_type."
+        fitting = [each for each, standard in types.items() if _fits(grid, kind, each, standard, entry.voltage_kv)]
         raise InputError(
-            f"reinforcement.{table}.{name}: pandapower has no standard type '{wanted}'.{cure} {suggest(wanted, types)}"
+            f"reinforcement.{table}.{name}: pandapower has no standard type '{wanted}'.{cure} "
+            f"{suggest(wanted, fitting or types)}"
         )
     return dict(types.get(wanted, {}))
+
+
+def _fits(grid: Grid, kind: str, name: str, standard: dict[str, Any], voltage_kv: float | None) -> bool:
+    """Whether a standard type suits any branch of the grid, or any at the entry's own voltage."""
+    branches = (each for each in grid.branches if each.is_transformer == (kind == "trafo"))
+    levels_kv = {tuple(sorted(grid.buses[bus].voltage_kv for bus in (each.from_bus, each.to_bus))) for each in branches}
+    levels_kv = {each for each in levels_kv if _is_level(each[0], voltage_kv)}
+    if kind == "trafo":
+        return any(all(map(_is_level, each, (standard["vn_lv_kv"], standard["vn_hv_kv"]))) for each in levels_kv)
+    lowest_kv, highest_kv = _insulation_kv(name, standard)
+    return any(lowest_kv < low_kv <= highest_kv for low_kv, _ in levels_kv)
 
 
 @cache

@@ -32,7 +32,7 @@ def add_reinforcement(model: Builder) -> dict[int, Candidate]:
     table, candidates = model.case.reinforcement, dict[int, Candidate]()
     if table is None:
         return candidates
-    check_catalogue(table)
+    check_catalogue(model.grid, table)
     model.grid = grid = _with_existing(model, table)
     named = [grid.branch_index(name, "reinforcement.branches") for name in table.branches or ()]
     committed = [grid.branch_index(row.location, row.place) for row in model.given.committed if row.asset == ASSET]
