@@ -98,3 +98,10 @@ def test_a_plan_or_what_exists_changes_it_and_a_broken_limit_is_named(tmp_path):
     assert planned.loc["b1", "load_kw"] == pytest.approx(330 * 3**0.5 * 10 - 1000, rel=0.02)
     assert hosting(case, tmp_path / "out", overrides={"given.existing": tmp_path / "plan.csv"})[0].equals(planned)
     assert hosting(case, tmp_path / "out", overrides={"given.committed": tmp_path / "plan.csv"})[0].equals(table)
+
+
+@pytest.mark.parametrize("grid", [{"load_kw": 30000, "r_ohm": 0.4, "rating_a": 4000}, {"load_kw": 9000, "r_ohm": 0.1}])
+def test_nothing_fits_behind_a_broken_limit(tmp_path, grid):
+    table, _ = hosting(feeder_case(tmp_path, **grid), tmp_path / "out")
+    assert table.loc["b1", "load_kw"] == 0
+    assert table.loc["b1", "generation_kw"] > 9000

@@ -25,6 +25,8 @@ LEAST_MW, MOST_MW = 1e-5, 1e4
 CHECKED_HOURS, CHECKED_HOURS_WITH_TAPS = 24, 96
 # A voltage this far outside its limit weighs as much as a flow of twice its rating.
 VOLTAGE_SCALE_PU = 0.05
+# A weighted excess may grow by this much, for the power flow's rounding.
+TOLERANCE = 1e-5
 NO_SOLUTION = Limit("no_ac_solution", "")
 
 
@@ -108,6 +110,7 @@ class _Hours:
         self._bisect(found, pending)
         while len(pending := self._screen(found, pending)):
             self._bisect(found, pending)
+        self._drop_dust(found)
         named, horizon = np.array([*self._grid.limits, NO_SOLUTION], dtype=object)[found.limit], self._operation.horizon
         table = pd.DataFrame({"limit": named[:, 0], "element": named[:, 1], "time": self._operation.hours[found.hour]})
         table = table.assign(period=horizon.period[self._at] + 1, future=horizon.future_names[horizon.future[self._at]])
@@ -137,6 +140,13 @@ class _Hours:
             found.hours[row] |= set(hours[np.argsort(-excess)[: min(2, (excess > 0).sum())]].tolist())
         found.next_mw[rows[fails]], found.low_mw[rows[fails]] = 0.95 * mw[fails], 0.0
         return np.asarray(rows[fails])
+
+    def _drop_dust(self, found: _Brackets) -> None:
+        """A capacity of which even half worsens a broken limit is only the tolerance."""
+        rows = np.flatnonzero((found.low_mw > 0) & np.isfinite(found.high_mw) & bool(self.broken))
+        half = self._try(found.bus[rows], found.sign[rows] * found.low_mw[rows] / 2, found.hour[rows, None])
+        is_dust = (half.excess[:, 0] > -0.75 * TOLERANCE) & (half.limit[:, 0] == found.limit[rows])
+        found.low_mw[rows[is_dust]] = 0.0
 
     def _first_hour(self, bus: int, sign: float) -> int:
         """That of the bus's lowest voltage for load, and of its highest for generation."""
@@ -175,7 +185,7 @@ class _Hours:
         for start in range(0, hours.size, self._batch):
             span = slice(start, start + self._batch)
             excess = self._solve(*(each[span] for each in trials))[0]
-            over = (excess - np.maximum(self._excess[trials[2][span]], 0.0)) * self._weight - 1e-5
+            over = (excess - np.maximum(self._excess[trials[2][span]], 0.0)) * self._weight - TOLERANCE
             over = np.column_stack(
                 [np.nan_to_num(over, nan=0.0), np.where(np.isnan(over).any(axis=1), np.inf, -np.inf)]
             )
