@@ -1,12 +1,16 @@
 """The commands, as a user types them."""
 
+import contextlib
 import json
+import os
+import pty
 import shutil
+import subprocess
 import tomllib
 
 import pandas as pd
 import pytest
-from cases import feeder_case, plan_rows, random_case, run_command
+from cases import COMMAND, feeder_case, plan_rows, random_case, run_command
 
 import stochplan
 from stochplan.case.files import case_toml, example_names
@@ -168,3 +172,21 @@ def test_a_sweep_survives_a_failed_point_and_skips_what_is_done(tmp_path):
 def test_a_sweep_over_an_unknown_key_writes_nothing(tmp_path):
     ended = run_command("sweep", feeder_case(tmp_path), "--out", tmp_path / "sweep", "--vary", "load.scal=1,2")
     assert (ended.returncode, (tmp_path / "sweep").exists()) == (2, False)
+
+
+def test_a_warning_prints_once_on_a_terminal_and_stays_in_a_batch_log(tmp_path):
+    arguments, words = (
+        ["plan", feeder_case(tmp_path), "--out", tmp_path / "run", "--overwrite"],
+        "the study covers 1 of",
+    )
+    screen, terminal = pty.openpty()
+    with subprocess.Popen([*COMMAND, *arguments], stdout=terminal, stderr=terminal):
+        os.close(terminal)
+        shown = b""
+        with contextlib.suppress(OSError):  # how Linux ends a terminal's output
+            while chunk := os.read(screen, 4096):
+                shown += chunk
+    os.close(screen)
+    assert shown.decode().count(words) == 1
+    assert words in (tmp_path / "run" / "result.json").read_text()
+    assert words in run_command(*arguments).stderr

@@ -8,6 +8,7 @@ import typer
 from stochplan.cli import common
 from stochplan.cli.common import EXIT_CODES, app, overrides_from, print_json
 from stochplan.run import api
+from stochplan.run.logs import expect_summary
 
 if TYPE_CHECKING:
     from stochplan.report.result import Result
@@ -31,6 +32,8 @@ def plan(
     as_json: common.Json = False,
 ) -> None:
     """Choose what to build, prove it against every hour, and check it in AC."""
+    if not as_json:
+        expect_summary()
     overrides = api.with_shortcuts(overrides_from(settings), method, scenarios, gap, solver)
     _show(
         api.plan(
@@ -51,6 +54,8 @@ def evaluate(
     as_json: common.Json = False,
 ) -> None:
     """Operate a given plan over every hour, and check it in AC."""
+    if not as_json:
+        expect_summary()
     _show(api.evaluate(case, plan, out, overrides=overrides_from(settings), ranks=ranks, overwrite=overwrite), as_json)
 
 

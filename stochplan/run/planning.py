@@ -58,7 +58,7 @@ def plan_case(
         try:
             outcome = plan_in_rounds(run, model, settings, state, ac_round)
         except NoFeasiblePlan as error:
-            return save_refusal(run, case, str(error))
+            return save_refusal(run, case, str(error), model.declared.inputs.warnings)
         outcome.tables["convergence"] = pd.DataFrame(state.history or {"iteration": []})
         outcome.tables |= scenario_tables(scenarios, state.labels)
         return save_outcome(run, outcome)

@@ -25,6 +25,7 @@ from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.report.page import write_run_report
 from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_result, read_summary
 from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, clear_results, save_essentials
+from stochplan.run.logs import IN_SUMMARY
 from stochplan.run.provenance import provenance, save_inputs
 from stochplan.solve.search import Candidate
 from stochplan.solve.state import relative_gap
@@ -82,7 +83,7 @@ def start_results(run: Run, model: Model, keep: bool) -> None:
         f"{counted(run.team.size, 'rank')}"
     )
     for warning in declared.inputs.warnings:
-        log.warning(f"warning: {naming_keys(warning)}")
+        log.warning(f"warning: {naming_keys(warning)}", extra=IN_SUMMARY)
     try:
         if not keep:
             clear_results(out, keep=())
@@ -128,13 +129,13 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
     return replace(result, summary=read_summary(folder))
 
 
-def save_refusal(run: Run, case: Case, reason: str) -> Result:
+def save_refusal(run: Run, case: Case, reason: str, input_warnings: list[str]) -> Result:
     """The result of a case whose rules on what may be built admit no plan at all."""
     team, folder = run.team, run.folder
     summary: dict[str, Any] = {"format": RESULT_FORMAT, "name": case.name, "status": "infeasible"}
     summary |= {"method": case.solve.method, "ranks": team.size, "currency": case.currency, "costs": {}}
     summary |= dict.fromkeys(("scenarios", "cost", "lower_bound", "gap", "full_year", "ac"))
-    summary |= {"warnings": reason.splitlines(), "notes": [], "tables": ["plan"]}
+    summary |= {"warnings": [*reason.splitlines(), *map(naming_keys, input_warnings)], "notes": [], "tables": ["plan"]}
     summary |= {"seconds": run.seconds, "provenance": provenance(case, team.size)}
     save_essentials(folder, {"plan.csv": ",".join(PLAN_COLUMNS) + "\n", RESULT_FILE: json_text(summary)})
     with _optional("the report", summary):
@@ -148,7 +149,7 @@ def _optional(what: str, summary: dict[str, Any]) -> Iterator[None]:
         yield
     except Exception as error:
         summary["warnings"].append(f"Could not write {what}: {error}. The plan is saved.")
-        log.warning(f"warning: {summary['warnings'][-1]}")
+        log.warning(f"warning: {summary['warnings'][-1]}", extra=IN_SUMMARY)
 
 
 def cost_parts(model: Model, candidate: Candidate) -> dict[str, float]:
