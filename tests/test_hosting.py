@@ -8,7 +8,7 @@ import pandapower
 import pandapower.networks
 import pandas as pd
 import pytest
-from cases import feeder_case, plan_rows, run_command, write_case
+from cases import feeder_case, plan_rows, run_command, write_case, write_grid
 from feeders import CABLES, random_feeder
 
 from stochplan.run.launch import Job, run_job
@@ -105,3 +105,9 @@ def test_nothing_fits_behind_a_broken_limit(tmp_path, grid):
     table, _ = hosting(feeder_case(tmp_path, **grid), tmp_path / "out")
     assert table.loc["b1", "load_kw"] == 0
     assert table.loc["b1", "generation_kw"] > 9000
+
+
+def test_nothing_fits_upstream_of_several_broken_limits(tmp_path):
+    write_grid(tmp_path, [0] + [1500] * 8, [(bus, bus + 1, 0.2, 0.1, 2000) for bus in range(8)])
+    table, _ = hosting(write_case(tmp_path, {"grid": {"source": "buses.csv"}, "time": {"hours": 1}}), tmp_path / "out")
+    assert table["load_kw"].tolist() == [np.inf] + [0] * 8

@@ -145,7 +145,8 @@ class _Hours:
         """A capacity of which even half worsens a broken limit is only the tolerance."""
         rows = np.flatnonzero((found.low_mw > 0) & np.isfinite(found.high_mw) & bool(self.broken))
         half = self._try(found.bus[rows], found.sign[rows] * found.low_mw[rows] / 2, found.hour[rows, None])
-        is_dust = (half.excess[:, 0] > -0.75 * TOLERANCE) & (half.limit[:, 0] == found.limit[rows])
+        is_broken = np.append(self._worst > 0, False)  # the last stands for no solution
+        is_dust = (half.excess[:, 0] > -0.75 * TOLERANCE) & is_broken[half.limit[:, 0]]
         found.low_mw[rows[is_dust]] = 0.0
 
     def _first_hour(self, bus: int, sign: float) -> int:
