@@ -108,6 +108,6 @@ def test_nothing_fits_behind_a_broken_limit(tmp_path, grid):
 
 
 def test_nothing_fits_upstream_of_several_broken_limits(tmp_path):
-    write_grid(tmp_path, [0] + [1500] * 8, [(bus, bus + 1, 0.2, 0.1, 2000) for bus in range(8)])
+    write_grid(tmp_path, [0] + [1500] * 4 + [1] * 4, [(bus, bus + 1, 0.4, 0.2, 2000) for bus in range(8)])
     table, _ = hosting(write_case(tmp_path, {"grid": {"source": "buses.csv"}, "time": {"hours": 1}}), tmp_path / "out")
     assert table["load_kw"].tolist() == [np.inf] + [0] * 8

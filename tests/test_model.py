@@ -215,4 +215,5 @@ def test_a_co2_cap_buys_clean_power(tmp_path):
 
 def test_a_setting_that_nothing_uses_gets_a_warning(tmp_path):
     result = stochplan.plan(feeder_case(tmp_path, energy={"co2_cost_per_t": 40}, generation={"curtailable": True}))
-    assert [each.split(":")[0] for each in result.summary["warnings"][:2]] == ["energy.co2_cost_per_t", "generation"]
+    idle = [each.split(":")[0] for each in result.summary["warnings"] if "has no effect" in each]
+    assert idle == ["energy.co2_cost_per_t", "generation"]
