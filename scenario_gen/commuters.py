@@ -33,9 +33,8 @@ class Stay:
 
     @property
     def is_overnight(self) -> bool:
-        return any(
-            (hour + self.summer_shift_h) % HOURS_PER_DAY < NIGHT_ENDS_H for hour in range(self.start_h, self.end_h)
-        )
+        arrive_h = (self.start_h + self.summer_shift_h) % HOURS_PER_DAY
+        return arrive_h < NIGHT_ENDS_H or arrive_h + self.hours > HOURS_PER_DAY
 
     def on_wall_clock(self, horizon_h: int) -> tuple[int, int]:
         """The hours of arrival and departure, as a table of stays gives them."""

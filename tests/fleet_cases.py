@@ -45,7 +45,7 @@ def replay_rules(case, pv_kw=0.0):
         "hours": case.scenarios.length_hours,
         "efficiency": case.ev.efficiency,
         "soc": (case.ev.min_soc, case.ev.max_soc),
-        **{key: getattr(case.ev, key) for key in ("ports", "drivers", "power")},
+        **{key: getattr(case.ev, key) for key in ("ports", "drivers", "power", "whole_hours")},
         "chargers": {name: (each.rating_kw, each.power_factor) for name, each in case.stations.chargers.items()},
         "nodes": NODES_KVA,
         "net_load_kva": lambda bus, hour: LOAD_KW[hour % 24] - (bus == "work") * pv_kw * SUN[hour % 24],
@@ -67,7 +67,10 @@ def random_stays(seed, cars, days=1):
 
 
 def papers_optimum(stays, case, pv_kw=0.0):
-    """Binaries for plugged and charging in every hour, as Mukherjee and Sossan write them, solved by SCIP."""
+    """Binaries for plugged and charging in every hour, as Mukherjee and Sossan write them, solved by SCIP.
+
+    Without `whole_hours`, a car ends as it began, and an on/off charger may give less in one hour of a stay.
+    """
     from pyscipopt import Model, quicksum
 
     ev, length, model = case.ev, case.scenarios.length_hours, Model()
@@ -81,6 +84,7 @@ def papers_optimum(stays, case, pv_kw=0.0):
             on_road = (following.arrive_h - stay.depart_h) % length
             used_kwh[np.arange(stay.depart_h, stay.depart_h + on_road) % length] = stay.trip_kwh / on_road
             hours, connections = [hour % length for hour in range(stay.arrive_h, stay.depart_h)], []
+            tops_up = []
             for name, (rating_kw, _, _) in CHARGERS.items():
                 plugged = [model.addVar(vtype="B") for _ in hours]
                 for at, hour in enumerate(hours):
@@ -90,19 +94,21 @@ def papers_optimum(stays, case, pv_kw=0.0):
                     if at and (ev.drivers == "forgetful" or stay.bus == "home"):
                         model.addCons(plugged[at] == plugged[at - 1])
                     model.addCons(charging <= plugged[at])
-                    model.addCons(
-                        power == rating_kw * charging if ev.power == "on_off" else power <= rating_kw * charging
-                    )
+                    model.addCons(power <= rating_kw * charging)
+                    if ev.power == "on_off":
+                        tops_up.append(model.addVar(vtype="B"))
+                        model.addCons(power >= rating_kw * (charging - tops_up[-1]))
                     plugged_at.setdefault((stay.bus, name, hour), []).append(plugged[at])
                     charging_at.setdefault((stay.bus, name, hour), []).append(charging)
                     power_at.setdefault((stay.bus, hour), []).append(power)
                     charged_kw[hour].append(power)
             model.addCons(quicksum(connections) <= 1)
+            model.addCons(quicksum(tops_up) <= int(not ev.whole_hours))
         soc = [model.addVar(lb=ev.min_soc, ub=ev.max_soc) for _ in range(length + 1)]
         for hour in range(length):
             change_kwh = ev.efficiency * quicksum(charged_kw[hour]) - used_kwh[hour]
             model.addCons(soc[hour + 1] == soc[hour] + change_kwh / own[0].battery_kwh)
-        model.addCons(soc[-1] >= soc[0])
+        model.addCons(soc[-1] >= soc[0] if ev.whole_hours else soc[-1] == soc[0])
     costs = []
     counted = [(plugged_at, 1.0)] if ev.ports == "single" else [(plugged_at, 0.15), (charging_at, 1.0)]
     for cars_at, share in counted:

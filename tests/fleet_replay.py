@@ -9,9 +9,22 @@ TOLERANCE = 1e-5
 def replay(tables, rules):
     """Everything that is wrong with the schedule, as sentences.
 
-    `rules` holds hours, efficiency, soc (low, high), ports, drivers, power, chargers {name: (kW, power factor)},
-    nodes {bus: kVA} and net_load_kva, a function of the bus and the hour of the study.
+    `rules` holds hours, efficiency, soc (low, high), ports, drivers, power, whole_hours, chargers {name: (kW, power
+    factor)}, nodes {bus: kVA} and net_load_kva, a function of the bus and the hour of the study.
     """
+    slices = tables["dispatch"][["period", "future"]].drop_duplicates().itertuples(index=False)
+    return [fault for period, future in slices for fault in _replay(_in_slice(tables, period, future), rules)]
+
+
+def _in_slice(tables, period, future):
+    own = {
+        name: tables[name].query(f"period == {period} and future == '{future}'")
+        for name in ("fleet_schedule", "fleet_cars")
+    }
+    return tables | own | {"plan": tables["plan"][tables["plan"]["period"] <= period]}
+
+
+def _replay(tables, rules):
     length, faults = rules["hours"], []
     first_hour = tables["dispatch"]["time"].min()
     plugs = defaultdict(dict)
@@ -30,7 +43,7 @@ def replay(tables, rules):
             faults += [f"car {car.car}: {fault}" for fault in found]
         elif plugs[key]:
             faults.append(f"car {car.car} is not served, yet plugs in")
-    if len(tables["fleet_cars"]) != len(stays):
+    if len(tables["fleet_cars"]) != len(stays) and not rules.get("grows"):
         faults.append("some cars are not accounted for")
     return faults + list(_stations(tables["plan"], plugs, rules))
 
@@ -52,6 +65,8 @@ def _drive(soc, stays, plugs, rules):
             yield f"reported state of charge {plugs[hour].soc:.3f} is not {soc:.3f}"
     if soc < start - TOLERANCE:
         yield "ends lower than it began"
+    if soc > start + TOLERANCE and not rules["whole_hours"]:
+        yield "buys more than it drives"
 
 
 def _plugging(stays, plugs, rules):
@@ -69,12 +84,15 @@ def _plugging(stays, plugs, rules):
         may_return = rules["drivers"] == "cooperative" and all(hour % 24 >= 4 for hour in hours)
         if len(at) != (at[-1] - at[0] + 1 if may_return else len(hours)):
             yield f"the driver would have to come back in the stay from hour {stay.arrive_h}"
+        shares = [plugs[hours[each]].charge_kw / rules["chargers"][plugs[hours[each]].charger][0] for each in at]
+        parts = [share for share in shares if TOLERANCE < share < 1 - TOLERANCE]
+        if rules["power"] == "on_off" and len(parts) > (not rules["whole_hours"]):
+            yield f"charges at {parts} of its rating"
     for hour, plug in plugs.items():
         rating_kw = rules["chargers"][plug.charger][0]
         if hour not in parked:
             yield f"plugged in while driving in hour {hour}"
-        is_switched = min(plug.charge_kw, abs(plug.charge_kw - rating_kw)) < TOLERANCE
-        if not 0 <= plug.charge_kw <= rating_kw + TOLERANCE or (rules["power"] == "on_off" and not is_switched):
+        if not 0 <= plug.charge_kw <= rating_kw + TOLERANCE:
             yield f"charges at {plug.charge_kw} kW"
 
 

@@ -8,7 +8,8 @@ import stochplan
 from scenario_gen.commuters import Car, Stay, read_stays, sample_commuters
 from stochplan import InputError
 from stochplan.model.assemble import build_model
-from stochplan.model.demand.fleet.journeys import Journey, why_unservable
+from stochplan.model.demand.fleet.cars import Cars, Rules
+from stochplan.model.demand.fleet.needs import is_plainly_servable, why_unservable
 from stochplan.model.inputs import Inputs
 
 FINE = [("fine", "work", 9, 16, 3.0, 40), ("fine", "home", 18, 7, 3.0, 40)]
@@ -60,14 +61,14 @@ def test_a_bad_table_names_its_line(tmp_path, rows, message):
         ([("van", "home", 18, 20, 15.0, 40)], {}, "must charge 15.0 kWh .* at most 10.8 kWh"),
         ([("van", "work", 8, 18, 5.0, 40)], {"stations.sites": ["home"]}, "no station site"),
         ([("van", "home", 18, 23, 1.0, 2)], {}, "an hour on any charger overfills"),
-        ([("van", "home", 18, 23, 3.0, 4)], {}, "at most 1.8 kWh"),
+        ([("van", "home", 18, 23, 3.0, 4)], {}, "no whole hours"),
         ([("van", "home", 18, 23, 2.3, 3), ("van", "work", 8, 12, 1.0, 3)], {}, "no whole hours"),
         ([("van", "hom", 18, 7, 1.0, 40)], {}, "Did you mean 'home'"),
     ],
 )
 def test_a_car_that_cannot_be_served_is_named_before_any_solve(tmp_path, stays, overrides, reason):
     with pytest.raises(InputError, match=f"car van.*{reason}") as caught:
-        build_model(Inputs(small_case(tmp_path, FINE + stays, overrides=overrides)))
+        build_model(Inputs(small_case(tmp_path, FINE + stays, overrides=overrides, whole_hours=True)))
     assert "fine" not in str(caught.value).replace(str(tmp_path), "")
 
 
@@ -85,22 +86,25 @@ def test_the_check_of_a_car_agrees_with_trying_every_schedule():
         every[:, parked] = list(itertools.product((0, hour_kwh), repeat=7))
         levels = np.cumsum(np.hstack([np.zeros((2**7, 1)), every]), axis=1)
         verdicts.append(((levels[:, -1] >= 0) & (np.ptp(levels, axis=1) <= usable_kwh)).any())
-        journey = Journey(stays, 24, usable_kwh, ((("slow", hour_kwh),),) * 2, True)
-        assert (why_unservable(Car("x", usable_kwh, stays), journey) is None) == verdicts[-1]
+        last_hours = (24 - stays[1].start_h) * (stays[1].end_h > 24)
+        stays = stays[::-1] if last_hours else stays
+        by_stay = (np.array([[getattr(stay, key) for stay in stays]]) for key in ("trip_kwh", "hours"))
+        rules, offered = Rules(np.array([hour_kwh]), False, False, True), np.full((1, 1, 2), hour_kwh <= usable_kwh)
+        car = Cars(rules, 4, np.array([usable_kwh]), *by_stay, np.zeros((1, 2), bool), offered, np.array([last_hours]))
+        assert (why_unservable(car, stays, 24, {"a", "b"}) is None) == verdicts[-1] >= is_plainly_servable(car)[0]
     assert 50 < sum(verdicts) < 250
 
 
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ({"ev.scale_by_period": 1.2}, "same in every period"),
-        ({"futures": {"high": {"probability": 1, "ev_scale_by_period": 2}}}, "same in every future"),
+        ({"ev.whole_hours": True, "ev.power": "modulated"}, "whole_hours would have no effect"),
         ({"ev.plug_cost_share": 0.2}, "plug_cost_share would have no effect"),
         ({"ev.daily_kwh": 9}, "daily_kwh would have no effect"),
         ({"ev.pv_weight": 1}, "no station site has one"),
         ({"scenarios.length_hours": 12}, "a fleet needs whole days"),
         ({"solve.method": "benders"}, "Benders cuts cannot price"),
-        ({"time.hours": 48, "risk": {"weight": 0.5, "outcome": "day"}}, "hedging cannot split"),
+        ({"time.hours": 48, "energy.co2_cap_t_per_year": 5}, "hedging cannot split"),
     ],
 )
 def test_what_cannot_work_is_refused(tmp_path, overrides, message):

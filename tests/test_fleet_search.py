@@ -1,4 +1,6 @@
-"""The search for integer recourse: dives, hedging, stops and checkpoints."""
+"""The search for integer recourse: prices, hedging, stops and checkpoints."""
+
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,10 +9,7 @@ from fleet_replay import replay
 
 import stochplan
 from stochplan.grid.sources import case_grid
-from stochplan.model.demand.fleet import itineraries
-from stochplan.model.demand.fleet.schedules import Schedules
-from stochplan.solve import block_search
-from stochplan.solve.recourse import RecourseSolver
+from stochplan.solve import pricing
 from stochplan.solve.search import Search
 
 SAMPLED = {"cars": 4, "homes": ["home"], "workplaces": ["work"], "daily_kwh": 6, "daily_kwh_deviation": 2}
@@ -47,7 +46,7 @@ def test_hedging_brackets_the_optimum_of_the_extensive_form(tmp_path, optimum, r
     case = scenarios_case(tmp_path)
     result = stochplan.plan(case, gap=0.03, ranks=ranks, time_limit_s=60)
     assert (result.status, result.summary["ranks"], result.summary["scenarios"]) == ("solved", ranks, 4)
-    assert {"hedging", "committing"} <= set(result.tables["convergence"].phase)
+    assert {"hedging", "repair"} <= set(result.tables["convergence"].phase)
     assert_brackets(result, optimum)
     assert replay(result.tables, replay_rules(case) | {"nodes": {"home": 14.0}}) == []
     evaluated = stochplan.evaluate(case, result.plan, overrides={"solve.gap": 0.01})
@@ -73,23 +72,60 @@ def test_a_stop_while_hedging_leaves_a_scheduled_plan_and_a_checkpoint(tmp_path,
     assert_brackets(resumed, optimum)
 
 
-@pytest.mark.parametrize("is_grouped", [True, False])
-def test_a_dive_in_batches_brackets_what_branch_and_bound_finds(tmp_path, monkeypatch, is_grouped):
-    case = small_case(tmp_path, None, drivers="cooperative", **SAMPLED | {"cars": 8})
-    monkeypatch.setattr(block_search, "MOST_INTEGERS_TO_BRANCH_ON", 10**6)
-    best = stochplan.plan(case, gap=1e-4, time_limit_s=60)
-    if not is_grouped:
-        monkeypatch.setattr(itineraries, "MOST_COMBINATIONS", 0)
-    monkeypatch.setattr(block_search, "MOST_INTEGERS_TO_BRANCH_ON", 0)
-    monkeypatch.setattr(block_search, "BATCH_COLUMNS", 40 if is_grouped else 400)
-    dived = stochplan.plan(case, gap=0.3)
-    assert "rounded" in set(dived.tables["convergence"].phase)
-    assert_brackets(dived, best)
-    assert replay(dived.tables, replay_rules(case)) == []
+def test_the_plan_does_not_depend_on_the_ranks(tmp_path):
+    one, three = (stochplan.plan(scenarios_case(tmp_path), gap=0.1, ranks=ranks) for ranks in (1, 3))
+    assert one.plan.equals(three.plan)
+    assert one.tables["fleet_schedule"].equals(three.tables["fleet_schedule"])
+
+
+def test_resuming_keeps_the_schedules(tmp_path, monkeypatch):
+    case, report = stochplan.load_case("example:fleet", {"ev.cars": 60, "ev.ports": "multi"}), Search.report
+
+    def stop_at_a_plan(search, *arguments):
+        report(search, *arguments)
+        if search.incumbent:
+            search.stop.request("a test")
+
+    monkeypatch.setattr(Search, "report", stop_at_a_plan)
+    stopped = stochplan.plan(case, tmp_path / "out", gap=1e-4)
+    monkeypatch.setattr(pricing, "_search", lambda *_: None)
+    resumed = stochplan.plan(case, tmp_path / "out", gap=0.5, resume=True)
+    assert (stopped.status, resumed.status, resumed.cost) == ("stopped", "solved", pytest.approx(stopped.cost))
+    assert resumed.tables["fleet_schedule"].equals(stopped.tables["fleet_schedule"])
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_evaluate_serves_the_cars_that_plan_served_without_the_extensive_form(seed, monkeypatch):
+    monkeypatch.setattr(pricing, "_slots_in_use", lambda _: 10**9)
+    case = stochplan.load_case("example:fleet", {"seed": seed, "ev.cars": 150, "ev.ports": "multi", "solve.gap": 0.04})
+    result = stochplan.plan(case)
+    evaluated = stochplan.evaluate(case, result.plan)
+    assert (result.status, evaluated.summary["figures"]["cars_unserved"]) == ("solved", 0)
+    assert evaluated.cost == pytest.approx(result.cost)
+
+
+@pytest.mark.parametrize("extra", ["storage", "risk", "co2 cap"])
+def test_other_assets_risk_and_caps_are_enclosed_too(tmp_path, extra):
+    battery = {"sites": ["home"], "cost_per_kw": 50, "cost_per_kwh": 30, "max_kw": 5, "max_kwh": 10}
+    settings = {
+        "storage": {"storage": battery, "energy.price_per_kwh": [0.05] * 17 + [0.3] * 7, "time.hours": 48},
+        "risk": {"risk": {"weight": 0.5, "level": 0.5, "outcome": "day"}, "time.hours": 48},
+        "co2 cap": {"energy.co2_kg_per_kwh": 0.5, "energy.co2_cap_t_per_year": 14, "time.hours": 24},
+    }
+    case = scenarios_case(tmp_path, **settings[extra])
+    exact, priced = stochplan.plan(case, method="ef", gap=0.002), stochplan.plan(case, gap=0.03)
+    assert (exact.status, priced.status) == ("solved", "solved")
+    assert_brackets(priced, exact)
+
+
+def test_ten_cars_with_periods_futures_plants_and_negative_prices_solve():
+    result = stochplan.plan(Path(__file__).parent / "fixtures" / "ten_cars" / "case.toml", time_limit_s=120)
+    assert (result.status, result.summary["figures"]["cars_unserved"]) == ("solved", 0)
 
 
 def test_the_example_holds_in_the_replay_and_in_ac():
     overrides = {"ev.cars": 60, "ev.ports": "multi", "ev.drivers": "cooperative", "ev.battery_kwh": 16}
+    overrides["ev.whole_hours"] = True
     case = stochplan.load_case("example:fleet", overrides)
     result, grid = stochplan.plan(case, gap=0.05, time_limit_s=90), case_grid(case.grid)
     loads_kva = {grid.buses[load.bus].name: load.power_mva * 1000 for load in grid.loads}
@@ -111,18 +147,7 @@ def test_a_free_site_without_chargers_is_no_station(tmp_path):
     assert plan[["asset", "location"]].values.tolist() == [["station", "home"], ["charger", "home"]]
 
 
-def test_a_shortfall_is_explained_by_the_links_that_its_schedule_had(tmp_path, monkeypatch):
-    """Trimming goes by the written schedule, and so can leave fewer plugs than the solver's solution holds."""
-    failures, solve = [], RecourseSolver.solve
-
-    def watched(*arguments):
-        failures.append(True)
-        solved = solve(*arguments)
-        failures.pop()
-        return solved
-
-    monkeypatch.setattr(RecourseSolver, "solve", watched)
-    monkeypatch.setattr(Schedules, "peak", lambda *_: np.zeros(1))
+def test_shed_load_beside_a_fleet_is_explained(tmp_path):
     case = small_case(tmp_path, [("car", "home", 18, 7, 6.0, 30.0)], overrides={"load.scale_by_period": [4.2]})
-    assert any("UNSERVED LOAD" in warning for warning in stochplan.plan(case).summary["warnings"])
-    assert not failures
+    warnings = stochplan.plan(case).summary["warnings"]
+    assert any("UNSERVED LOAD" in warning and "the rating of node" in warning for warning in warnings)

@@ -32,7 +32,7 @@ def test_no_enlarged_or_perturbed_plan_beats_the_bound(tmp_path, seed):
 def test_margins_leave_the_first_stage_alone_and_caps_the_second(tmp_path, seed):
     inputs = Inputs(random_mix(tmp_path, seed))
     model = build_model(inputs)
-    limits = [limit for limit, _, _ in model.instruments[0].gauges]
+    limits = [limit for limit, _, _ in model.instruments.gauges]
     for share in (-0.2, MOST_MARGIN):
         margins = {limit: share / 20 if "voltage" in limit.kind else share for limit in limits}
         first, other = model.program.first, build_model(inputs, Adjustments(margins)).program.first

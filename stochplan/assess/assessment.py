@@ -33,7 +33,7 @@ class Assessment:
 
     @cached_property
     def operation(self) -> Operation:
-        return self.model.operation(self.year.plan, self.year.operated.sweep.outputs, self.year.operated.solutions)
+        return self.model.operation(self.year.plan, self.year.operated.sweep.outputs, self.year.operated.schedules)
 
     @cached_property
     def shortfall(self) -> Shortfall:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stochplan.model.assemble import Model
+from stochplan.model.blocks import Blocks
 from stochplan.model.declarations import Limit, Operation
 from stochplan.model.program import NONE, Recourse, Terms
 from stochplan.solve.recourse import RecourseSolver
@@ -38,34 +39,34 @@ class Probe:
 
 def probe(model: Model, operation: Operation, moments: Sequence[Moment]) -> list[Probe]:
     """The operation's plan in these moments. Where it has integer schedules, they stay."""
-    program, probes, solver, bases = model.program, [], None, list[Any]()
+    program, reserves = model.program, np.array(model.instruments.reserves, dtype=int)
+    pinned = Terms(reserves, np.full(len(reserves), NONE), np.full(len(reserves), RESERVE_PRICE))
+    recourse = replace(program.recourse, cost_parts=program.recourse.cost_parts | {"reserves": pinned})
+    probes, solver, bases = [], None, list[Any]([None])
     for at, run in moments:
-        each, index = program.slices[at], run if len(program.recourses) > 1 else 0
-        links, recourse = operation.plan[program.first.links[[each.period]]], program.recourses[index]
-        if (schedule := operation.solutions.get((at, run))) is not None and program.has_integer_recourse:
-            recourse, solver = _with_schedule(recourse, schedule, links[0]), None
-        if solver is None or len(program.recourses) > 1:
-            reserves = np.array(model.instruments[index].reserves, dtype=int)
-            pinned = Terms(reserves, np.full(len(reserves), NONE), np.full(len(reserves), RESERVE_PRICE))
-            recourse, bases = replace(recourse, cost_parts=recourse.cost_parts | {"reserves": pinned}), [None]
-            solver = RecourseSolver(recourse, program.data.shape[1], links.shape[1])
+        each = program.slices[at]
+        links = operation.plan[program.first.links[[each.period]]]
+        if solver is None or program.blocks:
+            own = _with_schedules(recourse, program.blocks, operation.schedules, at * len(program.data) + run)
+            solver = RecourseSolver(own, program.data.shape[1], links.shape[1])
         solved = solver.solve(program.data[[run]] * each.scale, links, 0.0, bases)
-        probes.append(_read(model, index, solved.solutions[0], solved.reduced_costs[0]))
+        probes.append(_read(model, solved.solutions[0], solved.reduced_costs[0]))
     return probes
 
 
-def _with_schedule(recourse: Recourse, solution: np.ndarray, links: np.ndarray) -> Recourse:
-    """With the integers fixed. That solution may hold idle plugs, which a trimmed plan lacks, so `links` get them."""
-    limits, inputs = recourse.constraints, len(recourse.input_link)
-    beside_integers = abs(limits.matrix[abs(limits.matrix) @ limits.integer > 0]).sum(axis=0)[-inputs:] > 0
-    is_plug = (recourse.input_datum == NONE) & (recourse.input_link != NONE) & beside_integers
-    links[recourse.input_link[is_plug]] = solution[-inputs:][is_plug]
-    lower, upper = (np.where(limits.integer, solution, bound) for bound in (limits.lower, limits.upper))
+def _with_schedules(recourse: Recourse, blocks: Blocks | None, schedules: np.ndarray | None, number: int) -> Recourse:
+    """With what the blocks of one subproblem use fixed."""
+    if blocks is None or schedules is None:
+        return recourse
+    own, column, limits = np.flatnonzero(blocks.subproblem == number), blocks.resources.column, recourse.constraints
+    use = np.bincount(blocks.slots(own).ravel(), schedules[own].ravel(), len(column))
+    lower, upper = limits.lower.copy(), limits.upper.copy()
+    lower[column[column != NONE]] = upper[column[column != NONE]] = use[column != NONE]
     return replace(recourse, constraints=replace(limits, lower=lower, upper=upper))
 
 
-def _read(model: Model, index: int, solution: np.ndarray, reduced_costs: np.ndarray) -> Probe:
-    instruments, steps = model.instruments[index], model.declared.operation.size
+def _read(model: Model, solution: np.ndarray, reduced_costs: np.ndarray) -> Probe:
+    instruments, steps = model.instruments, model.declared.operation.size
     broken, penalties, shadow_prices, readings = {}, {}, {}, dict[Limit, np.ndarray]()
     for limit, columns, price in instruments.slacks:
         if solution[columns].max() > NOTICEABLE_SLACK / 10:
@@ -80,5 +81,5 @@ def _read(model: Model, index: int, solution: np.ndarray, reduced_costs: np.ndar
             np.minimum if limit.kind == "min_voltage" else np.maximum,
         )
         readings[limit] = worst(readings.get(limit, reading), reading)
-    values = (model.program.recourses[index].outputs @ solution).reshape(steps, -1)
+    values = (model.program.recourse.outputs @ solution).reshape(steps, -1)
     return Probe(values, broken, penalties, shadow_prices, readings)

@@ -70,7 +70,7 @@ def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfal
         if len(amounts):
             worst = int(amounts.argmax())
             binding = _limits_at(model, operation, at[worst], hour[worst] // steps)[1]
-            is_queueing = kind == "ev" and not model.program.has_integer_recourse
+            is_queueing = kind == "ev" and not model.program.blocks
             binding = [limit for limit in binding if limit.kind != "max_voltage"]  # more load would only ease that
             causes[kind], periods[kind] = binding, int(operation.horizon.period[at[worst]])
             moments.append((int(at[worst]), int(hour[worst]) // steps))
@@ -162,7 +162,7 @@ def _limits_at(
         (limit, int(slack.argmax()), float(slack.max()) * (per_voltage if "voltage" in limit.kind else 1))
         for limit, slack in sorted(found.broken.items(), key=lambda each: -found.penalties[each[0]])
     ]
-    prices = {limit: price for limit, _, price in model.instruments[0].slacks}
+    prices = {limit: price for limit, _, price in model.instruments.slacks}
     shares = {
         limit: value / prices[limit] for limit, value in found.shadow_prices.items() if limit.kind not in NEVER_BINDING
     }

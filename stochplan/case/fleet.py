@@ -26,7 +26,7 @@ class Fleet(Demand):
 
     model: Literal["fleet"]
     """The demand model."""
-    cars: int | None = Field(None, ge=1, le=20_000)
+    cars: int | None = Field(None, ge=1, le=100_000)
     """Sample this many commuters, anew for each scenario."""
     homes: Weights = {}
     """The buses where they park at night: a list, or a weight by bus."""
@@ -65,7 +65,9 @@ class Fleet(Demand):
     drivers: Literal["forgetful", "cooperative"] = "forgetful"
     """`forgetful` drivers plug in for a whole stay; by day, `cooperative` ones do so for any one part of it."""
     power: Literal["on_off", "modulated"] = "on_off"
-    """Whether a charger gives its full power for whole hours, or any power up to that."""
+    """`on_off`: full power, but for one hour of a stay that tops the battery up. `modulated`: any power up to full."""
+    whole_hours: bool = False
+    """`on_off`: the papers' rule of only whole hours at full power, by which a car may buy more than it drives."""
     pv_weight: NonNegative = 0.0
     """The weight k on the sum over buses and hours of `charging / (existing generation + pv_offset_kw)`."""
     pv_offset_kw: Positive = 1.0
@@ -92,8 +94,8 @@ class Fleet(Demand):
             raise ValueError(f"{', '.join(COMMUTE)} must each go from early to late, and follow in that order")
         if self.min_soc >= self.max_soc:
             raise ValueError("min_soc must be below max_soc")
-        if self.changed("scale_by_period"):
-            raise ValueError("scale_by_period: a fleet is the same in every period. Use cars or trip_scale")
+        if self.power == "modulated":
+            self.refuse_unused(("whole_hours",), "with power = 'modulated'")
         if self.ports == "single":
             self.refuse_unused(("plug_cost_share",), "with ports = 'single'")
         return self

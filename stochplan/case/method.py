@@ -47,7 +47,7 @@ class Solve(Table):
     solver: str = "highs"
     """The solver of the extensive form: any that Pyomo has."""
     bundles: int = Field(4, ge=1, le=1024)
-    """`ph`: the number of subproblems, each a small year. Large fleets get more."""
+    """`ph`: the scenarios are dealt out over this many subproblems. A fleet has one for each scenario."""
 
     @model_validator(mode="after")
     def _fits_method(self) -> Self:

@@ -90,9 +90,6 @@ class Case(Table):
         for key, values in lists.items():
             if values and len(values) not in (1, periods):
                 yield f"{key}: has {len(values)} values. Give one, or one for each of the {periods} periods"
-        for name, future in self.futures.items():
-            if isinstance(self.ev, Fleet) and future.changed("ev_scale_by_period"):
-                yield f"futures.{name}.ev_scale_by_period: a fleet is the same in every future. Remove it"
         total = sum(future.probability for future in self.futures.values())
         if self.futures and abs(total - 1) > 1e-6:
             yield f"futures: the probabilities add up to {total:g}. Make them add up to 1"

@@ -55,8 +55,7 @@ class Model:
 
     program: Program
     declared: Builder
-    instruments: list[Instruments]
-    """For each recourse."""
+    instruments: Instruments
 
     @property
     def data(self) -> pd.DataFrame:
@@ -68,23 +67,21 @@ class Model:
         """A plan with nothing dispatched."""
         declared, hours = self.declared, self.declared.inputs.hours
         values = np.broadcast_to(np.float32(0), (len(self.program.slices), len(hours), len(declared.records)))
-        return Operation(plan, declared.horizon, hours, list(declared.records), values, {})
+        return Operation(plan, declared.horizon, hours, list(declared.records), values)
 
-    def operation(
-        self, plan: np.ndarray, outputs: np.ndarray, solutions: dict[tuple[int, int], np.ndarray]
-    ) -> Operation:
+    def operation(self, plan: np.ndarray, outputs: np.ndarray, schedules: np.ndarray | None) -> Operation:
         """A first-stage solution and its outputs (slices by runs by outputs) in the model's own terms."""
         declared = self.declared
         hours = declared.inputs.hours
         values = outputs.reshape(len(self.program.slices), len(hours), len(declared.records))
-        operation = Operation(plan, declared.horizon, hours, list(declared.records), values, solutions)
+        operation = Operation(plan, declared.horizon, hours, list(declared.records), values, schedules)
         for amend in declared.amendments:
             amend(operation)
         return operation
 
 
-def declare(inputs: Inputs, adjustments: Adjustments, run: int = 0) -> Builder:
-    model = Builder(inputs, adjustments, run)
+def declare(inputs: Inputs, adjustments: Adjustments) -> Builder:
+    model = Builder(inputs, adjustments)
     add_loads(model)
     add_generators(model)
     stations = add_demand(model)
@@ -123,24 +120,19 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
             f"time.hours: {len(inputs.hours):,} hours of this case hold more than {MAX_VALUES:,} values. "
             "Use fewer hours, periods or futures."
         )
-    recourses, instruments = [], []
-    for run in range(runs if declared.differs_by_run else 1):
-        each = declare(inputs, adjustments, run) if run else declared
-        declared.notes_by_run[run:] = [each.notes]
-        recourse, gauge_parts = compile_recourse(each)
-        recourses.append(recourse)
-        instruments.append(Instruments.of(each, gauge_parts))
+    recourse, gauge_parts = compile_recourse(declared)
     risk = inputs.case.risk
     program = Program(
         first=compile_first_stage(declared),
-        recourses=tuple(recourses),
+        recourse=recourse,
         slices=_slices(declared),
         data=np.array([profile.values for profile in profiles]).T.reshape(runs, steps * len(profiles)),
         is_price=np.tile(np.array([profile.is_price for profile in profiles], dtype=bool), steps),
         excess_price=declared.violation_price("power") / KW_PER_MW,
         risk=RiskAversion(risk.weight, risk.level, risk.outcome == "future"),
+        blocks=declared.blocks,
     )
-    return Model(program, declared, instruments)
+    return Model(program, declared, Instruments.of(declared, gauge_parts))
 
 
 def _slices(model: Builder) -> tuple[Slice, ...]:

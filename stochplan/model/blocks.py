@@ -1,37 +1,66 @@
-"""A second stage made of many small parts, which meet only in shared rows."""
+"""The integer part of a second stage: many small blocks, which meet only in what they use."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
+from scipy import sparse
 
-from stochplan.model.program import NONE, Recourse
-
-# Integers up to this turn shape a block. Later ones only share out what the blocks have in common.
-LAST_EARLY_TURN = 3
+if TYPE_CHECKING:
+    from stochplan.model.program import Constraints
 
 
 @dataclass(frozen=True)
-class BlockedRecourse(Recourse):
-    """These hints change nothing in the problem. They tell a search what to decide together."""
+class Resources:
+    """What the blocks of one subproblem use. Each array has an entry for each resource."""
 
-    blocks: tuple[tuple[range, bool], ...]
-    """The columns of each block, and whether it serves many others."""
-    turns: np.ndarray
-    """For each column but the inputs: integers with a lower number are best settled first."""
-    tightening_rows: np.ndarray
-    """Rows that cut off fractional solutions only."""
+    link: np.ndarray
+    """The link that limits its use, or NONE."""
+    column: np.ndarray
+    """The column of the second stage that equals its use, or NONE."""
+    most: np.ndarray
+    """Subproblems by resources: a limit on the use of those with a column."""
+    weight: np.ndarray
+    """What a unit amounts to, in any one measure. It is 0 where the price of a column never changes."""
+    size: np.ndarray
+    """A large use, in units."""
+    step: np.ndarray
+    """What one block typically takes, in units."""
 
 
-def hints(recourse: Recourse) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The block and turn of each own column, and whether each row and varying bound only tightens.
+class Blocks(Protocol):
+    """Blocks that answer to prices. Methods take the numbers of some blocks, and arrays with a row for each.
 
-    Blocks count up from 0, and shared ones down from below NONE.
+    A block has a fixed list of *slots*, each for one resource, and its *schedule* is the amount in each slot. A
+    subproblem is one run in one slice, and has the number `slice * runs + run`.
     """
-    block = np.full(len(recourse.constraints.lower) - len(recourse.input_datum), NONE)
-    only_tightens = np.zeros(len(recourse.constraints.row_upper) + len(recourse.bounded), dtype=bool)
-    if not isinstance(recourse, BlockedRecourse):
-        return block, np.zeros_like(block), only_tightens
-    for number, (columns, is_shared) in enumerate(sorted(recourse.blocks, key=lambda each: each[1])):
-        block[columns.start : columns.stop] = NONE - 1 - number if is_shared else number
-    only_tightens[recourse.tightening_rows] = True
-    return block, recourse.turns, only_tightens
+
+    @property
+    def resources(self) -> Resources: ...
+
+    @property
+    def subproblem(self) -> np.ndarray:
+        """Of each block."""
+
+    def slots(self, blocks: np.ndarray) -> np.ndarray:
+        """The resource of each slot."""
+
+    def idle(self, blocks: np.ndarray) -> np.ndarray:
+        """The schedules that use nothing which is limited."""
+
+    def answer(
+        self, blocks: np.ndarray, prices: np.ndarray, now: np.ndarray, draws: np.ndarray, turn: int
+    ) -> np.ndarray:
+        """Feasible schedules that are cheap at these prices per slot. The turn and two uniform draws each vary them."""
+
+    def least_costs(self, blocks: np.ndarray, prices: np.ndarray, now: np.ndarray) -> np.ndarray:
+        """A lower bound on what any schedule costs at these prices."""
+
+    def refined(self) -> Self | None:
+        """The same blocks with slower and better answers and bounds, if there are any."""
+
+    def cleaned(self, schedules: np.ndarray) -> np.ndarray:
+        """Those of all blocks, without a solver's tolerances or any use that serves nothing."""
+
+    def rows(self, block: int) -> tuple["Constraints", sparse.csr_array]:
+        """All schedules of one block as a mixed-integer set, and the map from its columns to the slots."""

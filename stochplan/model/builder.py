@@ -10,6 +10,7 @@ from pyomo.repn.standard_repn import generate_standard_repn
 
 from stochplan.case.base import Series
 from stochplan.errors import InputError
+from stochplan.model.blocks import Blocks
 from stochplan.model.declarations import (
     Adjustments,
     BranchChoice,
@@ -44,18 +45,13 @@ class Builder:
     Power is in MW, which is also per unit, and money is in the case's currency.
     """
 
-    def __init__(self, inputs: Inputs, adjustments: Adjustments, run: int = 0) -> None:
+    def __init__(self, inputs: Inputs, adjustments: Adjustments) -> None:
         self.inputs, self.adjustments = inputs, adjustments
         self.case, self.grid = inputs.case, inputs.grid
         self.horizon = Horizon.of(self.case)
         self.given = inputs.once("given", lambda: Given(self.case.given, self.grid))
-        self.run = run
-        self.differs_by_run = False
-        """Set by a part whose rows depend on `run`; the model is then built once for every run."""
-        self.notes: dict[str, Any] = {}
-        """What such a part must know later about this run's columns."""
-        self.notes_by_run = [self.notes]
-        """Those of every run, once all are built. Only the first run's inspections are called."""
+        self.blocks: Blocks | None = None
+        """The integer part of the operation, where it has one."""
         self.after_assets: list[Callable[[], None]] = []
         """Steps that must know every injection."""
         self.pyomo = pyo.ConcreteModel()

@@ -8,7 +8,6 @@ from pyomo.repn.standard_repn import generate_standard_repn
 from scipy import sparse
 
 from stochplan.errors import InputError, suggest
-from stochplan.model.blocks import BlockedRecourse
 from stochplan.model.builder import Builder
 from stochplan.model.economics import levelised_factor
 from stochplan.model.program import NONE, Constraints, FirstStage, Recourse, Terms
@@ -148,10 +147,7 @@ def compile_recourse(model: Builder) -> tuple[Recourse, sparse.csr_array]:
         return matrix + sparse.csr_array((values[at], (at, np.full(len(at), one))), shape=matrix.shape)
 
     datum, link = np.array(list(columns.inputs)).T
-    recourse = BlockedRecourse(
-        blocks=tuple(stage.blocks),
-        turns=np.array([stage.turns.get(column, 0) for column in range(len(columns.own))], dtype=int),
-        tightening_rows=np.array(stage.tightening_rows, dtype=int),
+    recourse = Recourse(
         constraints=columns.constraints(stage, constants, columns.matrix(rows)),
         input_datum=datum,
         input_link=link,
@@ -164,6 +160,13 @@ def compile_recourse(model: Builder) -> tuple[Recourse, sparse.csr_array]:
         cones=np.array([[columns.own[id(each)] for each in cone] for cone in model.cones], dtype=int).reshape(-1, 4),
     )
     return recourse, with_constants(gauges, gauge_constants)
+
+
+def compile_set(stage: Stage, outputs: Iterable[Expr]) -> tuple[Constraints, sparse.csr_array]:
+    """A stage without data or links, and the map from its columns to some expressions without constants."""
+    columns = _Columns(stage)
+    constants, rows = columns.rows(_bodies(stage))
+    return columns.constraints(stage, constants, columns.matrix(rows)), columns.matrix(columns.rows(outputs)[1])
 
 
 def _mixes(model: Builder) -> sparse.csr_array:

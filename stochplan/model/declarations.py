@@ -186,8 +186,8 @@ class Operation:
     records: list[tuple[str, str]]
     values: np.ndarray
     """Slices by hours by records."""
-    solutions: Mapping[tuple[int, int], np.ndarray]
-    """Whole second-stage solutions by slice and run, where the second stage has integers."""
+    schedules: np.ndarray | None = None
+    """Of the second stage's blocks, where it has any."""
 
     def planned(self, by_period: Expr) -> np.ndarray:
         """First-stage expressions at the plan."""

@@ -2,6 +2,7 @@
 
 from scenario_gen.reading.tables import read_table
 from stochplan.case.base import Series
+from stochplan.case.fleet import Fleet
 from stochplan.case.highway import Highway
 from stochplan.case.schema import Case
 from stochplan.model.inputs import Inputs
@@ -89,6 +90,8 @@ def _connections(case: Case) -> Idle:
 def _demand_and_catalogues(case: Case) -> Idle:
     cars_grow = any(future.changed("ev_scale_by_period") for future in case.futures.values())
     idle = _those({"futures.ev_scale_by_period": cars_grow and not case.ev})
+    is_fleet = isinstance(case.ev, Fleet)
+    idle |= _those({"solve.bundles": is_fleet and case.solve.changed("bundles")}, "a fleet hedges each scenario")
     if protection := case.protection:
         reached = {name for device in protection.devices.values() for name in (device.type, *device.may_become)}
         for _ in protection.types:

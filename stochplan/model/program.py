@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
+from stochplan.model.blocks import Blocks
+
 HOURS_PER_YEAR = 8760
 NONE = -1
 
@@ -134,8 +136,7 @@ class RiskAversion:
 @dataclass(frozen=True)
 class Program:
     first: FirstStage
-    recourses: tuple[Recourse, ...]
-    """One for all runs, or one for each run."""
+    recourse: Recourse
     slices: tuple[Slice, ...]
     data: np.ndarray
     """All of the input: runs by data."""
@@ -143,10 +144,8 @@ class Program:
     excess_price: float
     """The price of each unit by which a cap is exceeded."""
     risk: RiskAversion = field(default_factory=RiskAversion)
-
-    @property
-    def has_integer_recourse(self) -> bool:
-        return any(recourse.constraints.integer.any() for recourse in self.recourses)
+    blocks: Blocks | None = None
+    """The integer part of the second stage. `recourse` then holds only what they use in all."""
 
     @property
     def weights(self) -> np.ndarray:

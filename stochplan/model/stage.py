@@ -1,7 +1,5 @@
 """One stage of the Pyomo model. Variables and expressions are arrays: by period, or by time step."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,24 +15,12 @@ class Stage:
 
     def __init__(self, block: pyo.Block, size: int) -> None:
         self.size = size
+        self._block = block
         block.variables = self.variables = pyo.VarList()
         block.rows = self.rows = pyo.ConstraintList()
         self.costs: dict[str, list[Expr]] = {}
         self.rules: dict[int, str] = {}
         self.varying_bounds: list[tuple[pyo.Var, Expr]] = []
-        self.blocks: list[tuple[range, bool]] = []
-        self.tightening_rows: list[int] = []
-        self.turns: dict[int, int] = {}
-
-    @contextmanager
-    def block(self, is_shared: bool = False) -> Iterator[None]:
-        """Mark the variables made inside as one small part, such as a car, that a search can decide on its own.
-
-        A shared block serves many others, so a search never holds it while they change.
-        """
-        start = len(self.variables)
-        yield
-        self.blocks.append((range(start, len(self.variables)), is_shared))
 
     def variable(
         self, lower: Expr = 0.0, upper: Expr = np.inf, *, integer: bool = False, size: int | None = None
@@ -52,12 +38,6 @@ class Stage:
                 self.varying_bounds.append((variable, high))
         return made
 
-    def whole(self, upper: float, turn: int, size: int = 1) -> np.ndarray:
-        """Integers from 0. A search does best to settle those of an earlier `turn` first."""
-        made = self.variable(0.0, upper, integer=True, size=size)
-        self.turns |= dict.fromkeys(columns_of(made), turn)
-        return made
-
     def define(self, value: Expr, lower: float = -np.inf, upper: float = np.inf) -> np.ndarray:
         """Variables that equal `value`, which keeps the rows that use it short."""
         made = self.variable(lower, upper)
@@ -69,23 +49,9 @@ class Stage:
         first = spread(value, 1)[0]
         return value if is_constant(first) or first.is_variable_type() else self.define(value)
 
-    def total(self, variables: list[Any]) -> Any:
-        """One variable for the sum of some that are never negative."""
-        if len(variables) == 1:
-            return variables[0]
-        made = self.variable(size=1)[0]
-        self.equal(made, pyo.quicksum(variables))
-        return made
-
     def at_most(self, left: Expr, right: Expr, rule: str | None = None) -> None:
         """Rows `left <= right`. `rule` explains them to a user whose case cannot meet them."""
         self._add(left - right, None, rule)
-
-    def tighten(self, left: Expr, right: Expr) -> None:
-        """Rows `left <= right` that the others imply once the integers are whole. A search may leave them out."""
-        start = len(self.rows)
-        self.at_most(left, right)
-        self.tightening_rows += range(start, len(self.rows))
 
     def equal(self, left: Expr, right: Expr) -> None:
         self._add(left - right, 0.0, None)
@@ -98,6 +64,11 @@ class Stage:
             if rule:
                 self.rules[len(self.rows)] = rule
             self.rows.add((lower, as_numeric(body), 0.0))
+
+
+def lone_stage() -> Stage:
+    """A stage that belongs to no model."""
+    return Stage(pyo.ConcreteModel(), 1)
 
 
 def spread(value: Expr, size: int) -> np.ndarray:

@@ -54,10 +54,7 @@ def with_first_room(model: Model, stop: Stop) -> Model:
     """The model to start from. It has the room that AC shows with nothing built, if it offers grid remedies."""
     declared = model.declared
     offers_remedies = any(each.asset in REMEDIES for each in declared.decisions)
-    if (
-        not (offers_remedies and declared.case.ac.check and declared.case.ac.rounds)
-        or model.program.has_integer_recourse
-    ):
+    if not (offers_remedies and declared.case.ac.check and declared.case.ac.rounds) or model.program.blocks:
         return model
     try:
         room = room_with_nothing_built(model, cheapest(model.program.first, stop, gap=0.5), stop)
@@ -113,7 +110,7 @@ def _settle(run: Run, solved: Outcome, is_conic: bool) -> Settled:
     assert assessment
     adjustments = model.declared.adjustments
     # Another pass would have to find schedules again, or would lose the true cones.
-    must_keep_pass = model.program.has_integer_recourse or is_conic
+    must_keep_pass = model.program.blocks or is_conic
     if must_keep_pass or adjustments == Adjustments():
         correction = check(run, assessment)
         if must_keep_pass or not (correction.tighter or correction.looser):
@@ -156,7 +153,7 @@ def _is_sound(outcome: Outcome) -> bool:
 
 def _hidden_room(solved: Outcome, settled: Settled, stop: Stop) -> Margins:
     model = solved.model
-    if settled.assessment.ac and model.declared.case.ac.rounds and not model.program.has_integer_recourse:
+    if settled.assessment.ac and model.declared.case.ac.rounds and not model.program.blocks:
         with contextlib.suppress(SolverFailure):
             arguments = (model, solved.plan, settled.assessment, stop)
             return room_behind_plants(*arguments) | room_behind_remedies(*arguments)

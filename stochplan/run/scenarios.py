@@ -19,7 +19,7 @@ def initial_scenarios(model: Model, team: Team | None = None) -> ScenarioSet:
     table, data = model.declared.case.scenarios, model.data
     count = {"auto": STARTING_COUNT + table.extremes, "all": len(data)}.get(table.count, table.count)
     runs = len(model.program.data)
-    if len(model.program.recourses) > 1 or model.program.has_integer_recourse:
+    if model.program.blocks:
         if count == TYPICAL_DAYS or (isinstance(table.count, int) and count < runs):
             model.declared.inputs.warn(
                 f"Scenarios with integer schedules cannot be averaged, so all {runs} are solved."

@@ -24,7 +24,7 @@ UNCLOSED = "The gap would close no further."
 
 def solve_model(model: Model, search: Search) -> Outcome:
     solution = _trim(model, search, solve(search))
-    if solution.solved and solution.year and not (search.is_conic or model.program.has_integer_recourse):
+    if solution.solved and solution.year and not (search.is_conic or model.program.blocks):
         with contextlib.suppress(Stopped):
             solution = _drop_idle_remedies(model, search, solution)
             solution = _sweep_up(model, search, solution)

@@ -45,7 +45,7 @@ def value_study(team: Team, source: str, overrides: Mapping[str, Any], out: Path
             require_unused(out, can_resume=False)
         model = build_model(Inputs(case))
         program, gap = model.program, case.solve.gap
-        if len(program.recourses) > 1 or program.has_integer_recourse:
+        if program.blocks:
             raise InputError(
                 f"{source}: fleets have no mean, so this study cannot take them. Use `stochplan validate`."
             )

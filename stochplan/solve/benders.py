@@ -66,7 +66,7 @@ def best_within(search: Search, bounds: Bounds, start: np.ndarray, gap: float, r
         return np.asarray(plan + INWARD * (core - plan))
 
     # Where passes are dear, it is enough that these bounds are no obstacle to the proof.
-    hopeless_gap = 2 * gap if is_large(search.program.recourses[0]) else gap / 2
+    hopeless_gap = 2 * gap if is_large(search.program.recourse) else gap / 2
     centre, step = search.survey(inward(start)), 0.5
     for _ in range(rounds):
         search.stop.check()

@@ -49,7 +49,6 @@ def signature(program: Program) -> list[float]:
     """Figures that change with the matrices, but only by rounding from one machine to the next."""
     first = program.first
     arrays = [first.cost, first.constraints.matrix.data, program.data, program.weights]
-    for recourse in program.recourses:
-        arrays += [recourse.constraints.matrix.data, recourse.cost_matrix(program.data.shape[1]).data]
-    sizes = [*first.constraints.matrix.shape, *program.data.shape, *program.recourses[0].constraints.matrix.shape]
+    arrays += [program.recourse.constraints.matrix.data, program.recourse.cost_matrix(program.data.shape[1]).data]
+    sizes = [*first.constraints.matrix.shape, *program.data.shape, *program.recourse.constraints.matrix.shape]
     return [float(each) for each in (*sizes, *(np.abs(array).sum() for array in arrays))]

@@ -1,7 +1,7 @@
 """What operating a plan costs on a set of scenarios, and the cuts that this yields."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -28,8 +28,8 @@ class Operated:
     """The expected costs, and what caps and risk aversion add to them."""
     sweep: Sweep
     cuts: Cuts | None = None
-    solutions: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
-    """By slice and scenario, where the second stage has integers."""
+    schedules: np.ndarray | None = None
+    """Of the second stage's blocks, where it has any."""
     uncapped: np.ndarray | None = None
     """By slice: the mean of the capped quantity if there were no cap."""
 
@@ -76,16 +76,52 @@ def expected_parts(program: Program, scenarios: Scenarios, sweep: Sweep) -> dict
         excess = sweep.capped @ scenarios.probability - caps
         parts[CAP_EXCESS] = float(program.weights @ (excess * (excess > 1e-9 * (1 + caps))) * program.excess_price)
     if program.risk.weight:
-        tail = _tail_weights(program, scenarios, sweep)
+        tail = _tail_weights(program, scenarios, sweep.cost)
         parts[RISK_PREMIUM] = program.risk.weight * float(((tail - weights) * sweep.cost).sum())
     return parts
 
 
-def _tail_weights(program: Program, scenarios: Scenarios, sweep: Sweep) -> np.ndarray:
+def _tail_weights(program: Program, scenarios: Scenarios, cost: np.ndarray) -> np.ndarray:
     weights = np.outer(program.weights, scenarios.probability)
     outcome, probability = (outcomes(program, scenarios, program.risk), outcome_probabilities(program, scenarios))
-    cost = np.bincount(outcome.ravel(), (weights * sweep.cost).ravel()) / probability
-    return weights * (tail_shares(cost, probability, program.risk.level) / probability)[outcome]
+    by_outcome = np.bincount(outcome.ravel(), (weights * cost).ravel()) / probability
+    return weights * (tail_shares(by_outcome, probability, program.risk.level) / probability)[outcome]
+
+
+def cuts_from(
+    program: Program,
+    scenarios: Scenarios,
+    group: np.ndarray,
+    cost: np.ndarray,
+    intercepts: np.ndarray,
+    gradient: np.ndarray,
+) -> Cuts:
+    """A cut for each group in each slice, from one for each scenario. `cost` says which are in the CVaR's tail."""
+    by_group = sparse.csr_array((scenarios.probability, (group, np.arange(len(group)))))
+    constant = program.weights[:, None] * (intercepts @ by_group.T)
+    slopes = [_in_period(program, at, weight * (by_group @ gradient[at])) for at, weight in enumerate(program.weights)]
+    cuts = Cuts(np.arange(constant.size), constant.ravel(), np.vstack(slopes))
+    if not program.risk.weight:
+        return cuts
+    tail = _tail_weights(program, scenarios, cost)
+    slope = sum(_in_period(program, at, tail[at, None] @ gradient[at]) for at in range(len(tail)))
+    return cuts + Cuts(np.array([len(cuts)]), np.array([(tail * intercepts).sum()]), np.asarray(slope))
+
+
+def _intercepts(
+    program: Program, cost: np.ndarray, gradient: np.ndarray, points: np.ndarray, point: np.ndarray | None
+) -> np.ndarray:
+    chosen = slice(0, 1) if point is None else point
+    return np.array(
+        [cost[at] - (gradient[at] * points[chosen, each.period]).sum(axis=1) for at, each in enumerate(program.slices)]
+    )
+
+
+def _in_period(program: Program, at: int, slopes: np.ndarray) -> np.ndarray:
+    """Slopes on one slice's links, as slopes on the links of all periods."""
+    whole = np.zeros((len(slopes), *program.first.links.shape))
+    whole[:, program.slices[at].period] = slopes
+    return whole.reshape(len(slopes), program.first.links.size)
 
 
 class Costing:
@@ -99,12 +135,11 @@ class Costing:
 
     def set_groups(self, run_group: np.ndarray) -> None:
         self.group = run_group[self.scenarios.run]
-        self._by_group = sparse.csr_array((self.scenarios.probability, (self.group, np.arange(len(self.group)))))
 
     def operate(self, links: np.ndarray, detail: bool = False, needs_cuts: bool = True) -> Operated:
         """The second stage at these links, periods by links. Cuts that are not needed are left out where that pays."""
         program = self.program
-        presolve = not needs_cuts and program.first.has_switches and is_large(program.recourses[0])
+        presolve = not needs_cuts and program.first.has_switches and is_large(program.recourse)
         sweep_at = partial(self._sweeper.sweep, links[None], None, detail=detail, presolve=presolve)
         sweep, caps = sweep_at(), np.array([each.cap for each in program.slices])
         cuts, uncapped = self._cuts(sweep, links[None]), sweep.capped @ self.scenarios.probability
@@ -119,36 +154,8 @@ class Costing:
         return self._cuts(self._sweeper.sweep(points, point), points, point)
 
     def _cuts(self, sweep: Sweep, points: np.ndarray, point: np.ndarray | None = None) -> Cuts:
-        program, groups = self.program, self._by_group.shape[0]
-        intercepts = self._intercepts(sweep.cost, sweep.link_gradient, points, point)
-        constant = program.weights[:, None] * (intercepts @ self._by_group.T)
-        slopes = [
-            self._in_period(at, weight * (self._by_group @ sweep.link_gradient[at]))
-            for at, weight in enumerate(program.weights)
-        ]
-        cuts = Cuts(np.arange(len(program.slices) * groups), constant.ravel(), np.vstack(slopes))
-        if not program.risk.weight:
-            return cuts
-        tail = _tail_weights(program, self.scenarios, sweep)
-        slope = sum(self._in_period(at, tail[at, None] @ sweep.link_gradient[at]) for at in range(len(tail)))
-        return cuts + Cuts(np.array([len(cuts)]), np.array([(tail * intercepts).sum()]), np.asarray(slope))
-
-    def _intercepts(
-        self, cost: np.ndarray, gradient: np.ndarray, points: np.ndarray, point: np.ndarray | None
-    ) -> np.ndarray:
-        chosen = slice(0, 1) if point is None else point
-        return np.array(
-            [
-                cost[at] - (gradient[at] * points[chosen, each.period]).sum(axis=1)
-                for at, each in enumerate(self.program.slices)
-            ]
-        )
-
-    def _in_period(self, at: int, slopes: np.ndarray) -> np.ndarray:
-        """Slopes on one slice's links, as slopes on the links of all periods."""
-        whole = np.zeros((len(slopes), *self.program.first.links.shape))
-        whole[:, self.program.slices[at].period] = slopes
-        return whole.reshape(len(slopes), self.program.first.links.size)
+        intercepts = _intercepts(self.program, sweep.cost, sweep.link_gradient, points, point)
+        return cuts_from(self.program, self.scenarios, self.group, sweep.cost, intercepts, sweep.link_gradient)
 
     def _meet_caps(self, sweep: Sweep, points: np.ndarray, caps: np.ndarray, sweep_at: Callable[..., Sweep]) -> Cuts:
         """Turn `sweep` into the cheapest operation within the caps, by searching for each cap's price.
@@ -164,10 +171,10 @@ class Costing:
             priced = trial.cost + np.nan_to_num(prices)[:, None] * (
                 trial.capped - np.nan_to_num(caps, posinf=0)[:, None]
             )
-            intercepts = self._intercepts(priced, trial.link_gradient, points, None) @ probability
+            intercepts = _intercepts(program, priced, trial.link_gradient, points, None) @ probability
             for at in np.flatnonzero(~np.isnan(prices)).tolist():
-                weight, owner = program.weights[at], len(caps) * self._by_group.shape[0] + at
-                slope = self._in_period(at, weight * probability[None] @ trial.link_gradient[at])
+                weight, owner = program.weights[at], len(caps) * (int(self.group.max()) + 1) + at
+                slope = _in_period(program, at, weight * probability[None] @ trial.link_gradient[at])
                 cuts += Cuts(np.array([owner]), np.array([weight * intercepts[at]]), slope)
                 is_above = trial.capped[at] @ probability > caps[at]
                 for side in [sweep, below] if is_above and not step else [sweep if is_above else below]:

@@ -13,7 +13,7 @@ from stochplan.solve.extensive import solve_extensive_form
 from stochplan.solve.first_stage import cheapest
 from stochplan.solve.hedging import relax_by_hedging
 from stochplan.solve.integer import integer_rounds, quick_plan
-from stochplan.solve.integer_recourse import operate_with_integers, solve_with_integer_recourse
+from stochplan.solve.pricing import operate_by_prices, solve_by_prices
 from stochplan.solve.refine import split_clusters
 from stochplan.solve.scenarios import cluster_means, coarsened, every_run, means_bound_from_below, similar_sets
 from stochplan.solve.search import Candidate, Search, Settings, Solution
@@ -44,8 +44,8 @@ def _run_groups(program: Program, labels: np.ndarray, settings: Settings) -> np.
 
 def solve(search: Search) -> Solution:
     """Search until the gap is met or the time ends, and evaluate the best plan on all runs."""
-    if search.program.has_integer_recourse:
-        return solve_with_integer_recourse(search)
+    if search.program.blocks:
+        return solve_by_prices(search)
     state = search.state
     _choose_scenarios(search)
     if search.is_conic and not search.is_exact:
@@ -69,8 +69,8 @@ def operate(program: Program, team: Team, plan: np.ndarray, gap: float) -> Candi
     """A given plan's cost and outputs over all runs. `gap` matters only where that takes a search."""
     settings = Settings(gap=gap)
     search = Search(program, team, settings, new_state(program, np.arange(len(program.data)), settings), lambda: None)
-    if program.has_integer_recourse:
-        return operate_with_integers(search, plan)
+    if program.blocks:
+        return operate_by_prices(search, plan)
     return search.evaluate(plan, search.year, detail=True)
 
 

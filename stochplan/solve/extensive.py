@@ -4,6 +4,7 @@ import math
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from stochplan.model.program import NONE, Constraints, Program, Recourse, with_o
 from stochplan.solve import highs
 from stochplan.solve.costing import Operated, expected_parts, outcome_probabilities, outcomes
 from stochplan.solve.first_stage import cleaned, money_unit
-from stochplan.solve.scenarios import Scenarios
+from stochplan.solve.scenarios import Scenarios, every_run
 from stochplan.solve.search import Candidate, Search
 from stochplan.solve.sweep import Sweep, part_names, read_solutions
 
@@ -28,28 +29,24 @@ class ExtensiveForm:
     cones: np.ndarray
     starts: np.ndarray
     """The first column of each slice and scenario."""
-
-
-def recourse_of(program: Program, scenarios: Scenarios, scenario: int) -> Recourse:
-    return program.recourses[scenarios.run[scenario] if len(program.recourses) > 1 else 0]
+    schedules: sparse.csr_array | None = None
+    """Maps a solution to the slots of one block after another, where the second stage has blocks."""
 
 
 def extensive_form(program: Program, scenarios: Scenarios) -> ExtensiveForm:
-    first = program.first.constraints
-    recourses = [recourse_of(program, scenarios, at) for at in range(len(scenarios))]
-    sizes = np.tile([len(each.constraints.lower) - len(each.input_datum) for each in recourses], len(program.slices))
-    starts = len(first.lower) + np.cumsum(sizes) - sizes
-    width = len(first.lower) + int(sizes.sum())
-    templates = {id(each): _Template(each, program.data.shape[1]) for each in recourses}
+    first, template = program.first.constraints, _Template(program.recourse, program.data.shape[1])
+    size = len(template.constraints.lower)
+    starts = len(first.lower) + size * np.arange(len(program.slices) * len(scenarios))
+    width = len(first.lower) + size * len(starts)
     blocks, costs, capped, cones = [replace(first, matrix=_widened(first.matrix, width))], [], [], []
-    for at, start in enumerate(starts):
+    for at, start in enumerate(starts.tolist()):
         each, scenario = program.slices[at // len(scenarios)], at % len(scenarios)
-        template, data = (templates[id(recourses[scenario])], with_one(scenarios.data[[scenario]] * each.scale)[0])
+        data = with_one(scenarios.data[[scenario]] * each.scale)[0]
         placing = template.placing(data, program.first.links[each.period], start, width)
         blocks.append(replace(template.constraints, matrix=template.constraints.matrix @ placing))
         costs.append(sparse.csr_array((template.costs @ data)[None]) @ placing)
         capped.append(sparse.csr_array((template.capped @ data)[None]) @ placing)
-        cones.append(start + recourses[scenario].cones)
+        cones.append(start + program.recourse.cones)
     whole = Constraints(
         sparse.vstack([block.matrix for block in blocks], format="csr"),
         *(
@@ -64,7 +61,7 @@ def extensive_form(program: Program, scenarios: Scenarios) -> ExtensiveForm:
     cost[: len(first.lower)] += program.first.cost
     form = ExtensiveForm(whole, cost, np.vstack(cones), starts.reshape(len(program.slices), -1))
     form = _with_caps(form, program, scenarios, sparse.vstack(capped, format="csr"))
-    return _constants_to_bounds(_with_risk(form, program, scenarios, weighted))
+    return _with_blocks(_constants_to_bounds(_with_risk(form, program, scenarios, weighted)), program, scenarios)
 
 
 class _Template:
@@ -142,6 +139,44 @@ def _with_risk(
     return _with_excesses(form, rows, 0 * probability, risk.weight * unit * probability / (1 - risk.level))
 
 
+def _with_blocks(form: ExtensiveForm, program: Program, scenarios: Scenarios) -> ExtensiveForm:
+    """Add the blocks' own rows, and one for each resource, which equals its column or is within its link."""
+    if program.blocks is None:
+        return form
+    blocks, resources, old = program.blocks, program.blocks.resources, form.constraints
+    numbers = (np.arange(len(program.slices))[:, None] * len(program.data) + scenarios.run).ravel()
+    members = np.flatnonzero(np.isin(blocks.subproblem, numbers))
+    sets, to_slots = zip(*(blocks.rows(block) for block in members.tolist()), strict=True)
+    schedules, count = sparse.block_diag(to_slots, format="csr"), len(resources.link)
+    row = (blocks.slots(members) + count * np.searchsorted(numbers, blocks.subproblem[members])[:, None]).ravel()
+    used = (
+        sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))), (count * len(numbers), len(row))) @ schedules
+    )
+    periods = np.repeat([each.period for each in program.slices], len(scenarios))
+    is_equal = np.tile(resources.column != NONE, len(numbers))
+    own, links = form.starts.reshape(-1, 1) + resources.column, program.first.links[periods][:, resources.link]
+    column = np.where(is_equal, own.ravel(), links.ravel())
+    rows = np.flatnonzero(is_equal | (np.tile(resources.link != NONE, len(numbers)) & (np.diff(used.indptr) > 0)))
+    limit = sparse.csr_array((-np.ones(len(rows)), (np.arange(len(rows)), column[rows])), (len(rows), len(old.lower)))
+    upper = old.upper.copy()
+    upper[column[is_equal]] = np.minimum(upper[column[is_equal]], resources.most[numbers].ravel()[is_equal])
+
+    def joined(key: str, first: np.ndarray) -> np.ndarray:
+        return np.concatenate([first, *(getattr(each, key) for each in sets)])
+
+    inner = sparse.block_diag([each.matrix for each in sets], format="csr")
+    whole = Constraints(
+        sparse.block_array([[old.matrix, None], [limit, used[rows]], [None, inner]], format="csr"),
+        joined("row_lower", np.append(old.row_lower, np.where(is_equal[rows], 0.0, -np.inf))),
+        joined("row_upper", np.append(old.row_upper, np.zeros(len(rows)))),
+        joined("lower", old.lower),
+        joined("upper", upper),
+        joined("integer", old.integer),
+    )
+    schedules = sparse.hstack([sparse.csr_array((len(row), len(old.lower))), schedules], format="csr")
+    return replace(form, constraints=whole, cost=np.append(form.cost, np.zeros(inner.shape[1])), schedules=schedules)
+
+
 def _constants_to_bounds(form: ExtensiveForm) -> ExtensiveForm:
     old = form.constraints
     constants = old.matrix[:, [0]].toarray().ravel()
@@ -155,20 +190,23 @@ def _constants_to_bounds(form: ExtensiveForm) -> ExtensiveForm:
 
 def operated_by(program: Program, scenarios: Scenarios, form: ExtensiveForm, solution: np.ndarray) -> Operated:
     """The second stage as a solution of the extensive form has it."""
-    solution = np.where(form.constraints.integer, np.round(solution), solution)
-    names, read, solutions = part_names(program), [], {}
+    limits = form.constraints
+    solution = np.clip(np.where(limits.integer, np.round(solution), solution), limits.lower, limits.upper)
+    names, recourse, read = part_names(program), program.recourse, []
     for (at, scenario), start in np.ndenumerate(form.starts):
-        each, recourse = program.slices[at], recourse_of(program, scenarios, scenario)
+        each = program.slices[at]
         data = scenarios.data[[scenario]] * each.scale
         inputs = recourse.inputs(data, solution[program.first.links[[each.period]]])[0]
         own = solution[start : start + len(recourse.constraints.lower) - len(inputs)]
-        solutions[at, scenario] = np.concatenate([own, inputs])
-        read.append(read_solutions(recourse, names, data, solutions[at, scenario][None], detail=True))
+        read.append(read_solutions(recourse, names, data, np.append(own, inputs)[None], detail=True))
     parts, capped, outputs = (
         np.concatenate(arrays).reshape(*form.starts.shape, *arrays[0].shape[1:]) for arrays in zip(*read, strict=True)
     )
     sweep = Sweep(parts, capped, parts[:, :, :0], parts[:, :, :0], outputs)
-    return Operated(expected_parts(program, scenarios, sweep), sweep, solutions=solutions)
+    schedules = None
+    if program.blocks and form.schedules is not None:
+        schedules = program.blocks.cleaned((form.schedules @ solution).reshape(len(program.blocks.subproblem), -1))
+    return Operated(expected_parts(program, scenarios, sweep), sweep, schedules=schedules)
 
 
 def write_mps(form: ExtensiveForm, path: Path, names: dict[int, str]) -> bool:
@@ -178,12 +216,24 @@ def write_mps(form: ExtensiveForm, path: Path, names: dict[int, str]) -> bool:
     return str(solver.writeModel(str(path))) != "HighsStatus.kError"
 
 
-def solve_extensive_form(search: Search, gap: float) -> None:
-    program, scenarios, unit = search.program, search.costing.scenarios, money_unit(search.first)
+def solve_extensive_form(
+    search: Search, gap: float, first: Constraints | None = None, most_nodes: int | None = None
+) -> None:
+    """`first` replaces the first stage's constraints."""
+    program, unit = search.program, money_unit(search.first)
+    program = replace(program, first=replace(program.first, constraints=first)) if first else program
+    scenarios = every_run(program) if program.blocks else search.costing.scenarios
     form = extensive_form(program, scenarios)
     if search.settings.solver == "highs":
-        solver = highs.load(form.constraints, form.cost / unit, integer=True)
-        result = highs.solve_mip(solver, gap, search.stop, watch=_Reporter(search, unit))
+        # At the usual tolerance, a slack just below 0 earns a noticeable share of its high price.
+        options: dict[str, Any] = {"mip_feasibility_tolerance": 1e-9} if program.blocks else {}
+        options |= {"mip_max_nodes": most_nodes} if most_nodes else {}
+        solver = highs.load(form.constraints, form.cost / unit, integer=True, **options)
+
+        def is_enough(result: highs.MipResult) -> bool:
+            return program.blocks is not None and search.has_reached(gap, result.bound * unit)
+
+        result = highs.solve_mip(solver, gap, search.stop, is_enough=is_enough, watch=_Reporter(search, unit))
     else:
         from stochplan.solve.other_solvers import solve_with
 
@@ -191,7 +241,7 @@ def solve_extensive_form(search: Search, gap: float) -> None:
     search.raise_bound(result.bound * unit)
     if result.solutions:
         plan = cleaned(search.first, result.solutions[-1])
-        if search.is_conic or program.has_integer_recourse:
+        if search.is_conic or program.blocks:
             operated = operated_by(program, scenarios, form, result.solutions[-1])
             search.offer(Candidate(plan, float(search.first.cost @ plan) + operated.cost, operated))
         else:

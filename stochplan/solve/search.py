@@ -97,13 +97,14 @@ class Search:
         """Whether the present scenarios are the problem that was asked for."""
         return (
             not self.settings.refine
+            or self.program.blocks is not None
             or len(self.costing.scenarios) == len(self.program.data) == self.state.labels.max() + 1
         )
 
     @property
     def is_conic(self) -> bool:
         """Whether the solver takes true cones, on which a plan costs a little more than on our own passes."""
-        return self.settings.solver != "highs" and len(self.program.recourses[0].cones) > 0
+        return self.settings.solver != "highs" and len(self.program.recourse.cones) > 0
 
     def learn(self, cuts: Cuts, links: np.ndarray | None = None) -> None:
         """Pool the cuts, but none that adds nothing at the `links` where they were made."""
@@ -167,6 +168,7 @@ class Search:
         is_best = candidate.cost <= self.state.best_cost
         if is_best:
             self.state.best_plan, self.state.best_cost = candidate.plan, candidate.cost
+            self.state.schedules = candidate.operated.schedules
         return is_best
 
     def raise_bound(self, bound: float) -> None:

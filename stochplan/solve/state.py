@@ -23,6 +23,8 @@ class State:
     multipliers: np.ndarray | None = None
     """Of progressive hedging: bundles by links."""
     consensus: np.ndarray | None = None
+    schedules: np.ndarray | None = None
+    """Those of the best plan, where the second stage has blocks."""
     has_hedged: bool = False
     has_regrouped: bool = False
     has_refined: bool = False

@@ -1,6 +1,7 @@
 """One pass over a set of scenarios, shared out over the ranks."""
 
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -38,7 +39,7 @@ class Sweep:
 
 
 def part_names(program: Program) -> list[str]:
-    return list(dict.fromkeys(name for recourse in program.recourses for name in recourse.cost_parts))
+    return list(program.recourse.cost_parts)
 
 
 def read_solutions(
@@ -102,27 +103,23 @@ class _Chain:
 @dataclass
 class _Held:
     program: Program
-    solvers: dict[int, tuple[RecourseSolver, Any]] = field(default_factory=dict)
     presolvers: dict[int, tuple[np.ndarray, RecourseSolver, Any]] = field(default_factory=dict)
 
-    def solver(self, run: int) -> tuple[RecourseSolver, Any]:
-        """The solver of a run, and a basis that is optimal for mean data."""
-        program = self.program
-        index = run if len(program.recourses) > 1 else 0
-        if index not in self.solvers:
-            links = program.first.constraints.upper[program.first.links[:1]]
-            solver = RecourseSolver(program.recourses[index], program.data.shape[1], links.shape[1])
-            data = program.data.mean(axis=0, keepdims=True) * program.slices[0].scale
-            bases: list[Any] = [None]
-            solver.solve(data, np.where(np.isnan(program.first.interior), links / 2, 0.0), 0.0, bases)
-            self.solvers[index] = solver, bases[0]
-        return self.solvers[index]
+    @cached_property
+    def solver(self) -> tuple[RecourseSolver, Any]:
+        """The solver, and a basis that is optimal for mean data."""
+        program, bases = self.program, list[Any]([None])
+        links = program.first.constraints.upper[program.first.links[:1]]
+        solver = RecourseSolver(program.recourse, program.data.shape[1], links.shape[1])
+        data = program.data.mean(axis=0, keepdims=True) * program.slices[0].scale
+        solver.solve(data, np.where(np.isnan(program.first.interior), links / 2, 0.0), 0.0, bases)
+        return solver, bases[0]
 
     def presolved(self, links: np.ndarray, at: int) -> tuple[RecourseSolver, Any]:
         """The same for one slice at these links."""
         if at not in self.presolvers or not np.array_equal(self.presolvers[at][0], links):
             program, bases = self.program, list[Any]([None])
-            solver = RecourseSolver(program.recourses[0], program.data.shape[1], len(links), only_at=links)
+            solver = RecourseSolver(program.recourse, program.data.shape[1], len(links), only_at=links)
             solver.solve(program.data.mean(axis=0, keepdims=True) * program.slices[at].scale, links[None], 0.0, bases)
             self.presolvers = {at: (links, solver, bases[0])}
         return self.presolvers[at][1:]
@@ -134,8 +131,8 @@ def _hold_program(team: Team, program: Program) -> None:
 
 def _hold_scenarios(team: Team, key: str, scenarios: Scenarios) -> None:
     program = team.memory["program"].program
-    columns = len(program.recourses[0].constraints.lower)
-    longest = 1 if len(program.recourses) > 1 else int(np.clip(LONGEST_CHAIN_VALUES // columns, 1, LONGEST_CHAIN))
+    columns = len(program.recourse.constraints.lower)
+    longest = int(np.clip(LONGEST_CHAIN_VALUES // columns, 1, LONGEST_CHAIN))
     sets = similar_sets(scenarios.data, max(LEAST_CHAINS, -(-len(scenarios) // longest)))
     scale = peaks(scenarios.data)
     # Slices alternate which rank starts, so that each rank gets its share of every slice.
@@ -156,7 +153,7 @@ def _solve_chains(
     scenarios, chains = team.memory[key]
     names, pieces = part_names(held.program), []
     # In a large problem a neighbour's basis is so far off that each scenario keeps its own between passes.
-    recourse, problems = held.program.recourses[0], len(scenarios) * len(held.program.slices)
+    recourse, problems = held.program.recourse, len(scenarios) * len(held.program.slices)
     keeps_bases = is_large(recourse) and problems * sum(recourse.constraints.matrix.shape) <= MOST_BASIS_BYTES
     for chain in chains:
         if np.isnan(cap_prices[chain.slice]):
@@ -171,7 +168,7 @@ def _solve_chains(
             (solver, reference), known = held.presolved(at_links[0], chain.slice), {}
         else:
             is_interior = bool((at_links[0] * (1 - at_links[0]))[~np.isnan(held.program.first.interior)].all())
-            (solver, reference), known = held.solver(scenarios.run[rows[0]]), chain.bases.setdefault(is_interior, {})
+            (solver, reference), known = held.solver, chain.bases.setdefault(is_interior, {})
         bases = [known.get(row) for row in rows[: len(rows) if keeps_bases and not presolve else 1].tolist()]
         bases[0] = bases[0] or next(iter(known.values()), reference)
         solved = solver.solve(data, at_links, float(cap_prices[chain.slice]), bases)

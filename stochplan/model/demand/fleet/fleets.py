@@ -4,72 +4,100 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scenario_gen.commuters import HOURS_PER_DAY, NIGHT_ENDS_H, Car, read_stays, sample_commuters
+from scenario_gen.commuters import HOURS_PER_DAY, NIGHT_ENDS_H, Car, Stay, read_stays, sample_commuters
 from scenario_gen.wall_clock import summer_shift_h
 from stochplan.case.fleet import COMMUTE, Fleet
 from stochplan.errors import InputError
-from stochplan.model.assets.stations import station_sites, station_table
+from stochplan.model.assets.stations import given_chargers, station_sites, station_table
 from stochplan.model.builder import Builder
-from stochplan.model.demand.fleet.journeys import Journey, why_unservable
+from stochplan.model.demand.fleet.battery import TOLERANCE_KWH
+from stochplan.model.demand.fleet.cars import Cars, Rules
+from stochplan.model.demand.fleet.needs import is_plainly_servable, why_unservable
 
 MOST_NAMED = 10
-MOST_CAR_HOURS = 3_000_000
+MOST_CAR_HOURS = 20_000_000
+GOLDEN_SHARE = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
 class Fleets:
-    """Stays name their bus as the grid does."""
+    """The cars of all runs, at the largest size that the fleet reaches. Stays name their bus as the grid does."""
 
-    cars: list[list[Car]]
-    """By run."""
-    journeys: list[list[Journey]]
-    most_parked: dict[str, int]
-    """By bus: the most cars that are there at once, in any run."""
+    listed: list[Car]
+    cars: Cars
+    run: np.ndarray
+    is_present: np.ndarray
+    """Slices by cars."""
+    site: np.ndarray
+    """Cars by stays: the number of the station site, or -1."""
+    start_h: np.ndarray
+    """Cars by stays."""
+    most_parked: np.ndarray
+    """By site: the most cars that are there at once, in any run."""
 
 
 def load_fleets(model: Builder, table: Fleet) -> Fleets:
     """Raises an InputError that names the cars which no chargers could serve."""
-    steps, stations = model.operation.size, station_table(model)
-    fleets = _cars_by_run(model, table)
-    offer = tuple(
-        (name, each.rating_kw * table.efficiency) for name, each in stations.chargers.items() if each.max_per_site
+    steps, growth, sites = model.operation.size, model.horizon.growth["ev"], station_sites(model)
+    by_run = _cars_by_run(model, table, float(growth.max()))
+    listed = [car for cars, _ in by_run for car in cars]
+    run = np.repeat(np.arange(len(by_run)), [len(cars) for cars, _ in by_run])
+    is_present = np.hstack([needed_growth <= growth[:, None] + 1e-9 for _, needed_growth in by_run])
+    stays, numbers = [_from_horizon_start(car, steps) for car in listed], {s.name: at for at, s in enumerate(sites)}
+    values = np.zeros((len(listed), max(map(len, stays)), 5))
+    for at, own in enumerate(stays):
+        values[at, : len(own)] = [
+            (numbers.get(stay.bus, -1) + 1, stay.start_h, stay.hours, stay.trip_kwh, stay.is_overnight) for stay in own
+        ]
+    site, start_h, hours = (values[:, :, at].astype(int) for at in range(3))
+    types, site = station_table(model).chargers, site - 1
+    hour_kwh = np.array([each.rating_kw for each in types.values()]) * table.efficiency
+    usable_kwh = np.array([car.battery_kwh for car in listed]) * (table.max_soc - table.min_soc)
+    on_offer = [
+        [
+            bool(each.max_per_site and s.terms.max_chargers) or given_chargers(model, s.name)[name][1] > 0
+            for name, each in types.items()
+        ]
+        for s in sites
+    ]
+    at_stay = np.array([*on_offer, [False] * len(types)])[site].swapaxes(1, 2)
+    fits = (hour_kwh <= usable_kwh[:, None] + TOLERANCE_KWH) | (not table.whole_hours)
+    cars = Cars(
+        Rules(hour_kwh, table.ports == "multi", table.power == "modulated", table.whole_hours),
+        int(hours.max()),
+        usable_kwh,
+        values[:, :, 3],
+        hours,
+        (values[:, :, 4] == 0) & (table.drivers == "cooperative"),
+        at_stay & fits[:, :, None],
+        np.where(start_h[:, 0] + hours[:, 0] > steps, steps - start_h[:, 0], 0),
     )
-    offers = {site.name: offer for site in station_sites(model) if site.terms.max_chargers}
-    journeys: list[list[Journey]] = []
-    known: dict[Journey, Journey] = {}
-    reasons: dict[Journey, str | None] = {}
-    problems, most_parked = [], {bus.name: 0 for bus in model.grid.buses}
-    for run, cars in enumerate(fleets):
-        journeys.append([])
-        parked = {stay.bus: np.zeros(steps, dtype=int) for car in cars for stay in car.stays}
-        for car in cars:
-            usable_kwh = car.battery_kwh * (table.max_soc - table.min_soc)
-            on_offer = tuple(offers.get(stay.bus, ()) for stay in car.stays)
-            journey = Journey(car.stays, steps, usable_kwh, on_offer, table.power == "on_off")
-            journeys[-1].append(known.setdefault(journey, journey))
-            if journey not in reasons:
-                reasons[journey] = why_unservable(car, journey)
-            if reasons[journey]:
-                where = f" of scenario {run + 1}" if len(fleets) > 1 else ""
-                problems.append(f"{table.stays or 'ev'}: car {car.name}{where} cannot be served: {reasons[journey]}")
-            for stay in car.stays:
-                parked[stay.bus][np.arange(stay.start_h, stay.end_h) % steps] += 1
-        for bus, counts in parked.items():
-            most_parked[bus] = max(most_parked[bus], int(counts.max()))
+    problems, open_sites = [], {s.name for s, offer in zip(sites, on_offer, strict=True) if any(offer)}
+    for at in np.flatnonzero(~is_plainly_servable(cars)).tolist():
+        if reason := why_unservable(cars[np.array([at])], stays[at], steps, open_sites):
+            where = f" of scenario {run[at] + 1}" if len(by_run) > 1 else ""
+            problems.append(f"{table.stays or 'ev'}: car {listed[at].name}{where} cannot be served: {reason}")
     if problems:
         more = [f"{len(problems) - MOST_NAMED} more cars cannot be served."] if len(problems) > MOST_NAMED else []
         raise InputError(*problems[:MOST_NAMED], *more)
-    usable = {name for journey in known for options in journey.options for name in options}
-    for name, kwh in offer:
-        if name not in usable and any(any(journey.on_offer) for journey in known):
-            model.inputs.warn(
-                f"stations.chargers.{name}: no car can use it, since one hour's {kwh:.1f} kWh would overfill every "
-                "battery. Set ev.power = 'modulated' to allow less."
-            )
-    return Fleets(fleets, journeys, most_parked)
+    for at in np.flatnonzero(at_stay.any(axis=(0, 2)) & ~cars.is_offered.any(axis=(0, 2))).tolist():
+        model.inputs.warn(
+            f"stations.chargers.{list(types)[at]}: no car can use it, since one hour's {hour_kwh[at]:.1f} kWh would "
+            "overfill every battery. Set ev.whole_hours = false to allow less."
+        )
+    parked = np.zeros((len(by_run), len(sites) + 1, steps))
+    car, stay, hour = np.nonzero(np.arange(cars.longest_h) < hours[:, :, None])
+    np.add.at(parked, (run[car], site[car, stay], (start_h[car, stay] + hour) % steps), 1)
+    return Fleets(listed, cars, run, is_present, site, start_h, parked.max(axis=(0, 2))[:-1])
 
 
-def _cars_by_run(model: Builder, table: Fleet) -> list[list[Car]]:
+def _from_horizon_start(car: Car, horizon_h: int) -> tuple[Stay, ...]:
+    """The stays, with one that runs past the end of the horizon in front."""
+    return (car.stays[-1], *car.stays[:-1]) if car.stays[-1].end_h > horizon_h else car.stays
+
+
+def _cars_by_run(model: Builder, table: Fleet, growth: float) -> list[tuple[list[Car], np.ndarray]]:
+    """The cars of each run, and the factor on the fleet from which each is there."""
     steps, hours = model.operation.size, len(model.inputs.hours)
     span_h = (table.stays_span_hours or steps) if table.stays else HOURS_PER_DAY
     if steps % HOURS_PER_DAY or steps % span_h:
@@ -79,9 +107,11 @@ def _cars_by_run(model: Builder, table: Fleet) -> list[list[Car]]:
         )
     runs = hours // steps
     read = read_stays(table.stays, span_h) if table.stays else []
-    if (count := table.cars or max(map(len, read))) * hours > MOST_CAR_HOURS:
+    count, slices = round((table.cars or max(map(len, read))) * growth), len(model.horizon.period)
+    if count * hours * slices > MOST_CAR_HOURS:
         raise InputError(
-            f"time.hours: {hours} hours of {count} cars are more than {MOST_CAR_HOURS:,} hourly decisions. "
+            f"time.hours: {hours} hours of {count} cars, in each period and future, are more than "
+            f"{MOST_CAR_HOURS:,} hourly decisions. "
             f"Set it to a few scenarios of {steps} hours; they stand for the whole year."
         )
     if len(read) not in (0, 1, runs):
@@ -91,10 +121,19 @@ def _cars_by_run(model: Builder, table: Fleet) -> list[list[Car]]:
     for key in ("homes", "workplaces"):
         for bus in getattr(table, key):
             model.grid.bus_index(bus, f"ev.{key}")
-    fleets = read * (runs // len(read)) if read else [_sample(table, model.case.seed, run) for run in range(runs)]
+    if read:
+        fleets = [_copied(cars, growth) for cars in read] * (runs // len(read))
+    else:
+        fleets = [_sampled(table, model.case.seed, run, growth) for run in range(runs)]
+    names: dict[str, str] = {}
+
+    def on_horizon(car: Car, shift_h: int) -> Car:
+        car = _placed(model, table, car, names).repeated(span_h, steps // span_h)
+        return car.in_standard_time(shift_h, steps) if shift_h else car
+
     return [
-        [_placed(model, table, car).repeated(span_h, steps // span_h).in_standard_time(shift_h, steps) for car in cars]
-        for cars, shift_h in zip(fleets, _summer_shifts_h(model), strict=True)
+        ([on_horizon(car, shift_h) for car in cars], needed)
+        for (cars, needed), shift_h in zip(fleets, _summer_shifts_h(model), strict=True)
     ]
 
 
@@ -111,14 +150,29 @@ def _summer_shifts_h(model: Builder) -> list[int]:
     return list(shifts_h.tolist())
 
 
-def _sample(table: Fleet, seed: int, run: int) -> list[Car]:
+def _sampled(table: Fleet, seed: int, run: int, growth: float) -> tuple[list[Car], np.ndarray]:
+    """The cars that growth adds are drawn apart, so that the first ones stay the same."""
+    assert table.cars
     keys = ("homes", "workplaces", *COMMUTE, "daily_kwh", "daily_kwh_deviation", "battery_kwh")
-    return sample_commuters(table.cars or 0, seed=(seed, run), **{key: getattr(table, key) for key in keys})
+    cars, count = list[Car](), max(int(table.cars * growth + 0.5), 1)
+    while len(cars) < count:
+        own = (seed, run, len(cars)) if cars else (seed, run)
+        drawn = sample_commuters(table.cars, seed=own, **{key: getattr(table, key) for key in keys})
+        cars += [replace(car, name=str(len(cars) + at + 1)) for at, car in enumerate(drawn)]
+    return cars[:count], (np.arange(count) + 0.5) / table.cars
 
 
-def _placed(model: Builder, table: Fleet, car: Car) -> Car:
-    def own_name(bus: str) -> str:
-        return model.grid.buses[model.grid.bus_index(bus, f"{table.stays or 'ev'}: car {car.name}")].name
+def _copied(cars: list[Car], growth: float) -> tuple[list[Car], np.ndarray]:
+    """A table grows by copies of its cars and shrinks by leaving some out, both spread evenly over its rows."""
+    turn = (np.arange(len(cars)) * GOLDEN_SHARE % 1).argsort().argsort()
+    needed = ((turn + 0.5) / len(cars) + np.arange(int(growth) + 1)[:, None]).ravel()
+    kept = np.flatnonzero(needed <= max(growth, needed.min()) + 1e-9)
+    copies = [(cars[at % len(cars)], at // len(cars)) for at in kept.tolist()]
+    return [replace(car, name=f"{car.name}+{copy}") if copy else car for car, copy in copies], needed[kept]
 
-    stays = (replace(stay, bus=own_name(stay.bus), trip_kwh=stay.trip_kwh * table.trip_scale) for stay in car.stays)
+
+def _placed(model: Builder, table: Fleet, car: Car, names: dict[str, str]) -> Car:
+    for bus in {stay.bus for stay in car.stays} - set(names):
+        names[bus] = model.grid.buses[model.grid.bus_index(bus, f"{table.stays or 'ev'}: car {car.name}")].name
+    stays = (replace(stay, bus=names[stay.bus], trip_kwh=stay.trip_kwh * table.trip_scale) for stay in car.stays)
     return replace(car, stays=tuple(stays))

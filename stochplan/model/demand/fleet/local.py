@@ -14,26 +14,25 @@ def existing_generation_kw(model: Builder) -> np.ndarray:
     return np.maximum(_fixed_kva(model, is_load=False)[0].real, 0.0)
 
 
-def keep_to_headroom(model: Builder, bus: int, counts: dict[str, np.ndarray], sizes_kva: dict[str, complex]) -> None:
-    """Bound the cars that charge at once by the whole number that fits under the node's rating.
+def most_at_full_power(model: Builder, bus: int, sizes_kva: np.ndarray, parked: int) -> np.ndarray:
+    """Slices by hours by types: the whole number of cars that fits under the node's rating, or infinity.
 
-    The relaxation would use the fraction of a car that is left over. No load is shed to make room for one more.
+    A bound would otherwise use the fraction of a car that is left over. No load is shed to make room for one more.
     """
-    node, loads, steps = model.grid.buses[bus], model.case.load, model.operation.size
+    node, loads = model.grid.buses[bus], model.case.load
+    net_kva = _fixed_kva(model, True, [bus]) - _fixed_kva(model, False, [bus])
+    most = np.full((*net_kva.shape[:2], len(sizes_kva)), np.inf)
     is_steered = any(each.bus == bus and each.asset not in ("ev", UNSERVED_LOAD) for each in model.injections)
     if is_steered or np.isinf(node.rating_mva) or loads.impedance_share or loads.current_share:
-        return
-    hours = slice(model.run * steps, (model.run + 1) * steps)
-    net_kva = (_fixed_kva(model, is_load=True) - _fixed_kva(model, is_load=False))[:, hours, bus]
+        return most
     rating_kva = node.rating_mva * KW_PER_MW * (1 - model.margin(Limit("node", node.name)))
-    for name, size_kva in sizes_kva.items():
-        for count, base_kva in zip(counts[name], net_kva.T, strict=True):
-            if len(sizes_kva) > 1 and min(base_kva.real.min(), base_kva.imag.min()) < 0:
-                continue  # another type's load could make room
-            power = base_kva[:, None] + size_kva * np.arange(count.ub + 1)
-            fits = (radius_needed(power.real, power.imag) <= rating_kva * (1 + 1e-9)).any(axis=0)
-            if fits.any():
-                count.setub(float(np.flatnonzero(fits)[-1]))
+    # Beside generation, another type's load could make room.
+    is_alone = (len(sizes_kva) == 1) | (np.minimum(net_kva.real, net_kva.imag) >= 0)[:, :, 0]
+    for kind, size_kva in enumerate(sizes_kva):
+        power = net_kva + size_kva * np.arange(parked + 1)
+        fits = radius_needed(power.real, power.imag) <= rating_kva * (1 + 1e-9)
+        most[:, :, kind] = np.where(fits.any(axis=2) & is_alone, parked - fits[:, :, ::-1].argmax(axis=2), np.inf)
+    return most
 
 
 def self_consumption(model: Builder, table: Fleet, operation: Operation) -> Findings:
@@ -64,10 +63,11 @@ def self_consumption(model: Builder, table: Fleet, operation: Operation) -> Find
     return Findings(figures=figures)
 
 
-def _fixed_kva(model: Builder, is_load: bool) -> np.ndarray:
+def _fixed_kva(model: Builder, is_load: bool, buses: list[int] | slice = slice(None)) -> np.ndarray:
     """Slices by hours by buses."""
-    total = np.zeros((len(model.horizon.period), len(model.inputs.hours), len(model.grid.buses)), dtype=complex)
+    count = len(np.arange(len(model.grid.buses))[buses])
+    total = np.zeros((len(model.horizon.period), len(model.inputs.hours), count), dtype=complex)
     for power in model.fixed_power:
         if power.is_load == is_load:
-            total += np.outer(power.profile.growth, power.profile.values)[:, :, None] * power.power_mva * KW_PER_MW
-    return total
+            total += np.outer(power.profile.growth, power.profile.values)[:, :, None] * power.power_mva[buses]
+    return total * KW_PER_MW

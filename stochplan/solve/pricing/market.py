@@ -1,0 +1,186 @@
+"""The subproblems, dealt out over the ranks, each with its blocks' schedules and its linear rest."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from stochplan.model.blocks import Blocks
+from stochplan.model.program import NONE, Program
+from stochplan.solve.costing import Operated, expected_parts
+from stochplan.solve.pricing.penalty import Penalty, gainful_moves
+from stochplan.solve.pricing.subproblem import Pull, Reply, Subproblem
+from stochplan.solve.scenarios import every_run
+from stochplan.solve.sweep import Sweep
+from stochplan.solve.team import Team
+
+BATCHES = 6
+MOST_SLOTS_AT_ONCE = 150_000
+NOISE_ROWS = 256
+
+
+class Market:
+    """Rank 0's handle. Arrays are subproblems by resources, or by quantities: the resources and then the links."""
+
+    def __init__(self, team: Team, program: Program) -> None:
+        assert program.blocks
+        self._team, self._program, self.blocks = team, program, program.blocks
+        self.count, resources = len(program.slices) * len(program.data), program.blocks.resources
+        self.is_used = np.zeros((self.count, len(resources.link)), dtype=bool)
+        """Whether any block has a slot for it."""
+        everything = np.arange(len(self.blocks.subproblem))
+        self.is_used[self.blocks.subproblem[:, None], self.blocks.slots(everything)] = True
+        links = np.isin(np.arange(program.first.links.shape[1]), program.recourse.input_link)
+        self.is_copied = np.hstack([self.is_used & (resources.column != NONE), np.tile(links, (self.count, 1))])
+        """Whether the linear rest has a copy of it."""
+        team.each(_open, program, self.is_copied)
+        self.use = self._rows(_Desk.use)
+
+    def sweep(self, penalty: Penalty, noise: np.ndarray, which: np.ndarray | None = None, share: float = 1.0) -> None:
+        """Let a share of the blocks answer in batches, at prices blurred by `noise`.
+
+        `which` marks the subproblems. With a share of 0, only idle blocks answer.
+        """
+        self.use = self._rows(
+            _Desk.sweep, penalty, noise, np.ones(self.count, dtype=bool) if which is None else which, share
+        )
+
+    def solve(self, pull: Pull, which: np.ndarray | None = None) -> Reply:
+        replies = self._merged(_Desk.solve, pull, which)
+        return Reply(*map(np.array, zip(*replies, strict=True)))
+
+    def least_costs(self, prices: np.ndarray) -> np.ndarray:
+        """By subproblem: a lower bound on what its blocks pay."""
+        return self._rows(_Desk.least_costs, prices)
+
+    def operated(self) -> Operated:
+        """The present schedules, with the last solutions of the linear rest."""
+        program, parts = self._program, self._merged(_Desk.operated)
+        shape = (len(program.slices), len(program.data))
+        by_array = zip(*(each.sweep.arrays() for each in parts), strict=True)
+        sweep = Sweep(*(np.concatenate(each).reshape(*shape, *each[0].shape[2:]) for each in by_array))
+        schedules = np.empty((len(self.blocks.subproblem), self.blocks.slots(np.zeros(0, dtype=int)).shape[1]))
+        for own, values in self._team.each(_call, _Desk.schedules, ()):
+            schedules[own] = values
+        return Operated(expected_parts(program, every_run(program), sweep), sweep, schedules=schedules)
+
+    def restore(self, schedules: np.ndarray | None) -> None:
+        assert schedules is not None
+        self.use = self._rows(_Desk.restore, schedules)
+
+    def shed(self, most: np.ndarray) -> None:
+        """Make blocks idle until no use is above these limits."""
+        if (self.use > most).any():
+            self.use = self._rows(_Desk.shed, most)
+
+    def refine(self) -> bool:
+        """Go on with more exact blocks. Says whether there are any."""
+        if finer := self.blocks.refined():
+            self.blocks = finer
+            self._team.each(_call, _Desk.refine, ())
+        return finer is not None
+
+    def _rows(self, method: Callable[..., Any], *arguments: Any) -> np.ndarray:
+        return np.array(self._merged(method, *arguments))
+
+    def _merged(self, method: Callable[..., Any], *arguments: Any) -> list[Any]:
+        answers = self._team.each(_call, method, arguments)
+        return [answers[number % len(answers)][number // len(answers)] for number in range(self.count)]
+
+
+class _Desk:
+    """One rank's share. Each subproblem draws its own random numbers, so results do not depend on the ranks."""
+
+    def __init__(self, team: Team, program: Program, is_copied: np.ndarray) -> None:
+        assert program.blocks
+        self._team, self._own = team, np.arange(team.rank, len(is_copied), team.size)
+        self._blocks: Blocks = program.blocks
+        self._rests = [Subproblem(program, at, np.flatnonzero(is_copied[at])) for at in self._own.tolist()]
+        self._random = [np.random.default_rng(at) for at in self._own]
+        self._members = np.flatnonzero(np.isin(self._blocks.subproblem, self._own))
+        self._place = np.searchsorted(self._own, self._blocks.subproblem[self._members])
+        self._width = len(self._blocks.resources.link)
+        self._slots = self._blocks.slots(self._members) + (self._place * self._width).astype(np.int32)[:, None]
+        self._schedules, self._turn = self._blocks.idle(self._members), 0
+        self._noise = np.random.default_rng(0).uniform(-1, 1, (NOISE_ROWS, self._slots.shape[1]))
+
+    def use(self) -> np.ndarray:
+        use = np.bincount(self._slots.ravel(), self._schedules.ravel(), len(self._own) * self._width)
+        return use.reshape(-1, self._width)
+
+    def sweep(self, penalty: Penalty, noise: np.ndarray, which: np.ndarray, share: float) -> np.ndarray:
+        own, use = Penalty(*(each[self._own].ravel() for each in penalty)), self.use().ravel()
+        steps, noise = np.tile(self._blocks.resources.step, len(self._own)), noise[self._own].ravel()
+        draws = np.empty((len(self._members), 4))
+        for place, random in enumerate(self._random):
+            draws[self._place == place] = random.random((np.count_nonzero(self._place == place), 4))
+        order, self._turn = np.argsort(draws[:, 0], kind="stable"), self._turn + 1
+        is_due = draws[:, 0] < share if share else (self._schedules == self._blocks.idle(self._members)).all(axis=1)
+        order = order[(which[self._own][self._place] & is_due)[order]]
+        for batch in np.split(order, np.searchsorted(draws[order, 0], np.arange(1, BATCHES) / BATCHES)):
+            self._team.check_stop()
+            moves = []
+            entering = own.change(use, steps) / steps
+            for rows in self._chunks(batch):
+                slots, now = self._slots[rows], self._schedules[rows]
+                # A block sees the prices as they would be without it.
+                prices, held = entering[slots], np.nonzero(now)
+                prices[held] = own.at(slots[held]).change(use[slots[held]], -now[held]) / -now[held]
+                prices += noise[slots] * self._noise[(draws[rows, 1] * NOISE_ROWS).astype(int)]
+                wanted = self._blocks.answer(self._members[rows], prices, now, draws[rows, 2:], self._turn)
+                at, slot = np.nonzero(wanted != now)
+                moves.append((rows[at], slot, wanted[at, slot]))
+            if moves:
+                rows, slot, wanted = map(np.concatenate, zip(*moves, strict=True))
+                resource, added = self._slots[rows, slot], wanted - self._schedules[rows, slot]
+                kept = gainful_moves(own, use, rows, resource, added, len(draws))[rows]
+                self._schedules[rows[kept], slot[kept]] = wanted[kept]
+                use += np.bincount(resource[kept], added[kept], len(use))
+        return self.use()
+
+    def solve(self, pull: Pull, which: np.ndarray | None) -> list[Reply]:
+        replies = []
+        for at, rest in zip(self._own, self._rests, strict=True):
+            self._team.check_stop()
+            own = Pull(*(each[at] for each in pull))
+            replies.append(rest.solve(own) if which is None or which[at] else Reply(own.centre, own.up, np.zeros(())))
+        return replies
+
+    def least_costs(self, prices: np.ndarray) -> np.ndarray:
+        own, costs = prices[self._own].ravel(), np.zeros(len(self._members))
+        for rows in self._chunks(np.arange(len(costs))):
+            self._team.check_stop()
+            costs[rows] = self._blocks.least_costs(self._members[rows], own[self._slots[rows]], self._schedules[rows])
+        return np.bincount(self._place, costs, len(self._own))
+
+    def operated(self) -> list[Operated]:
+        return [rest.operated() for rest in self._rests]
+
+    def schedules(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._members, self._schedules
+
+    def restore(self, schedules: np.ndarray) -> np.ndarray:
+        self._schedules = schedules[self._members]
+        return self.use()
+
+    def shed(self, most: np.ndarray) -> np.ndarray:
+        while (is_over := (self.use() > most[self._own]).ravel()).any():
+            share = (is_over[self._slots] * self._schedules).sum(axis=1)
+            rows = np.array([np.argmax(share * (self._place == at)) for at in np.unique(self._place[share > 0])])
+            self._schedules[rows] = self._blocks.idle(self._members[rows])
+        return self.use()
+
+    def refine(self) -> None:
+        self._blocks = self._blocks.refined() or self._blocks
+
+    def _chunks(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        size = max(MOST_SLOTS_AT_ONCE // self._slots.shape[1], 1)
+        return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def _open(team: Team, program: Program, is_copied: np.ndarray) -> None:
+    team.memory["market"] = _Desk(team, program, is_copied)
+
+
+def _call(team: Team, method: Callable[..., Any], arguments: tuple) -> Any:
+    return method(team.memory["market"], *arguments)

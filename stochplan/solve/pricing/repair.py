@@ -1,0 +1,187 @@
+"""From schedules that nearly fit to schedules that do, with their exact cost, and then to fewer links.
+
+Each resource has a range: its link, or the room that the linear rest shows. The blocks of a subproblem answer to
+stiff augmented Lagrangian prices until all its uses are in range.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import numpy as np
+
+from stochplan.errors import NoFeasiblePlan
+from stochplan.solve.first_stage import cheapest
+from stochplan.solve.pricing.hedging import Hedging
+from stochplan.solve.pricing.penalty import Penalty
+from stochplan.solve.pricing.room import Room
+from stochplan.solve.search import Candidate
+
+TOLERANCE = 1e-7
+ROOM_EVERY = 4
+# The price of a unit of excess in typical prices, at first and in the end, and a factor on that for room.
+FIRST_STIFFNESS, FULL_STIFFNESS, ROOM_STIFFNESS = 0.3, 0.7, 2.0
+# The last resort: the stiffness rises by this factor in each sweep, until blocks go idle.
+FORCING = 1.5 ** np.arange(40)
+PATIENCE_PER_POLISH, SPARE_UNITS = 5, 3
+NOISE_SHARE = 0.01
+ANSWERING_SHARE = 0.5
+# Multipliers move by this share of their usual step. With whole steps the blocks overshoot, and never all fit at once.
+DAMPING = 0.3
+# A link is not worth a trial if its unit costs less than this share of what the gap lacks.
+NOTABLE_SHARE = 0.02
+LEAST_SPARE, SPENT_SHARE = 0.1, 0.8
+
+
+class Repair:
+    """Links are flat, and other arrays are subproblems by resources. The multipliers of hedging stay as they are."""
+
+    def __init__(self, hedging: Hedging, plan: np.ndarray, sweeps: int) -> None:
+        """`sweeps` is the patience for one set of links."""
+        self._hedging, self._market, self._plan = hedging, hedging.market, plan
+        self._links, self._room = hedging.first.links.ravel(), Room(hedging, plan)
+        self._rho = (
+            hedging.rho()[:, : hedging.width]
+            * hedging.resources.size
+            * np.where(hedging.is_limited, 1.0, ROOM_STIFFNESS)
+        )
+        self._patient = list(np.geomspace(FIRST_STIFFNESS, FULL_STIFFNESS, sweeps))
+
+    def within_plan(self) -> Candidate:
+        for _ in self._fitting(self._plan[self._links], [*self._patient, *FULL_STIFFNESS * FORCING]):
+            pass
+        return self._polished(self._plan)
+
+    def with_growth(self, links: np.ndarray) -> Candidate:
+        """Links grow to what the blocks use, at once if that costs little, and else at the next low after a while."""
+        hedging, patience, least = self._hedging, len(self._patient), np.inf
+        enough = (1 + hedging.search.gap / 10) * hedging.link_cost @ links
+        forcing_room = (FULL_STIFFNESS * np.where(hedging.is_limited, 1.0, each) for each in FORCING)
+        stiffnesses = chain(self._patient, [FULL_STIFFNESS] * patience, forcing_room)
+        for sweep, needed in enumerate(self._fitting(links, stiffnesses)):
+            if needed is None:
+                continue
+            cost = hedging.link_cost @ needed
+            least, is_late = min(least, cost), sweep >= 2 * patience
+            is_due = is_late or cost <= (least if sweep >= patience else enough)
+            if is_due and (plan := self._least_plan(needed)) is not None:
+                return self._polished(plan, may_resize=True)
+            if is_late:
+                break
+        return self.within_plan()
+
+    def descending(self, best: Candidate, relaxed: np.ndarray) -> Iterator[Candidate]:
+        """This plan and then better ones, with one link after another lowered towards a relaxed plan."""
+        search, cost, is_open = self._hedging.search, self._hedging.link_cost, ~self._hedging.is_copied_link
+        yield best
+        if self._hedging.idle_cost(best) and (found := self._serving_idle(best)) and found.cost < best.cost:
+            self._plan, best = found.plan, found
+            yield best
+        while not search.has_reached(search.gap):
+            links, lacking = best.plan[self._links], best.cost - search.state.lower_bound - search.gap * abs(best.cost)
+            spare = links - relaxed[self._links]
+            less = np.maximum(np.floor(spare / 2), 1.0)
+            if not (is_open := is_open & (spare > LEAST_SPARE) & (cost * less > NOTABLE_SHARE * lacking)).any():
+                return
+            link = int(np.argmax(np.where(is_open, cost * (spare + 0.5), -np.inf)))
+            found = self._with_less(links, link, less[link], spare)
+            is_open[link] = found is not None and best.cost - found.cost > NOTABLE_SHARE * lacking / 10
+            if found and found.cost < best.cost:
+                yield (best := found)
+
+    def _serving_idle(self, best: Candidate) -> Candidate | None:
+        """With whatever links the idle blocks ask for, closed ones too. The cuts may have missed that need."""
+        hedging, market, room = self._hedging, self._market, self._room
+        market.restore(best.operated.schedules)
+        prices = room.prices_within(hedging.now.marginal[:, : hedging.width])
+        high = np.maximum(np.minimum(hedging.capacities(best.plan[self._links]), room.high), market.use)
+        for _ in range(ROOM_EVERY):
+            market.sweep(
+                Penalty(prices, np.minimum(room.low, market.use), high, self._walls(True)), 0 * prices, share=0
+            )
+        plan = self._least_plan(np.ceil(hedging.peaks() - TOLERANCE), may_open=True)
+        return None if plan is None else hedging.costed(plan)[0]
+
+    def _walls(self, may_grow: np.ndarray | bool) -> np.ndarray:
+        """A rho that keeps uses in range. The first unit beyond a link that may grow costs what the link does."""
+        hedging = self._hedging
+        wall = 1e15 * max(np.abs(hedging.now.marginal).max(), self._rho.max())
+        return np.where(hedging.is_limited & may_grow, 2 * hedging.capacities(hedging.link_cost), wall)
+
+    def _with_less(self, links: np.ndarray, link: int, less: float, spare: np.ndarray) -> Candidate | None:
+        """The tightest of much cheaper links get a unit more, to make up for it."""
+        cost, wanted = self._hedging.link_cost, links - less * (np.arange(len(links)) == link)
+        cheap = np.flatnonzero(~self._hedging.is_copied_link & (links > 0) & (cost > 0) & (cost < cost[link] / 2))
+        cheap = cheap[np.argsort(spare[cheap], kind="stable")]
+        wanted[cheap[np.cumsum(cost[cheap]) < SPENT_SHARE * cost[link]]] += 1
+        for needed in self._fitting(wanted, self._patient):
+            saves = needed is not None and cost @ (links - needed) > cost[link] / 10
+            if saves and needed is not None and (plan := self._least_plan(needed)) is not None:
+                return self._polished(plan, may_resize=True)
+        return None
+
+    def _fitting(self, links: np.ndarray, stiffnesses: Iterable[float | np.ndarray]) -> Iterator[np.ndarray | None]:
+        """Sweep until all fits. Before each sweep, yield the links that are needed, or None if room is lacking."""
+        hedging, market, room, step = self._hedging, self._market, self._room, self._hedging.resources.step
+        prices, above = hedging.now.marginal[:, : hedging.width], hedging.now.capacity
+        below, capacities = 0 * above, hedging.capacities(links)
+        for sweep, stiffness in enumerate(stiffnesses, 1):
+            if sweep % ROOM_EVERY == 0:
+                room.update(self._lacks_room())
+            lacks_room, high = self._lacks_room(), np.minimum(capacities, room.high)
+            yield None if lacks_room.any() else np.ceil(hedging.peaks() - TOLERANCE)
+            if not (is_open := lacks_room | (market.use > high + TOLERANCE).any(axis=1)).any():
+                return
+            rho = np.maximum(stiffness * self._rho, 1e-100)
+            market.sweep(
+                Penalty(prices, room.low + below / rho, high - above / rho, rho),
+                NOISE_SHARE * rho,
+                is_open,
+                ANSWERING_SHARE,
+            )
+            # A small excess counts as half a step, since it has to go just the same.
+            excesses = (
+                np.where(each > TOLERANCE, np.maximum(each, step / 2), each.clip(-1e9))
+                for each in (market.use - high, room.low - market.use)
+            )
+            above, below = (
+                np.maximum(price + DAMPING * is_open[:, None] * rho * excess, 0.0)
+                for price, excess in zip((above, below), excesses, strict=True)
+            )
+
+    def _lacks_room(self) -> np.ndarray:
+        use, room = self._market.use, self._room
+        return np.asarray(((use > room.high + TOLERANCE) | (use < room.low - TOLERANCE)).any(axis=1))
+
+    def _least_plan(self, needed: np.ndarray, may_open: bool = False) -> np.ndarray | None:
+        """The cheapest plan with these limits, with the links of the linear rest and what is closed kept."""
+        first, links, is_kept = self._hedging.first, self._links, self._hedging.is_copied_link
+        lower = first.constraints.lower.copy()
+        upper = first.constraints.upper.copy() if may_open else self._hedging.pattern(self._plan)[1]
+        lower[links] = np.where(is_kept, self._plan[links], np.maximum(needed, lower[links]))
+        upper[links[is_kept]] = self._plan[links[is_kept]]
+        try:
+            return None if (lower > upper + 1e-9).any() else cheapest(first, self._hedging.search.stop, lower, upper)
+        except NoFeasiblePlan:
+            return None
+
+    def _polished(self, plan: np.ndarray, may_resize: bool = False) -> Candidate:
+        """Fill the room that is left at the true prices, if that turns out to save anything."""
+        hedging, market, room = self._hedging, self._market, self._room
+        before, marginal = hedging.costed(plan)
+        prices = room.prices_within(marginal)
+        saving = (np.abs(prices) * market.use).sum()
+        if saving <= hedging.search.gap / 20 * abs(before.cost):
+            return before
+        links, everywhere = plan[self._links], np.ones(market.count, dtype=bool)
+        can_grow = (links > 0) & (links + SPARE_UNITS <= hedging.first.constraints.upper[self._links]) & may_resize
+        walls = self._walls(hedging.capacities(can_grow) == 1)
+        for _ in range(len(self._patient) // PATIENCE_PER_POLISH + 1):
+            room.update(everywhere, prices)
+            high = np.minimum(hedging.capacities(np.maximum(links, hedging.peaks())), room.high)
+            market.sweep(
+                Penalty(prices, np.minimum(room.low, market.use), np.maximum(high, market.use), walls), 1e-5 * self._rho
+            )
+        room.update(everywhere)
+        least = self._least_plan(np.ceil(hedging.peaks() - TOLERANCE)) if may_resize else None
+        after = hedging.costed(plan if least is None else least)[0]
+        return after if after.cost < before.cost else before

@@ -1,0 +1,121 @@
+"""The linear rest of one subproblem, with its own copies of the links and of what the blocks use."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from stochplan.model.program import NONE, Constraints, FirstStage, Program, RiskAversion
+from stochplan.solve import highs
+from stochplan.solve.costing import Operated
+from stochplan.solve.extensive import extensive_form, operated_by
+from stochplan.solve.first_stage import money_unit
+from stochplan.solve.scenarios import every_run
+
+# The proximal term's breakpoints, as shares of each quantity's size. The last piece has no end.
+BREAKPOINTS = np.array([0.0, 0.001, 0.004, 0.015, 0.05, 0.2, 1.0])
+
+
+class Pull(NamedTuple):
+    """A copy earns `up` for each unit above `centre` and pays `down` for each below, less `rho / 2` times the square.
+
+    Arrays are by quantity: the resources, and then the links. With an infinite `rho`, a copy stays at its centre.
+    """
+
+    centre: np.ndarray
+    up: np.ndarray
+    down: np.ndarray
+    rho: np.ndarray
+
+
+class Reply(NamedTuple):
+    """The cost is at least `constant + marginal @ quantities` everywhere, and just that at `copy`."""
+
+    copy: np.ndarray
+    marginal: np.ndarray
+    constant: np.ndarray
+
+
+def quantity_sizes(program: Program) -> np.ndarray:
+    assert program.blocks
+    ranges = program.first.constraints.upper[program.first.links].max(axis=0)
+    return np.append(program.blocks.resources.size, np.maximum(ranges, 1e-6))
+
+
+class Subproblem:
+    """Costs are present values, weighted by the subproblem's probability. `copied` lists the quantities with a copy."""
+
+    def __init__(self, program: Program, number: int, copied: np.ndarray) -> None:
+        assert program.blocks
+        (at, run), resources = divmod(number, len(program.data)), program.blocks.resources
+        self._program, self._copied, self._unit = _alone(program, at, run), copied, money_unit(program.first)
+        self._form = form = extensive_form(self._program, every_run(self._program))
+        self._cost, limits = form.cost * program.weights[at] / len(program.data), form.constraints
+        own = np.where(resources.column == NONE, NONE, form.starts[0, 0] + resources.column)
+        columns = np.append(own, self._program.first.links[0])
+        upper = limits.upper.copy()
+        upper[own[own != NONE]] = np.minimum(upper[own], resources.most[number])[own != NONE]
+        upper[np.setdiff1d(columns[columns != NONE], columns[copied])] = 0.0
+        self._columns, count, pieces = columns[copied], len(copied), len(BREAKPOINTS) - 1
+        points = np.outer(quantity_sizes(program)[copied], BREAKPOINTS)
+        self._middles, self._widths = (points[:, 1:] + points[:, :-1]) / 2, np.diff(points)
+        self._widths[:, -1] = np.inf
+        picks = sparse.csr_array((np.ones(count), (np.arange(count), self._columns)), (count, len(upper)))
+        signs = sparse.kron(sparse.eye_array(count), np.repeat([[-1.0, 1.0]], pieces, axis=1))
+        self._rows = (len(limits.row_upper) + np.arange(count)).astype(np.int32)
+        self._pieces = (len(upper) + np.arange(signs.shape[1])).astype(np.int32)
+        lp = Constraints(
+            sparse.block_array([[limits.matrix, None], [picks, signs]], format="csr"),
+            np.append(limits.row_lower, np.zeros(count)),
+            np.append(limits.row_upper, np.zeros(count)),
+            np.append(limits.lower, np.zeros(len(self._pieces))),
+            np.append(upper, np.zeros(len(self._pieces))),
+            np.zeros(len(upper) + len(self._pieces), dtype=bool),
+        )
+        cost = np.append(self._cost / self._unit, np.zeros(len(self._pieces)))
+        self._highs = highs.load(lp, cost, simplex_dual_edge_weight_strategy=0)
+        self._lowest, self._solution = limits.lower[self._columns], np.zeros(0)
+
+    def solve(self, pull: Pull) -> Reply:
+        solver, (centre, up, down, rho) = self._highs, (each[self._copied] for each in pull)
+        is_free = np.isfinite(rho)[:, None]
+        slopes = np.where(is_free, rho[:, None], 0.0) * self._middles
+        costs = np.hstack([slopes - up[:, None], slopes + down[:, None]]) * is_free / self._unit
+        widths = np.tile(np.where(is_free, self._widths, 0.0), 2).ravel()
+        solver.changeColsCost(len(self._pieces), self._pieces, costs.ravel())
+        solver.changeColsBounds(len(self._pieces), self._pieces, np.zeros(len(widths)), widths)
+        solver.changeRowsBounds(len(self._rows), self._rows, centre, centre)
+        highs.solve_lp(solver)
+        found = solver.getSolution()
+        self._solution = np.array(found.col_value[: len(self._cost)])
+        copy, marginal = pull.centre.copy(), np.zeros(len(pull.centre))
+        copy[self._copied] = self._solution[self._columns]
+        # A copy at its lower bound may have any price below its true marginal cost, which says most.
+        beyond = np.maximum(np.array(found.col_dual[: len(self._cost)])[self._columns], 0.0)
+        beyond *= copy[self._copied] <= self._lowest
+        marginal[self._copied] = (
+            np.array(found.row_dual[len(self._form.constraints.row_upper) :]) + beyond
+        ) * self._unit
+        return Reply(copy, marginal, self._cost @ self._solution - marginal @ copy)
+
+    def operated(self) -> Operated:
+        """The last solution, as the operation of a program that has only this subproblem."""
+        return operated_by(self._program, every_run(self._program), self._form, self._solution)
+
+
+def _alone(program: Program, at: int, run: int) -> Program:
+    """One run of one slice without its blocks. The first stage is only the links, and costs nothing."""
+    first, each = program.first, program.slices[at]
+    columns = np.append(0, first.links[each.period])
+    limits = Constraints(
+        sparse.csr_array((0, len(columns))),
+        np.zeros(0),
+        np.zeros(0),
+        first.constraints.lower[columns],
+        first.constraints.upper[columns],
+        np.zeros(len(columns), dtype=bool),
+    )
+    bare = FirstStage(limits, {}, np.arange(1, len(columns))[None], first.interior, {})
+    only = replace(each, period=0, probability=1.0, runs=1.0)
+    return replace(program, first=bare, slices=(only,), data=program.data[[run]], risk=RiskAversion(), blocks=None)
