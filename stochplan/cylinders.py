@@ -21,11 +21,11 @@ from stochplan.model.assemble import Model, build_model
 from stochplan.model.inputs import Inputs
 from stochplan.report.files import csv_text, write_atomically
 from stochplan.run.scenarios import initial_scenarios
-from stochplan.solve.extensive import extensive_form
-from stochplan.solve.first_stage import cleaned, money_unit
-from stochplan.solve.other_solvers import pyomo_model
-from stochplan.solve.scenarios import Scenarios, cluster_means
-from stochplan.solve.sppy import mark_first_stage
+from stochplan.solve.backends.other_solvers import pyomo_model
+from stochplan.solve.backends.sppy import mark_first_stage
+from stochplan.solve.master.first_stage import cleaned, money_unit
+from stochplan.solve.methods.extensive import extensive_form
+from stochplan.solve.partition.scenarios import Scenarios, cluster_means
 
 PREFIX = "scenario"
 

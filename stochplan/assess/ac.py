@@ -11,7 +11,7 @@ from stochplan.assess.power import describe_moment, when
 from stochplan.assess.replay import PlannedGrid, Replayed
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Limit, Operation
-from stochplan.solve.stop import Stop
+from stochplan.solve.backends.stop import Stop
 
 BATCH_VALUES = 400_000
 MOST_ROWS = 200_000

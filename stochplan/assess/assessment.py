@@ -20,9 +20,9 @@ from stochplan.model.builder import KW_PER_MW, VIOLATION
 from stochplan.model.declarations import Box, Findings, Operation
 from stochplan.model.existing import UNSERVED_LOAD
 from stochplan.model.program import HOURS_PER_YEAR
-from stochplan.solve.costing import CAP_EXCESS
+from stochplan.solve.backends.stop import Stop
+from stochplan.solve.recourse.costing import CAP_EXCESS
 from stochplan.solve.search import Candidate
-from stochplan.solve.stop import Stop
 
 
 @dataclass
@@ -33,17 +33,17 @@ class Assessment:
 
     @cached_property
     def operation(self) -> Operation:
-        return self.model.operation(self.year.plan, self.year.operated.sweep.outputs, self.year.operated.schedules)
+        return self.model.operation(self.year.plan, self.year.operated.results.outputs, self.year.operated.schedules)
 
     @cached_property
     def shortfall(self) -> Shortfall:
-        return find_shortfall(self.model, self.year.operated.sweep, self.operation)
+        return find_shortfall(self.model, self.year.operated.results, self.operation)
 
     @cached_property
     def co2_t_per_year(self) -> list[float]:
         """By period, expected over futures."""
         horizon, runs = self.operation.horizon, HOURS_PER_YEAR / self.model.declared.operation.size
-        by_slice = self.year.operated.sweep.capped.mean(axis=1) * runs / 1000
+        by_slice = self.year.operated.results.capped.mean(axis=1) * runs / 1000
         return list(np.bincount(horizon.period, horizon.probability * by_slice).tolist())
 
     @cached_property
@@ -54,7 +54,7 @@ class Assessment:
             HOURS_PER_YEAR / self.model.declared.operation.size,
             np.array([each.cap for each in program.slices]),
         )
-        emitted = operated.sweep.capped.mean(axis=1)
+        emitted = operated.results.capped.mean(axis=1)
         free = emitted if operated.uncapped is None else operated.uncapped
         is_short = any(operated.parts.get(name) for name in (CAP_EXCESS, VIOLATION, UNSERVED_LOAD, UNSERVED_EV))
         if not is_short or (emitted < caps * (1 - 1e-6)).all():

@@ -9,7 +9,7 @@ from stochplan.model.builder import VIOLATION, Builder
 from stochplan.model.declarations import Decision, Limit
 from stochplan.model.existing import UNSERVED_LOAD
 from stochplan.model.given import ON_BRANCHES
-from stochplan.solve.costing import CAP_EXCESS
+from stochplan.solve.recourse.costing import CAP_EXCESS
 
 PENALTIES = (VIOLATION, CAP_EXCESS)
 NOTABLE_SHARE = 0.05

@@ -16,7 +16,7 @@ from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Limit, Operation
 from stochplan.model.existing import UNSERVED_LOAD
 from stochplan.model.shapes import reactive_ratio
-from stochplan.solve.stop import Stop
+from stochplan.solve.backends.stop import Stop
 
 DIRECTIONS = {"load": 1.0, "generation": -1.0}
 PRECISION = 0.002

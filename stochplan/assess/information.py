@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from stochplan.model.program import Program, Slice
-from stochplan.solve import highs
-from stochplan.solve.extensive import extensive_form
-from stochplan.solve.first_stage import cleaned, money_unit
-from stochplan.solve.scenarios import Scenarios, every_run
-from stochplan.solve.stop import Stop, Stopped
-from stochplan.solve.team import Team
+from stochplan.solve.backends import highs
+from stochplan.solve.backends.stop import Stop, Stopped
+from stochplan.solve.backends.workers import Workers
+from stochplan.solve.master.first_stage import cleaned, money_unit
+from stochplan.solve.methods.extensive import extensive_form
+from stochplan.solve.partition.scenarios import Scenarios, every_run
 
 
 def mean_value_plan(program: Program, gap: float, stop: Stop) -> np.ndarray:
@@ -24,19 +24,21 @@ def mean_value_plan(program: Program, gap: float, stop: Stop) -> np.ndarray:
     return cleaned(program.first, result.solutions[-1])
 
 
-def perfect_information(team: Team, program: Program, scenarios: Scenarios, gap: float) -> tuple[float, float]:
+def perfect_information(workers: Workers, program: Program, scenarios: Scenarios, gap: float) -> tuple[float, float]:
     """Bounds on the expected cost if each scenario in each future could have a plan of its own."""
-    lower, upper = np.sum(team.each(_own_plans, program, scenarios, gap), axis=0)
+    lower, upper = np.sum(workers.each(_own_plans, program, scenarios, gap), axis=0)
     return float(lower), float(upper)
 
 
-def _own_plans(team: Team, program: Program, scenarios: Scenarios, gap: float) -> np.ndarray:
+def _own_plans(workers: Workers, program: Program, scenarios: Scenarios, gap: float) -> np.ndarray:
     futures = {each.future: each.probability for each in program.slices}
     bounds = np.zeros(2)
-    for future, at in [(future, at) for future in futures for at in range(len(scenarios))][team.rank :: team.size]:
-        team.check_stop()
+    for future, at in [(future, at) for future in futures for at in range(len(scenarios))][
+        workers.rank :: workers.size
+    ]:
+        workers.check_stop()
         slices = tuple(replace(each, probability=1.0) for each in program.slices if each.future == future)
-        result = _solve_alone(program, slices, scenarios.data[at], gap, team.stop)
+        result = _solve_alone(program, slices, scenarios.data[at], gap, workers.stop)
         bounds += futures[future] * scenarios.probability[at] * np.array([result.bound, result.cost])
     return bounds * money_unit(program.first)
 

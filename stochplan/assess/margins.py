@@ -16,7 +16,7 @@ from stochplan.assess.probes import Moment, Probe, probe
 from stochplan.assess.replay import PlannedGrid
 from stochplan.model.assemble import Model
 from stochplan.model.declarations import MOST_MARGIN, Limit, Operation
-from stochplan.solve.stop import Stop
+from stochplan.solve.backends.stop import Stop
 
 Margins = dict[Limit, float]
 

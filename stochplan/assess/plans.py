@@ -13,8 +13,8 @@ from stochplan.model.decisions import read_quantities
 from stochplan.model.declarations import Findings, Operation
 from stochplan.model.given import PLAN_COLUMNS
 from stochplan.model.stage import columns_of
-from stochplan.solve.first_stage import cheapest, money_unit
-from stochplan.solve.stop import Stop
+from stochplan.solve.backends.stop import Stop
+from stochplan.solve.master.first_stage import cheapest, money_unit
 
 REMEDIES = ("reinforcement", "tap_changer", "regulator", "capacitor", "protection", "substation", "storage")
 # The records are single precision. A need must neither miss its step nor leave any size short.

@@ -10,7 +10,7 @@ from stochplan.model.assemble import Model
 from stochplan.model.blocks import Blocks
 from stochplan.model.declarations import Limit, Operation
 from stochplan.model.program import NONE, Recourse, Terms
-from stochplan.solve.recourse import RecourseSolver
+from stochplan.solve.recourse.solver import RecourseSolver
 
 NOTICEABLE_SLACK = 1e-6
 # A limit binds when loosening it is worth this share of its penalty.

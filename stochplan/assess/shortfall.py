@@ -14,9 +14,9 @@ from stochplan.model.assets.stations import UNSERVED_EV
 from stochplan.model.builder import VIOLATION
 from stochplan.model.declarations import Findings, Limit, Operation
 from stochplan.model.existing import UNSERVED_LOAD
-from stochplan.solve.costing import CAP_EXCESS, Operated
-from stochplan.solve.highs import SolverFailure
-from stochplan.solve.sweep import Sweep, part_names
+from stochplan.solve.backends.highs import SolverFailure
+from stochplan.solve.recourse.costing import CAP_EXCESS, Operated
+from stochplan.solve.recourse.passes import Pass, part_names
 
 NOTICEABLE_KW = 1e-3
 RUNS_EXPLAINED = 20
@@ -52,7 +52,7 @@ class Shortfall:
     """Whether the worst hour of `ev` has no charger free, whatever the grid could carry."""
 
 
-def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfall:
+def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfall:
     findings, unserved_kwh, rows = Findings(), {}, []
     causes, moments, periods = dict[str, list[Limit]](), list[Moment](), dict[str, int]()
     lacks_chargers = False
@@ -85,7 +85,7 @@ def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfal
                 f"{describe_moment(operation, at[worst], hour[worst])}.{cause} See unserved.csv."
             )
     findings.tables["unserved"] = pd.concat(rows, ignore_index=True).nlargest(MOST_ROWS, "unserved_kw").sort_index()
-    cost = _violation_cost(model, sweep)
+    cost = _violation_cost(model, results)
     worst_first = np.argsort(-cost, axis=None)[: min(RUNS_EXPLAINED, np.count_nonzero(cost))]
     broken = [(int(at), int(run)) for at, run in zip(*np.unravel_index(worst_first, cost.shape), strict=True)]
     causes["broken"] = _explain_broken(
@@ -99,7 +99,7 @@ def find_shortfall(model: Model, sweep: Sweep, operation: Operation) -> Shortfal
 
 
 def breaks_limits(model: Model, operated: Operated) -> bool:
-    return bool(_violation_cost(model, operated.sweep).any() or operated.parts.get(CAP_EXCESS))
+    return bool(_violation_cost(model, operated.results).any() or operated.parts.get(CAP_EXCESS))
 
 
 def _duration(runs: int, steps: int) -> str:
@@ -114,10 +114,10 @@ def _amount(value: float, decimals: int = 1) -> str:
     return f"{value:,.{decimals}f}" if value >= 10**-decimals else f"{value:.2g}"
 
 
-def _violation_cost(model: Model, sweep: Sweep) -> np.ndarray:
+def _violation_cost(model: Model, results: Pass) -> np.ndarray:
     """By slice and scenario, without what is only a solver's tolerance."""
     names = part_names(model.program)
-    cost = sweep.parts[:, :, names.index(VIOLATION)] if VIOLATION in names else 0 * sweep.capped
+    cost = results.parts[:, :, names.index(VIOLATION)] if VIOLATION in names else 0 * results.capped
     return cost * (cost > NOTICEABLE_SLACK * model.declared.violation_price("voltage"))
 
 

@@ -20,12 +20,12 @@ from stochplan.run.folder import claimed, require_unused
 from stochplan.run.loading import load_case
 from stochplan.run.results import Outcome, Run, save_outcome, save_plan, start_results
 from stochplan.run.settling import settle
-from stochplan.solve.stop import Stopped
-from stochplan.solve.team import Team
+from stochplan.solve.backends.stop import Stopped
+from stochplan.solve.backends.workers import Workers
 
 
 def evaluate_plan(
-    team: Team,
+    workers: Workers,
     source: CaseSource,
     overrides: Mapping[str, Any],
     plan: Path | pd.DataFrame,
@@ -33,7 +33,7 @@ def evaluate_plan(
     overwrite: bool,
     with_exports: bool,
 ) -> Result:
-    run, case = Run(team, out, with_exports), load_case(source, overrides)
+    run, case = Run(workers, out, with_exports), load_case(source, overrides)
     table = read_plan(plan) if isinstance(plan, Path) else plan
     with claimed(out):
         if not overwrite:
@@ -41,9 +41,9 @@ def evaluate_plan(
         with run.phase("prepare"):
             model = build_model(Inputs(case), Adjustments(any_plan=True))
         try:
-            solution = plan_solution(model, table, team.stop)
+            solution = plan_solution(model, table, workers.stop)
         except Stopped:
-            raise InputError(f"Stopped by {team.stop.reason} before the plan was read. Run it again.") from None
+            raise InputError(f"Stopped by {workers.stop.reason} before the plan was read. Run it again.") from None
         start_results(run, model, keep=False)
         runs = len(model.program.data)
         outcome = Outcome(model, solution, "stopped", "evaluate", runs, None, None)

@@ -24,16 +24,16 @@ from stochplan.run.loading import load_case
 from stochplan.run.provenance import provenance
 from stochplan.run.results import Run
 from stochplan.run.settling import settle
-from stochplan.solve.first_stage import cheapest
-from stochplan.solve.stop import Stopped
-from stochplan.solve.team import Team
+from stochplan.solve.backends.stop import Stopped
+from stochplan.solve.backends.workers import Workers
+from stochplan.solve.master.first_stage import cheapest
 
 HOSTING_FORMAT = 1
 STEERED = ("charger", "pv", "wind", "storage", "capacitor")
 
 
 def hosting_study(
-    team: Team,
+    workers: Workers,
     source: str | Path | Case,
     overrides: Mapping[str, Any],
     plan: Path | None,
@@ -60,8 +60,8 @@ def hosting_study(
         chosen = list(dict.fromkeys(grid.bus_index(name, "--bus") for name in buses)) or list(range(len(grid.buses)))
         slices = [at for at, own in enumerate(declared.horizon.period.tolist()) if period in (None, own + 1)]
         try:
-            operation = _operation(Run(team, out, with_exports=False), model, table)
-            capacity, broken = hosting_capacity(declared, operation, chosen, slices, power_factor, team.stop)
+            operation = _operation(Run(workers, out, with_exports=False), model, table)
+            capacity, broken = hosting_capacity(declared, operation, chosen, slices, power_factor, workers.stop)
         except Stopped:
             return {"status": "stopped"}
         warnings = list(declared.inputs.warnings)
@@ -76,7 +76,7 @@ def hosting_study(
         }
         summary |= {f"{name}_kw": _spread(capacity[f"{name}_kw"]) for name in DIRECTIONS} | {"warnings": warnings}
         write_atomically(out / "hosting.csv", csv_text(capacity))
-        write_atomically(out / "hosting.json", json_text(summary | {"provenance": provenance(case, team.size)}))
+        write_atomically(out / "hosting.json", json_text(summary | {"provenance": provenance(case, workers.size)}))
         write_hosting_report(out, summary, capacity, bus_places(declared), grid.geographic)
         return summary | {"folder": str(out)}
 
@@ -96,7 +96,7 @@ def _nothing(model: Model, run: Run) -> np.ndarray:
     row_upper[list(first.rules)] = np.inf
     upper[[column for each in model.declared.decisions for column in each.columns]] = 0.0
     return cheapest(
-        replace(first, constraints=replace(limits, row_upper=row_upper, upper=upper)), run.team.stop, gap=0.5
+        replace(first, constraints=replace(limits, row_upper=row_upper, upper=upper)), run.workers.stop, gap=0.5
     )
 
 

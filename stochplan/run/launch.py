@@ -11,15 +11,15 @@ from typing import Any
 
 from stochplan.run.launcher import bad_input, run_on_new_ranks
 from stochplan.run.surroundings import given_ranks, outside_a_shells_step
-from stochplan.solve.stop import Stop
-from stochplan.solve.team import NO_MPI_CURE, Team, world
+from stochplan.solve.backends.stop import Stop
+from stochplan.solve.backends.workers import NO_MPI_CURE, Workers, world
 
 MAX_RANKS = 4096
 
 
 @dataclass(frozen=True)
 class Job:
-    """`function`, named as `module:name`, is called on rank 0 with a `Team` and the arguments."""
+    """`function`, named as `module:name`, is called on rank 0 with a `Workers` and the arguments."""
 
     function: str
     arguments: dict[str, Any]
@@ -47,16 +47,16 @@ def take_part(job: Job, stop: Stop | None = None, on_joined: Callable[[], None] 
     stop = stop or stop_for(job)
     with stop.on_signals():
         with outside_a_shells_step():
-            team = Team(world(), stop)
+            workers = Workers(world(), stop)
         on_joined()
         from threadpoolctl import threadpool_limits
 
         from stochplan.case.held import errors_naming_keys
         from stochplan.errors import InputError
 
-        if team.comm is None and given_ranks() > 1:
+        if workers.comm is None and given_ranks() > 1:
             return InputError(f"{given_ranks()} ranks were started, but mpi4py finds no MPI library. {NO_MPI_CURE}")
-        if team.size == 1 and given_ranks() > 1:
+        if workers.size == 1 and given_ranks() > 1:
             return InputError(
                 f"{given_ranks()} tasks were started, but MPI sees each as rank 0 of 1, so they would all do the same "
                 "work. With srun, add --mpi=pmi2 (the bundled MPICH) or --mpi=pmix (Open MPI). With mpiexec, use "
@@ -66,17 +66,17 @@ def take_part(job: Job, stop: Stop | None = None, on_joined: Callable[[], None] 
         try:
             function = getattr(import_module(module), name)
             with threadpool_limits(1), errors_naming_keys():
-                if team.rank:
-                    _warm_up(team)
-                    return team.serve()
-                outcome = function(team, **job.arguments)
+                if workers.rank:
+                    _warm_up(workers)
+                    return workers.serve()
+                outcome = function(workers, **job.arguments)
         except InputError as error:
             outcome = error
         except BaseException:
-            if team.size > 1:
-                team.abort()
+            if workers.size > 1:
+                workers.abort()
             raise
-        team.dismiss(outcome)
+        workers.dismiss(outcome)
         return outcome
 
 
@@ -95,8 +95,8 @@ def leave(code: int) -> None:
     os._exit(code)
 
 
-def _warm_up(team: Team) -> None:
+def _warm_up(workers: Workers) -> None:
     """Use the wait for rank 0's input on imports that take seconds."""
-    if team.rank == team.size - 1:
+    if workers.rank == workers.size - 1:
         import_module("sklearn.cluster")
-    import_module("stochplan.solve.sppy")
+    import_module("stochplan.solve.backends.sppy")

@@ -16,8 +16,8 @@ from typing import Any
 
 from stochplan.run.logs import style_for_ranks
 from stochplan.run.surroundings import local_environment
-from stochplan.solve.stop import Stop
-from stochplan.solve.team import NO_MPI_CURE
+from stochplan.solve.backends.stop import Stop
+from stochplan.solve.backends.workers import NO_MPI_CURE
 
 # The files through which we and rank 0 speak, in a private folder.
 JOB_FILE, JOINED_FILE, OUTCOME_FILE = "job", "joined", "outcome"

@@ -19,15 +19,15 @@ from stochplan.run.results import Run, save_outcome, save_refusal, start_results
 from stochplan.run.resume import Saved
 from stochplan.run.rounds import plan_in_rounds, with_first_room
 from stochplan.run.scenarios import initial_scenarios, scenario_tables
+from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state
 from stochplan.solve.search import Settings
-from stochplan.solve.team import Team
 
 log = logging.getLogger("stochplan")
 
 
 def plan_case(
-    team: Team,
+    workers: Workers,
     source: CaseSource,
     overrides: Mapping[str, Any],
     out: Path,
@@ -35,7 +35,7 @@ def plan_case(
     overwrite: bool,
     with_exports: bool,
 ) -> Result:
-    run, case = Run(team, out, with_exports), load_case(source, overrides)
+    run, case = Run(workers, out, with_exports), load_case(source, overrides)
     if resume and overwrite:
         raise InputError("--resume continues a run and --overwrite replaces it. Give one of the two.")
     settings = settings_of(case)
@@ -48,10 +48,10 @@ def plan_case(
             return load_result(out)
         with run.phase("prepare"):
             model = build_model(Inputs(case), saved.adjustments if saved else None)
-            model = model if saved else with_first_room(model, team.stop)
-            scenarios = initial_scenarios(model, team)
+            model = model if saved else with_first_room(model, workers.stop)
+            scenarios = initial_scenarios(model, workers)
             if saved:
-                state, ac_round = saved.state_for(model, settings, team.stop), saved.notes["ac_rounds"]
+                state, ac_round = saved.state_for(model, settings, workers.stop), saved.notes["ac_rounds"]
             else:
                 state, ac_round = new_state(model.program, scenarios.labels, settings), 0
         start_results(run, model, keep=bool(saved))
@@ -66,7 +66,7 @@ def plan_case(
 
 def settings_of(case: Case) -> Settings:
     if case.solve.solver != "highs":
-        from stochplan.solve.other_solvers import find_solver
+        from stochplan.solve.backends.other_solvers import find_solver
 
         find_solver(case.solve.solver)
     return Settings(

@@ -18,10 +18,10 @@ from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.run.folder import claimed, require_unused
 from stochplan.run.planning import settings_of
 from stochplan.run.scenarios import initial_scenarios, scenario_tables
-from stochplan.solve.extensive import extensive_form, write_mps
-from stochplan.solve.first_stage import cheapest
-from stochplan.solve.scenarios import cluster_means
-from stochplan.solve.stop import Stop
+from stochplan.solve.backends.stop import Stop
+from stochplan.solve.master.first_stage import cheapest
+from stochplan.solve.methods.extensive import extensive_form, write_mps
+from stochplan.solve.partition.scenarios import cluster_means
 
 SCENARIOS_FORMAT = 1
 BUNDLED = re.compile(r'"example:([^"]+)"')

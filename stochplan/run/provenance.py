@@ -15,7 +15,7 @@ from stochplan.case.schema import Case
 from stochplan.grid.sources import companion_files
 from stochplan.report.files import write_atomically
 from stochplan.report.result import CASE_FILE
-from stochplan.solve.team import mpi_version
+from stochplan.solve.backends.workers import mpi_version
 
 INPUTS_FOLDER = "inputs"
 PACKAGES = (

@@ -11,7 +11,7 @@ from stochplan.run.launch import leave, stop_for, take_part
 from stochplan.run.launcher import JOB_FILE, JOINED_FILE, OUTCOME_FILE
 from stochplan.run.logs import follow_launcher
 from stochplan.run.surroundings import is_first_rank
-from stochplan.solve.stop import Stop
+from stochplan.solve.backends.stop import Stop
 
 
 def _obey_launcher(stop: Stop, folder: Path) -> None:

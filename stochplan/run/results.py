@@ -27,9 +27,9 @@ from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_res
 from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, clear_results, save_essentials
 from stochplan.run.logs import IN_SUMMARY
 from stochplan.run.provenance import provenance, save_inputs
+from stochplan.solve.backends.workers import Workers
 from stochplan.solve.search import Candidate
 from stochplan.solve.state import relative_gap
-from stochplan.solve.team import Team
 
 log = logging.getLogger("stochplan")
 
@@ -37,10 +37,10 @@ log = logging.getLogger("stochplan")
 class Run:
     """One job: its ranks, its folder, and its seconds by phase from when the command was given."""
 
-    def __init__(self, team: Team, folder: Path, with_exports: bool) -> None:
+    def __init__(self, workers: Workers, folder: Path, with_exports: bool) -> None:
         """The exports are the files that no `Result` holds."""
-        self.team, self.folder, self.with_exports = team, folder, with_exports
-        self._seconds = {"start": time.monotonic() - team.stop.started}
+        self.workers, self.folder, self.with_exports = workers, folder, with_exports
+        self._seconds = {"start": time.monotonic() - workers.stop.started}
 
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -52,7 +52,7 @@ class Run:
 
     @property
     def seconds(self) -> dict[str, float]:
-        seconds = self._seconds | {"total": time.monotonic() - self.team.stop.started}
+        seconds = self._seconds | {"total": time.monotonic() - self.workers.stop.started}
         return {name: round(value, 3) for name, value in seconds.items()}
 
 
@@ -80,7 +80,7 @@ def start_results(run: Run, model: Model, keep: bool) -> None:
     log.info(
         f"{declared.case.name}: {len(declared.grid.buses)} buses, {counted(len(declared.inputs.hours), 'hour')}, "
         f"{counted(declared.plan.size, 'period')}, {counted(first.constraints.integer.sum(), 'integer decision')}, "
-        f"{counted(run.team.size, 'rank')}"
+        f"{counted(run.workers.size, 'rank')}"
     )
     for warning in declared.inputs.warnings:
         log.warning(f"warning: {naming_keys(warning)}", extra=IN_SUMMARY)
@@ -95,7 +95,7 @@ def start_results(run: Run, model: Model, keep: bool) -> None:
 def save_plan(run: Run, outcome: Outcome) -> dict[str, Any]:
     """Write the plan and `result.json`, marked as stopped, so that nothing which fails later can lose them."""
     folder = run.folder
-    summary, findings = _summary(outcome, run.team), outcome.assessment.findings if outcome.assessment else ()
+    summary, findings = _summary(outcome, run.workers), outcome.assessment.findings if outcome.assessment else ()
     with run.phase("write"):
         clear_results(folder, keep=(RESULT_FILE, CHECKPOINT_FILE, "plan.csv"))
         files = {"plan.csv": csv_text(plan_table(outcome.model, outcome.plan, findings))}
@@ -131,12 +131,12 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
 
 def save_refusal(run: Run, case: Case, reason: str, input_warnings: list[str]) -> Result:
     """The result of a case whose rules on what may be built admit no plan at all."""
-    team, folder = run.team, run.folder
+    workers, folder = run.workers, run.folder
     summary: dict[str, Any] = {"format": RESULT_FORMAT, "name": case.name, "status": "infeasible"}
-    summary |= {"method": case.solve.method, "ranks": team.size, "currency": case.currency, "costs": {}}
+    summary |= {"method": case.solve.method, "ranks": workers.size, "currency": case.currency, "costs": {}}
     summary |= dict.fromkeys(("scenarios", "cost", "lower_bound", "gap", "full_year", "ac"))
     summary |= {"warnings": [*reason.splitlines(), *map(naming_keys, input_warnings)], "notes": [], "tables": ["plan"]}
-    summary |= {"seconds": run.seconds, "provenance": provenance(case, team.size)}
+    summary |= {"seconds": run.seconds, "provenance": provenance(case, workers.size)}
     save_essentials(folder, {"plan.csv": ",".join(PLAN_COLUMNS) + "\n", RESULT_FILE: json_text(summary)})
     with _optional("the report", summary):
         write_run_report(load_result(folder))
@@ -159,7 +159,7 @@ def cost_parts(model: Model, candidate: Candidate) -> dict[str, float]:
     return {name: cost + 0.0 for name, cost in parts.items()}
 
 
-def _summary(outcome: Outcome, team: Team) -> dict[str, Any]:
+def _summary(outcome: Outcome, workers: Workers) -> dict[str, Any]:
     model, solved, assessment, bound = outcome.model, outcome.solved, outcome.assessment, outcome.lower_bound
     case, findings = model.declared.case, assessment.findings if assessment else []
     margins, notes = (assessment.model if assessment else model).declared.adjustments.margins, list(outcome.notes)
@@ -179,9 +179,9 @@ def _summary(outcome: Outcome, team: Team) -> dict[str, Any]:
         "name": case.name,
         "status": outcome.status,
         "headline": first_words,
-        "stopped_by": team.stop.reason,
+        "stopped_by": workers.stop.reason,
         "method": outcome.method,
-        "ranks": team.size,
+        "ranks": workers.size,
         "scenarios": outcome.scenarios,
         "currency": case.currency + (" a year" if case.economics.annualised else ""),
         "cost": solved and solved.cost,
@@ -209,8 +209,8 @@ def _summary(outcome: Outcome, team: Team) -> dict[str, Any]:
         ],
         "notes": notes,
         "tables": ["plan"],
-        "parallel_seconds": round(team.parallel_seconds, 3),
-        "provenance": provenance(case, team.size),
+        "parallel_seconds": round(workers.parallel_seconds, 3),
+        "provenance": provenance(case, workers.size),
     }
     return _without_cost(summary) if is_impossible else summary
 

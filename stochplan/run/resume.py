@@ -20,11 +20,11 @@ from stochplan.model.given import PLAN_COLUMNS
 from stochplan.report.files import write_atomically
 from stochplan.report.result import CASE_FILE
 from stochplan.run.provenance import case_fingerprint
+from stochplan.solve.backends.stop import Stop
 from stochplan.solve.checkpoint import checkpoint_bytes, read_checkpoint, signature
 from stochplan.solve.driver import new_state
 from stochplan.solve.search import Settings
 from stochplan.solve.state import State
-from stochplan.solve.stop import Stop
 
 log = logging.getLogger("stochplan")
 

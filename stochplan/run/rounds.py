@@ -32,12 +32,12 @@ from stochplan.run.results import Outcome, Run, save_plan
 from stochplan.run.resume import Checkpointer
 from stochplan.run.settling import Settled, check, settle
 from stochplan.run.solving import UNCLOSED, solve_model
+from stochplan.solve.backends.highs import SolverFailure
+from stochplan.solve.backends.stop import Stop, Stopped
 from stochplan.solve.driver import GRACE_SECONDS
-from stochplan.solve.first_stage import cheapest
-from stochplan.solve.highs import SolverFailure
+from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.search import LEAST_GAP, Candidate, Search, Settings
 from stochplan.solve.state import State, relative_gap
-from stochplan.solve.stop import Stop, Stopped
 
 log = logging.getLogger("stochplan")
 
@@ -71,7 +71,7 @@ def plan_in_rounds(run: Run, model: Model, settings: Settings, state: State, ac_
         checkpointer.save()
         with run.phase("solve"):
             gap = settings.gap * (GAP_SHARE_WITH_MARGINS if adjustments.margins else 1.0)
-            search = Search(model.program, run.team, replace(settings, gap=gap), state, checkpointer.save_if_due)
+            search = Search(model.program, run.workers, replace(settings, gap=gap), state, checkpointer.save_if_due)
             solved = solve_model(model, search)
         checkpointer.save()
         if solved.assessment is None:
@@ -80,7 +80,7 @@ def plan_in_rounds(run: Run, model: Model, settings: Settings, state: State, ac_
         try:
             settled = _settle(run, solved, search.is_conic)
             outcome = _as_settled(solved, settled.assessment, settings.gap)
-            room = {} if has_looked_for_room else _hidden_room(solved, settled, run.team.stop)
+            room = {} if has_looked_for_room else _hidden_room(solved, settled, run.workers.stop)
         except Stopped:
             return best or _unsettled(run, solved)
         best, has_looked_for_room = outcome if _is_sound(outcome) else best, True
@@ -89,7 +89,7 @@ def plan_in_rounds(run: Run, model: Model, settings: Settings, state: State, ac_
             margins, is_looser = _next_margins(solved, outcome, settled, room)
         factor = adjustments.penalty_factor if is_looser else _next_penalty_factor(solved, outcome)
         following = Adjustments(margins, factor)
-        if following == adjustments or run.team.stop.reason:
+        if following == adjustments or run.workers.stop.reason:
             if following != adjustments and best is not outcome:
                 outcome.status = "stopped"
                 outcome.notes.append("No time was left to solve again with the corrections of the AC check.")
@@ -223,7 +223,7 @@ def _stopped(best: Outcome, last: Outcome) -> Outcome:
 def _unsettled(run: Run, solved: Outcome) -> Outcome:
     """What can still be said of a plan when the time has ended: its AC check, in the model that chose it."""
     assert solved.assessment
-    solved.status, stop = "stopped", run.team.stop
+    solved.status, stop = "stopped", run.workers.stop
     stop.grace(GRACE_SECONDS)
     try:
         if solved.model.declared.case.ac.check and solved.assessment.ac is None:

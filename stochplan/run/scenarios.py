@@ -9,12 +9,12 @@ from scenario_gen.reduction import ScenarioSet, reduce_scenarios, typical_days
 from stochplan.case.base import Series
 from stochplan.case.method import TYPICAL_DAYS
 from stochplan.model.assemble import Model
-from stochplan.solve.team import Team
+from stochplan.solve.backends.workers import Workers
 
 STARTING_COUNT = 40
 
 
-def initial_scenarios(model: Model, team: Team | None = None) -> ScenarioSet:
+def initial_scenarios(model: Model, workers: Workers | None = None) -> ScenarioSet:
     """The scenarios that the case asks for; under `auto`, those to start from."""
     table, data = model.declared.case.scenarios, model.data
     count = {"auto": STARTING_COUNT + table.extremes, "all": len(data)}.get(table.count, table.count)
@@ -32,9 +32,9 @@ def initial_scenarios(model: Model, team: Team | None = None) -> ScenarioSet:
     demand = [each.name for each in model.declared.profiles if each.name.startswith(("ev", "load"))]
     options: dict = {"steps": table.length_hours, "extremes": table.extremes, "seed": model.declared.case.seed}
     options["extreme_by"] = data[demand] if demand else None
-    if team is None:
+    if workers is None:
         return reduce_scenarios(data, count, **options)
-    return ScenarioSet(data, team.each(_labels_on_last_rank, data, count, options)[-1], table.length_hours)
+    return ScenarioSet(data, workers.each(_labels_on_last_rank, data, count, options)[-1], table.length_hours)
 
 
 def scenario_tables(scenarios: ScenarioSet, labels: np.ndarray | None = None) -> dict[str, pd.DataFrame]:
@@ -49,6 +49,6 @@ def _sunshine(model: Model) -> np.ndarray | None:
     return None
 
 
-def _labels_on_last_rank(team: Team, data: pd.DataFrame, count: int, options: dict) -> np.ndarray:
+def _labels_on_last_rank(workers: Workers, data: pd.DataFrame, count: int, options: dict) -> np.ndarray:
     """That rank has had the time to import scikit-learn."""
-    return reduce_scenarios(data, count, **options).labels if team.rank == team.size - 1 else np.zeros(0)
+    return reduce_scenarios(data, count, **options).labels if workers.rank == workers.size - 1 else np.zeros(0)

@@ -16,8 +16,8 @@ from stochplan.assess.plans import plan_solution
 from stochplan.model.assemble import Model, build_model
 from stochplan.model.declarations import Adjustments
 from stochplan.run.results import Run
+from stochplan.solve.backends.highs import SolverFailure
 from stochplan.solve.driver import operate
-from stochplan.solve.highs import SolverFailure
 
 log = logging.getLogger("stochplan")
 
@@ -33,10 +33,10 @@ def settle(run: Run, model: Model, plan: pd.DataFrame, operated: Callable[[Asses
     """`model` has no margins, and allows any plan. `operated` gets each pass over the hours before its AC check."""
     case = model.declared.case
     tightenings = loosenings = 0
-    solution = plan_solution(model, plan, run.team.stop)
+    solution = plan_solution(model, plan, run.workers.stop)
     while True:
         with run.phase("evaluate"):
-            assessment = Assessment(model, operate(model.program, run.team, solution, case.solve.gap))
+            assessment = Assessment(model, operate(model.program, run.workers, solution, case.solve.gap))
         operated(assessment)
         margins, correction = dict(model.declared.adjustments.margins), check(run, assessment)
         # Taking back room that was given is part of giving it, so it has rounds of its own.
@@ -58,13 +58,13 @@ def check(run: Run, assessment: Assessment) -> Correction:
     if not table.check:
         return Correction()
     with run.phase("ac"):
-        checked = assessment.check_ac(run.team.stop)
+        checked = assessment.check_ac(run.workers.stop)
         log.info(
             f"AC check: {checked.summary['hours_in_violation']} of "
             f"{counted(checked.summary['hours'], 'hour')} in violation, "
             f"voltage error {checked.summary['max_voltage_error_pu']:.5f} p.u."
         )
         try:
-            return correct(assessment, checked, run.team.stop) if table.rounds else Correction()
+            return correct(assessment, checked, run.workers.stop) if table.rounds else Correction()
         except SolverFailure:  # no correction is worth the loss of the plan
             return Correction()

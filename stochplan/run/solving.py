@@ -11,10 +11,10 @@ from stochplan.assess.plans import built_remedies, trimmed, without, without_dus
 from stochplan.assess.shortfall import breaks_limits
 from stochplan.model.assemble import Model
 from stochplan.run.results import Outcome
+from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.driver import solve
 from stochplan.solve.search import Candidate, Search, Solution
 from stochplan.solve.state import relative_gap
-from stochplan.solve.stop import Stopped
 
 # A bound further above a cost than this is no rounding.
 BOUND_TOLERANCE = 1e-5

@@ -23,17 +23,19 @@ from stochplan.run.loading import load_case
 from stochplan.run.planning import settings_of
 from stochplan.run.provenance import provenance
 from stochplan.run.scenarios import STARTING_COUNT, initial_scenarios
+from stochplan.solve.backends.stop import Stopped
+from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state, operate, solve
 from stochplan.solve.search import Search, Solution
-from stochplan.solve.stop import Stopped
-from stochplan.solve.team import Team
 
 log = logging.getLogger("stochplan")
 
 STUDY_FORMAT = 1
 
 
-def value_study(team: Team, source: str, overrides: Mapping[str, Any], out: Path, overwrite: bool) -> dict[str, Any]:
+def value_study(
+    workers: Workers, source: str, overrides: Mapping[str, Any], out: Path, overwrite: bool
+) -> dict[str, Any]:
     """Three costs on one scenario set: with perfect information, of the stochastic plan, and of the mean-value plan."""
     case = load_case(source, overrides)
     if case.scenarios.count == "auto":
@@ -50,11 +52,11 @@ def value_study(team: Team, source: str, overrides: Mapping[str, Any], out: Path
                 f"{source}: fleets have no mean, so this study cannot take them. Use `stochplan validate`."
             )
         try:
-            search, solution = _solve(team, model)
-            naive = search.evaluate(mean_value_plan(program, gap, team.stop))
-            naive_year = operate(program, team, naive.plan, gap)
+            search, solution = _solve(workers, model)
+            naive = search.evaluate(mean_value_plan(program, gap, workers.stop))
+            naive_year = operate(program, workers, naive.plan, gap)
             log.info(f"planning each of {len(search.costing.scenarios)} scenarios alone")
-            informed = perfect_information(team, program, search.costing.scenarios, gap)
+            informed = perfect_information(workers, program, search.costing.scenarios, gap)
         except Stopped:
             return {"status": "stopped"}
         assert solution.solved and solution.year
@@ -69,11 +71,11 @@ def value_study(team: Team, source: str, overrides: Mapping[str, Any], out: Path
             "full_year_cost": {"stochastic_plan": solution.year.cost, "mean_value_plan": naive_year.cost},
         }
         plans = {"stochastic_plan": plan_table(model, solution.plan), "mean_value_plan": plan_table(model, naive.plan)}
-        return _save(team, case, out, "value", summary, plans)
+        return _save(workers, case, out, "value", summary, plans)
 
 
 def validation_study(
-    team: Team,
+    workers: Workers,
     source: str,
     overrides: Mapping[str, Any],
     plan: Path,
@@ -98,7 +100,7 @@ def validation_study(
         try:
             for draw, seed in enumerate(np.random.SeedSequence(case.seed).generate_state(draws).tolist()):
                 drawn = load_case(source, {**overrides, **variants[draw % len(variants)], "seed": seed})
-                rows.append({"draw": draw, "seed": seed, **_replicate(team, drawn, table, with_gap)})
+                rows.append({"draw": draw, "seed": seed, **_replicate(workers, drawn, table, with_gap)})
                 log.info(f"draw {draw + 1} of {draws}: the plan costs {rows[-1]['cost']:,.0f}")
         except Stopped:
             if len(rows) < 2:
@@ -116,30 +118,30 @@ def validation_study(
             summary["warnings"] = [
                 "Every draw costs the same: nothing in this case is random. Give other years by --vary."
             ]
-        return _save(team, case, out, "validation", summary, {"draws": pd.DataFrame(rows)}, len(rows) == draws)
+        return _save(workers, case, out, "validation", summary, {"draws": pd.DataFrame(rows)}, len(rows) == draws)
 
 
-def _replicate(team: Team, case: Case, table: pd.DataFrame, with_gap: bool) -> dict[str, float]:
+def _replicate(workers: Workers, case: Case, table: pd.DataFrame, with_gap: bool) -> dict[str, float]:
     inputs = Inputs(case)
     model = build_model(inputs, Adjustments(any_plan=True))
-    figures = {"cost": operate(model.program, team, plan_solution(model, table, team.stop), case.solve.gap).cost}
+    figures = {"cost": operate(model.program, workers, plan_solution(model, table, workers.stop), case.solve.gap).cost}
     if with_gap:
-        solution = _solve(team, build_model(inputs))[1]
+        solution = _solve(workers, build_model(inputs))[1]
         if not solution.bound_holds_for_year:
             raise InputError("A bound on k-means scenarios does not hold with hourly prices. Use --scenarios auto.")
         figures["lower_bound"] = solution.lower_bound
     return figures
 
 
-def _solve(team: Team, model: Model) -> tuple[Search, Solution]:
+def _solve(workers: Workers, model: Model) -> tuple[Search, Solution]:
     settings = settings_of(model.declared.case)
-    state = new_state(model.program, initial_scenarios(model, team).labels, settings)
-    search = Search(model.program, team, settings, state, lambda: None)
+    state = new_state(model.program, initial_scenarios(model, workers).labels, settings)
+    search = Search(model.program, workers, settings, state, lambda: None)
     try:
         solution = solve(search)
     except NoFeasiblePlan as error:
         raise InputError(*(f"The case has no feasible plan: {line}" for line in str(error).splitlines())) from None
-    if team.stop.reason:
+    if workers.stop.reason:
         raise Stopped
     return search, solution
 
@@ -149,7 +151,7 @@ def _range(lower: float, upper: float) -> dict[str, float]:
 
 
 def _save(
-    team: Team,
+    workers: Workers,
     case: Case,
     out: Path,
     name: str,
@@ -160,5 +162,5 @@ def _save(
     summary = {"format": STUDY_FORMAT, "status": "solved" if whole else "stopped", **summary}
     for table_name, table in tables.items():
         write_atomically(out / f"{table_name}.csv", csv_text(table))
-    write_atomically(out / f"{name}.json", json_text(summary | {"provenance": provenance(case, team.size)}))
+    write_atomically(out / f"{name}.json", json_text(summary | {"provenance": provenance(case, workers.size)}))
     return summary

@@ -11,7 +11,7 @@ import numpy as np
 
 from stochplan.errors import InputError
 from stochplan.model.program import Program
-from stochplan.solve.cuts import Cuts
+from stochplan.solve.recourse.cuts import Cuts
 from stochplan.solve.state import State
 
 CHECKPOINT_FORMAT = 1

@@ -7,19 +7,25 @@ import numpy as np
 
 from stochplan.errors import InputError
 from stochplan.model.program import Program
-from stochplan.solve.benders import relax_by_benders
-from stochplan.solve.cuts import Cuts
-from stochplan.solve.extensive import solve_extensive_form
-from stochplan.solve.first_stage import cheapest
-from stochplan.solve.hedging import relax_by_hedging
-from stochplan.solve.integer import integer_rounds, quick_plan
+from stochplan.solve.backends.stop import Stopped
+from stochplan.solve.backends.workers import Workers
+from stochplan.solve.master.first_stage import cheapest
+from stochplan.solve.master.integer import integer_rounds, quick_plan
+from stochplan.solve.methods.extensive import solve_extensive_form
+from stochplan.solve.methods.hedging import relax_by_hedging
+from stochplan.solve.methods.l_shaped import relax_by_benders
+from stochplan.solve.partition.refine import split_clusters
+from stochplan.solve.partition.scenarios import (
+    cluster_means,
+    coarsened,
+    every_run,
+    means_bound_from_below,
+    similar_sets,
+)
 from stochplan.solve.pricing import operate_by_prices, solve_by_prices
-from stochplan.solve.refine import split_clusters
-from stochplan.solve.scenarios import cluster_means, coarsened, every_run, means_bound_from_below, similar_sets
+from stochplan.solve.recourse.cuts import Cuts
 from stochplan.solve.search import Candidate, Search, Settings, Solution
 from stochplan.solve.state import State, relative_gap
-from stochplan.solve.stop import Stopped
-from stochplan.solve.team import Team
 
 RELAXATIONS = {"ph": relax_by_hedging, "benders": relax_by_benders}
 COST_TERMS = 120
@@ -65,10 +71,12 @@ def solve(search: Search) -> Solution:
         return _conclude_in_haste(search)
 
 
-def operate(program: Program, team: Team, plan: np.ndarray, gap: float) -> Candidate:
+def operate(program: Program, workers: Workers, plan: np.ndarray, gap: float) -> Candidate:
     """A given plan's cost and outputs over all runs. `gap` matters only where that takes a search."""
     settings = Settings(gap=gap)
-    search = Search(program, team, settings, new_state(program, np.arange(len(program.data)), settings), lambda: None)
+    search = Search(
+        program, workers, settings, new_state(program, np.arange(len(program.data)), settings), lambda: None
+    )
     if program.blocks:
         return operate_by_prices(search, plan)
     return search.evaluate(plan, search.year, detail=True)
@@ -157,9 +165,9 @@ def _split(search: Search, whole: Candidate, reduced: Candidate, regroup: bool =
     """Go on with finer clusters. Says whether any was worth splitting."""
     program, labels, scenarios = search.program, search.state.labels, search.costing.scenarios
     weights = program.weights / len(labels)
-    hidden = np.bincount(labels, weights @ whole.operated.sweep.cost)
-    hidden -= np.bincount(scenarios.cluster, program.weights @ reduced.operated.sweep.cost * scenarios.probability)
-    gradient = np.tensordot(weights, whole.operated.sweep.data_gradient, 1)
+    hidden = np.bincount(labels, weights @ whole.operated.results.cost)
+    hidden -= np.bincount(scenarios.cluster, program.weights @ reduced.operated.results.cost * scenarios.probability)
+    gradient = np.tensordot(weights, whole.operated.results.data_gradient, 1)
     allowed = 0.05 * search.gap * abs(whole.cost) * (1 - program.risk.weight)
     search.state.labels = split_clusters(program, labels, gradient, hidden, allowed, max(LEAST_SPLITS, len(hidden)))
     has_split = search.state.labels.max() > labels.max()

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from stochplan.model.program import Program
-from stochplan.solve.costing import Costing, Operated, nudged
-from stochplan.solve.cuts import Cuts, Owners
-from stochplan.solve.master import RelaxedMaster
-from stochplan.solve.scenarios import Scenarios, every_run
+from stochplan.solve.backends.workers import Workers
+from stochplan.solve.master.problems import RelaxedMaster
+from stochplan.solve.partition.scenarios import Scenarios, every_run
+from stochplan.solve.recourse.costing import Costing, Operated, nudged
+from stochplan.solve.recourse.cuts import CostToGo, Cuts
 from stochplan.solve.state import State, relative_gap
-from stochplan.solve.team import Team
 
 log = logging.getLogger("stochplan")
 
@@ -55,14 +55,14 @@ class Solution:
 
 class Search:
     def __init__(
-        self, program: Program, team: Team, settings: Settings, state: State, save: Callable[[], None]
+        self, program: Program, workers: Workers, settings: Settings, state: State, save: Callable[[], None]
     ) -> None:
         """`save` is called whenever the state is consistent."""
-        self.program, self.first, self.team, self.stop = program, program.first, team, team.stop
+        self.program, self.first, self.workers, self.stop = program, program.first, workers, workers.stop
         self.settings, self.state, self._save = settings, state, save
         self.gap = max(settings.gap, LEAST_GAP)
-        self.owners = Owners.of(program, int(state.run_group.max()) + 1)
-        self.master = RelaxedMaster(self.first, self.owners)
+        self.thetas = CostToGo.of(program, int(state.run_group.max()) + 1)
+        self.master = RelaxedMaster(self.first, self.thetas)
         self.tried: dict[bytes, np.ndarray] = {}
         """The plans that were evaluated on the present scenarios."""
         self.incumbent: Candidate | None = None
@@ -79,14 +79,14 @@ class Search:
         return self.costing_of(every_run(self.program))
 
     def costing_of(self, scenarios: Scenarios) -> Costing:
-        return Costing(self.team, self.program, scenarios, self.state.run_group, self.gap / 20)
+        return Costing(self.workers, self.program, scenarios, self.state.run_group, self.gap / 20)
 
     def regroup(self, run_group: np.ndarray) -> None:
         """Start again with other groups. The bound stays, but the cuts belong to the old ones."""
         state = self.state
         state.run_group, state.cuts, state.has_regrouped = run_group, Cuts.none(self.first.links.size), True
-        self.owners = Owners.of(self.program, int(run_group.max()) + 1)
-        self.master = RelaxedMaster(self.first, self.owners)
+        self.thetas = CostToGo.of(self.program, int(run_group.max()) + 1)
+        self.master = RelaxedMaster(self.first, self.thetas)
         self.year.set_groups(run_group)
 
     def work_on(self, costing: Costing) -> None:
@@ -109,14 +109,14 @@ class Search:
     def learn(self, cuts: Cuts, links: np.ndarray | None = None) -> None:
         """Pool the cuts, but none that adds nothing at the `links` where they were made."""
         if links is not None:
-            known = self.state.cuts.highest(links, len(self.owners.weight))[cuts.owner]
+            known = self.state.cuts.highest(links, len(self.thetas.weight))[cuts.owner]
             cuts = cuts[cuts.at(links) - 1e-10 * np.abs(cuts.at(links)) > known]
         self.state.cuts += cuts
 
     def estimate(self, plan: np.ndarray) -> float:
         """What the cuts say that a plan costs at least."""
         return float(
-            self.first.cost @ plan + self.owners.weight @ self.state.cuts.terms(plan[self.first.links], self.owners)
+            self.first.cost @ plan + self.thetas.weight @ self.state.cuts.terms(plan[self.first.links], self.thetas)
         )
 
     def evaluate(self, plan: np.ndarray, costing: Costing | None = None, detail: bool = False) -> Candidate:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stochplan.solve.cuts import Cuts
+from stochplan.solve.recourse.cuts import Cuts
 
 
 @dataclass

@@ -19,14 +19,14 @@ import numpy as np
 
 from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.program import NONE, Program
-from stochplan.solve.extensive import solve_extensive_form
-from stochplan.solve.first_stage import cheapest
-from stochplan.solve.master import Bounds
+from stochplan.solve.backends.stop import Stopped
+from stochplan.solve.master.first_stage import cheapest
+from stochplan.solve.master.problems import Bounds
+from stochplan.solve.methods.extensive import solve_extensive_form
 from stochplan.solve.pricing.hedging import Hedging
 from stochplan.solve.pricing.proposals import best_by_cuts, dive, near, probed
 from stochplan.solve.pricing.repair import Repair
 from stochplan.solve.search import Candidate, Search, Solution
-from stochplan.solve.stop import Stopped
 
 # By round, the effort multiplies these counts and the softness divides the stiffness.
 STEPS, STEPS_PER_CUT, DIVE_STEPS, REPAIR_SWEEPS = 40, 10, 5, 16

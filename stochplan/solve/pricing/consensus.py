@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from stochplan.model.program import Constraints, FirstStage
-from stochplan.solve import highs
-from stochplan.solve.first_stage import money_unit
-from stochplan.solve.master import Bounds
+from stochplan.solve.backends import highs
+from stochplan.solve.master.first_stage import money_unit
+from stochplan.solve.master.problems import Bounds
 
 # Where the worth of a link is sampled, as shares of its size on either side of its last value.
 OFFSETS = np.geomspace(3e-4, 2.0, 14)

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from stochplan.model.program import NONE
-from stochplan.solve.costing import cuts_from
-from stochplan.solve.first_stage import money_unit
-from stochplan.solve.master import Bounds
+from stochplan.solve.master.first_stage import money_unit
+from stochplan.solve.master.problems import Bounds
+from stochplan.solve.partition.scenarios import every_run
 from stochplan.solve.pricing.consensus import consensus
 from stochplan.solve.pricing.market import Market
 from stochplan.solve.pricing.penalty import Penalty
 from stochplan.solve.pricing.subproblem import Pull, Reply, quantity_sizes
-from stochplan.solve.scenarios import every_run
+from stochplan.solve.recourse.costing import cuts_from
 from stochplan.solve.search import Candidate, Search
 
 NOISE_SHARE = 0.1
@@ -45,7 +45,7 @@ class Hedging:
 
     def __init__(self, search: Search, plan: np.ndarray, is_fixed: bool = False) -> None:
         self.search, self.first, self.plan = search, search.first, plan
-        self.market = market = Market(search.team, search.program)
+        self.market = market = Market(search.workers, search.program)
         program, self.resources = search.program, market.blocks.resources
         self.width, links = len(self.resources.link), self.first.links.shape[1]
         self._period = np.repeat([each.period for each in program.slices], len(program.data))

@@ -7,12 +7,12 @@ import numpy as np
 
 from stochplan.model.blocks import Blocks
 from stochplan.model.program import NONE, Program
-from stochplan.solve.costing import Operated, expected_parts
+from stochplan.solve.backends.workers import Workers
+from stochplan.solve.partition.scenarios import every_run
 from stochplan.solve.pricing.penalty import Penalty, gainful_moves
 from stochplan.solve.pricing.subproblem import Pull, Reply, Subproblem
-from stochplan.solve.scenarios import every_run
-from stochplan.solve.sweep import Sweep
-from stochplan.solve.team import Team
+from stochplan.solve.recourse.costing import Operated, expected_parts
+from stochplan.solve.recourse.passes import Pass
 
 BATCHES = 6
 MOST_SLOTS_AT_ONCE = 150_000
@@ -22,9 +22,9 @@ NOISE_ROWS = 256
 class Market:
     """Rank 0's handle. Arrays are subproblems by resources, or by quantities: the resources and then the links."""
 
-    def __init__(self, team: Team, program: Program) -> None:
+    def __init__(self, workers: Workers, program: Program) -> None:
         assert program.blocks
-        self._team, self._program, self.blocks = team, program, program.blocks
+        self._workers, self._program, self.blocks = workers, program, program.blocks
         self.count, resources = len(program.slices) * len(program.data), program.blocks.resources
         self.is_used = np.zeros((self.count, len(resources.link)), dtype=bool)
         """Whether any block has a slot for it."""
@@ -33,7 +33,7 @@ class Market:
         links = np.isin(np.arange(program.first.links.shape[1]), program.recourse.input_link)
         self.is_copied = np.hstack([self.is_used & (resources.column != NONE), np.tile(links, (self.count, 1))])
         """Whether the linear rest has a copy of it."""
-        team.each(_open, program, self.is_copied)
+        workers.each(_open, program, self.is_copied)
         self.use = self._rows(_Desk.use)
 
     def sweep(self, penalty: Penalty, noise: np.ndarray, which: np.ndarray | None = None, share: float = 1.0) -> None:
@@ -57,12 +57,12 @@ class Market:
         """The present schedules, with the last solutions of the linear rest."""
         program, parts = self._program, self._merged(_Desk.operated)
         shape = (len(program.slices), len(program.data))
-        by_array = zip(*(each.sweep.arrays() for each in parts), strict=True)
-        sweep = Sweep(*(np.concatenate(each).reshape(*shape, *each[0].shape[2:]) for each in by_array))
+        by_array = zip(*(each.results.arrays() for each in parts), strict=True)
+        results = Pass(*(np.concatenate(each).reshape(*shape, *each[0].shape[2:]) for each in by_array))
         schedules = np.empty((len(self.blocks.subproblem), self.blocks.slots(np.zeros(0, dtype=int)).shape[1]))
-        for own, values in self._team.each(_call, _Desk.schedules, ()):
+        for own, values in self._workers.each(_call, _Desk.schedules, ()):
             schedules[own] = values
-        return Operated(expected_parts(program, every_run(program), sweep), sweep, schedules=schedules)
+        return Operated(expected_parts(program, every_run(program), results), results, schedules=schedules)
 
     def restore(self, schedules: np.ndarray | None) -> None:
         assert schedules is not None
@@ -77,23 +77,23 @@ class Market:
         """Go on with more exact blocks. Says whether there are any."""
         if finer := self.blocks.refined():
             self.blocks = finer
-            self._team.each(_call, _Desk.refine, ())
+            self._workers.each(_call, _Desk.refine, ())
         return finer is not None
 
     def _rows(self, method: Callable[..., Any], *arguments: Any) -> np.ndarray:
         return np.array(self._merged(method, *arguments))
 
     def _merged(self, method: Callable[..., Any], *arguments: Any) -> list[Any]:
-        answers = self._team.each(_call, method, arguments)
+        answers = self._workers.each(_call, method, arguments)
         return [answers[number % len(answers)][number // len(answers)] for number in range(self.count)]
 
 
 class _Desk:
     """One rank's share. Each subproblem draws its own random numbers, so results do not depend on the ranks."""
 
-    def __init__(self, team: Team, program: Program, is_copied: np.ndarray) -> None:
+    def __init__(self, workers: Workers, program: Program, is_copied: np.ndarray) -> None:
         assert program.blocks
-        self._team, self._own = team, np.arange(team.rank, len(is_copied), team.size)
+        self._workers, self._own = workers, np.arange(workers.rank, len(is_copied), workers.size)
         self._blocks: Blocks = program.blocks
         self._rests = [Subproblem(program, at, np.flatnonzero(is_copied[at])) for at in self._own.tolist()]
         self._random = [np.random.default_rng(at) for at in self._own]
@@ -118,7 +118,7 @@ class _Desk:
         is_due = draws[:, 0] < share if share else (self._schedules == self._blocks.idle(self._members)).all(axis=1)
         order = order[(which[self._own][self._place] & is_due)[order]]
         for batch in np.split(order, np.searchsorted(draws[order, 0], np.arange(1, BATCHES) / BATCHES)):
-            self._team.check_stop()
+            self._workers.check_stop()
             moves = []
             entering = own.change(use, steps) / steps
             for rows in self._chunks(batch):
@@ -141,7 +141,7 @@ class _Desk:
     def solve(self, pull: Pull, which: np.ndarray | None) -> list[Reply]:
         replies = []
         for at, rest in zip(self._own, self._rests, strict=True):
-            self._team.check_stop()
+            self._workers.check_stop()
             own = Pull(*(each[at] for each in pull))
             replies.append(rest.solve(own) if which is None or which[at] else Reply(own.centre, own.up, np.zeros(())))
         return replies
@@ -149,7 +149,7 @@ class _Desk:
     def least_costs(self, prices: np.ndarray) -> np.ndarray:
         own, costs = prices[self._own].ravel(), np.zeros(len(self._members))
         for rows in self._chunks(np.arange(len(costs))):
-            self._team.check_stop()
+            self._workers.check_stop()
             costs[rows] = self._blocks.least_costs(self._members[rows], own[self._slots[rows]], self._schedules[rows])
         return np.bincount(self._place, costs, len(self._own))
 
@@ -178,9 +178,9 @@ class _Desk:
         return (rows[start : start + size] for start in range(0, len(rows), size))
 
 
-def _open(team: Team, program: Program, is_copied: np.ndarray) -> None:
-    team.memory["market"] = _Desk(team, program, is_copied)
+def _open(workers: Workers, program: Program, is_copied: np.ndarray) -> None:
+    workers.memory["market"] = _Desk(workers, program, is_copied)
 
 
-def _call(team: Team, method: Callable[..., Any], arguments: tuple) -> Any:
-    return method(team.memory["market"], *arguments)
+def _call(workers: Workers, method: Callable[..., Any], arguments: tuple) -> Any:
+    return method(workers.memory["market"], *arguments)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from stochplan.model.program import Constraints
-from stochplan.solve import highs
-from stochplan.solve.master import Bounds, solve_integer_master
+from stochplan.solve.backends import highs
+from stochplan.solve.master.problems import Bounds, solve_integer_master
 from stochplan.solve.pricing.hedging import Hedging
 from stochplan.solve.search import Search
 from stochplan.solve.state import relative_gap
@@ -42,7 +42,7 @@ def probed(hedging: Hedging, propose: Callable[[], np.ndarray | None]) -> np.nda
 def best_by_cuts(search: Search) -> np.ndarray | None:
     """Raises the bound to that of the integer master."""
     start = search.incumbent.plan if search.incumbent else None
-    arguments = (search.owners, search.state.cuts, search.gap / 10, search.stop, start)
+    arguments = (search.thetas, search.state.cuts, search.gap / 10, search.stop, start)
     plans, bound = solve_integer_master(search.first, *arguments, lambda got: search.has_reached(0.0, got), MOST_NODES)
     search.raise_bound(bound)
     return plans[0] if plans else None
@@ -70,7 +70,7 @@ def near(hedging: Hedging, bounds: Bounds) -> np.ndarray | None:
     prices[:, 2:] += (hedging.is_copied_link * insurance / np.maximum(centre[links], 1e-3 * hedging.link_size))[:, None]
     cost = np.append(first.cost, prices)
     stabilised = replace(first, constraints=wider, cost_parts={"": cost})
-    arguments = (search.owners, search.state.cuts, search.gap / 20, search.stop, None)
+    arguments = (search.thetas, search.state.cuts, search.gap / 20, search.stop, None)
     plans = solve_integer_master(stabilised, *arguments, lambda _: False, MOST_NODES // 10)[0]
     return plans[0][: len(limits.lower)] if plans else None
 

@@ -10,7 +10,7 @@ from itertools import chain
 import numpy as np
 
 from stochplan.errors import NoFeasiblePlan
-from stochplan.solve.first_stage import cheapest
+from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.pricing.hedging import Hedging
 from stochplan.solve.pricing.penalty import Penalty
 from stochplan.solve.pricing.room import Room

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from stochplan.model.program import NONE, Constraints, FirstStage, Program, RiskAversion
-from stochplan.solve import highs
-from stochplan.solve.costing import Operated
-from stochplan.solve.extensive import extensive_form, operated_by
-from stochplan.solve.first_stage import money_unit
-from stochplan.solve.scenarios import every_run
+from stochplan.solve.backends import highs
+from stochplan.solve.master.first_stage import money_unit
+from stochplan.solve.methods.extensive import extensive_form, operated_by
+from stochplan.solve.partition.scenarios import every_run
+from stochplan.solve.recourse.costing import Operated
 
 # The proximal term's breakpoints, as shares of each quantity's size. The last piece has no end.
 BREAKPOINTS = np.array([0.0, 0.001, 0.004, 0.015, 0.05, 0.2, 1.0])

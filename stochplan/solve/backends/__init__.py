@@ -1,0 +1,1 @@
+"""Solvers, mpi-sppy, MPI ranks and stopping."""

@@ -1,0 +1,145 @@
+"""HiGHS, fed with matrices."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from stochplan.model.program import Constraints
+from stochplan.solve.backends.stop import Stop
+
+OPTIMAL = highspy.HighsModelStatus.kOptimal
+INFEASIBLE = (highspy.HighsModelStatus.kInfeasible, highspy.HighsModelStatus.kUnboundedOrInfeasible)
+PATIENCE_SECONDS = 1.5
+OTHER_WAYS = (
+    ("presolve", "on"),
+    ("simplex_scale_strategy", 2),
+    ("simplex_strategy", 4),
+    ("solver", "ipm"),
+    ("presolve", "off"),
+)
+
+
+class SolverFailure(RuntimeError):
+    """A problem that always has an optimum was not solved."""
+
+
+@dataclass
+class MipResult:
+    bound: float = -math.inf
+    cost: float = math.inf
+    solutions: list[np.ndarray] = field(default_factory=list)
+    """Each improving solution, the best last."""
+    is_infeasible: bool = False
+
+
+def load(constraints: Constraints, cost: np.ndarray, *, integer: bool = False, **options: Any) -> highspy.Highs:
+    highs = highspy.Highs()
+    for name, value in {"output_flag": False, "threads": 1, **options}.items():
+        highs.setOptionValue(name, value)
+    matrix = sparse.csc_array(constraints.matrix)
+    status = highs.passModel(
+        *matrix.shape[::-1],
+        matrix.nnz,
+        int(highspy.MatrixFormat.kColwise),
+        int(highspy.ObjSense.kMinimize),
+        0.0,
+        cost,
+        constraints.lower,
+        constraints.upper,
+        constraints.row_lower,
+        constraints.row_upper,
+        matrix.indptr.astype(np.int32),
+        matrix.indices.astype(np.int32),
+        matrix.data,
+        (constraints.integer & integer).astype(np.int32),
+    )
+    if status == highspy.HighsStatus.kError:
+        raise SolverFailure("HiGHS refused the model")
+    return highs
+
+
+def add_rows(highs: highspy.Highs, matrix: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
+    highs.addRows(len(lower), lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+
+
+def solve_lp(highs: highspy.Highs) -> None:
+    """Solve from the basis at hand. Where that fails numerically, start again in other ways."""
+    highs.run()
+    if highs.getModelStatus() == OPTIMAL:
+        return
+    for name, value in OTHER_WAYS:
+        before = highs.getOptionValue(name)[1]
+        highs.setOptionValue(name, value)
+        highs.clearSolver()
+        highs.run()
+        highs.setOptionValue(name, before)
+        if highs.getModelStatus() == OPTIMAL:
+            return
+    raise SolverFailure(f"HiGHS ended a linear program as '{highs.modelStatusToString(highs.getModelStatus())}'")
+
+
+def solve_mip(
+    highs: highspy.Highs,
+    gap: float,
+    stop: Stop,
+    *,
+    start: np.ndarray | None = None,
+    is_enough: Callable[[MipResult], bool] | None = None,
+    watch: Callable[[MipResult], None] | None = None,
+) -> MipResult:
+    """Solve to `gap`, until `is_enough`, or until `stop`. What was found by then is returned.
+
+    HiGHS runs in a thread of its own, since it can go for minutes without asking whether to stop.
+    """
+    result = MipResult()
+
+    def improved(event: Any) -> None:
+        result.solutions = [*result.solutions[-7:], np.array(event.data_out.mip_solution)]
+        result.cost = event.data_out.objective_function_value
+
+    def interrupt(event: Any) -> None:
+        result.bound = max(result.bound, min(event.data_out.mip_dual_bound, result.cost))
+        event.data_in.user_interrupt = stop.is_due or abandoned.is_set() or bool(is_enough and is_enough(result))
+
+    abandoned = threading.Event()
+    highs.setOptionValue("mip_rel_gap", gap)
+    highs.setOptionValue("mip_abs_gap", 1e-9)
+    highs.setOptionValue("time_limit", max(stop.seconds_left, 0.01))
+    highs.cbMipImprovingSolution.subscribe(improved)
+    highs.cbMipInterrupt.subscribe(interrupt)
+    if start is not None:
+        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+    worker = threading.Thread(target=highs.run, name="highs", daemon=True)
+    worker.start()
+    give_up_at = math.inf
+    while worker.is_alive():
+        worker.join(0.1)
+        if watch:
+            watch(result)
+        if stop.is_due:
+            give_up_at = min(give_up_at, time.monotonic() + PATIENCE_SECONDS)
+        if time.monotonic() > give_up_at:
+            abandoned.set()
+            return MipResult(result.bound, result.cost, result.solutions)
+    return _final_result(highs, result)
+
+
+def _final_result(highs: highspy.Highs, result: MipResult) -> MipResult:
+    info, status = highs.getInfo(), highs.getModelStatus()
+    if status in INFEASIBLE:
+        return MipResult(is_infeasible=True)
+    if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
+        result.cost = info.objective_function_value
+        result.solutions.append(np.array(highs.getSolution().col_value))
+    if info.mip_node_count < 0:  # there were no integers
+        result.bound = result.cost if status == OPTIMAL else -math.inf
+    elif math.isfinite(info.mip_dual_bound):
+        result.bound = min(info.mip_dual_bound, result.cost)
+    return result

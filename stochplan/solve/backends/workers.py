@@ -1,0 +1,126 @@
+"""The MPI ranks. Rank 0 runs the algorithm, and hands tasks to all ranks, itself included."""
+
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from stochplan.solve.backends.stop import Stop, Stopped
+
+Arguments = ParamSpec("Arguments")
+T = TypeVar("T")
+CANCEL_TAG = 7
+NO_MPI_CURE = (
+    "Run `pip install mpich`, or load your site's MPI and name its launcher in STOCHPLAN_MPIEXEC. "
+    "One rank needs no MPI."
+)
+
+
+def world() -> Any:
+    """Start MPI, and return the communicator of all ranks. None where there is no MPI library."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        # mpi-sppy does without MPI after an ImportError, but mpi4py raises a RuntimeError for a missing library.
+        sys.modules["mpi4py.MPI"] = None  # type: ignore[assignment]
+        return None
+    return MPI.COMM_WORLD
+
+
+def mpi_version() -> str:
+    """The library that `world` has loaded."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return " ".join(mpi.Get_library_version().strip("\0").splitlines()[0].split()) if mpi else "none"
+
+
+class Workers:
+    def __init__(self, comm: Any, stop: Stop) -> None:
+        """Without a communicator, this process is the only rank."""
+        self.comm, self.stop = comm, stop
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.memory: dict[str, Any] = {}
+        """What tasks keep on this rank between calls."""
+        self.parallel_seconds = 0.0
+        self._cancelled = False
+
+    def each(
+        self, task: Callable[Concatenate["Workers", Arguments], T], *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> list[T]:
+        """On rank 0: run `task` on every rank, and return the results by rank."""
+        started = time.perf_counter()
+        self._broadcast((task, args, kwargs))
+        answers = self._perform(task, args, kwargs)
+        self.parallel_seconds += time.perf_counter() - started
+        for _, reason in answers:
+            if reason:
+                self.stop.request(reason)
+        if any(isinstance(result, Stopped) for result, _ in answers):
+            raise Stopped
+        return [result for result, _ in answers]
+
+    def serve(self) -> Any:
+        """On the other ranks: perform tasks until rank 0 dismisses them, and return its last word."""
+        while True:
+            task, args, kwargs = self._broadcast(None)
+            if task is None:
+                return args
+            self._perform(task, args, kwargs)
+
+    def dismiss(self, last_word: Any = None) -> None:
+        self._broadcast((None, last_word, None))
+
+    def check_stop(self) -> None:
+        """Inside a long task: give up if rank 0 has."""
+        if self.rank == 0:
+            self._pass_on_stop()
+        elif self.comm.iprobe(source=0, tag=CANCEL_TAG):
+            raise Stopped
+        if self._cancelled:
+            raise Stopped
+
+    def abort(self) -> None:
+        """End the whole job over the exception being handled, since the other ranks would wait for ever."""
+        print(f"stochplan: rank {self.rank} failed, which is our fault:", file=sys.stderr)
+        traceback.print_exc()
+        sys.stderr.flush()
+        time.sleep(0.2)  # the launcher must forward the message before it kills the job
+        self.comm.Abort(1)
+
+    def _perform(self, task: Callable[..., Any], args: Any, kwargs: Any) -> list[tuple[Any, str | None]]:
+        self._cancelled = False
+        try:
+            result = task(self, *args, **kwargs)
+        except Stopped as stopped:
+            result = stopped
+        except BaseException:
+            if self.size > 1:
+                self.abort()
+            raise
+        if self.size == 1:
+            return [(result, None)]
+        self._meet(self._pass_on_stop if self.rank == 0 else None)
+        if self.comm.bcast(self._cancelled) and self.rank:
+            self.comm.recv(source=0, tag=CANCEL_TAG)
+        return self.comm.gather((result, self.stop.reason)) or []
+
+    def _pass_on_stop(self) -> None:
+        if not self._cancelled and self.stop.is_due:
+            self._cancelled = True
+            for rank in range(1, self.size):
+                self.comm.send(None, dest=rank, tag=CANCEL_TAG)
+
+    def _broadcast(self, message: Any) -> Any:
+        if self.size == 1:
+            return message
+        self._meet()
+        return self.comm.bcast(message)
+
+    def _meet(self, meanwhile: Callable[[], None] | None = None) -> None:
+        """A barrier that sleeps. MPI's own spins, which starves working ranks on a shared core."""
+        request, started = self.comm.Ibarrier(), time.perf_counter()
+        while not request.Test():
+            if meanwhile:
+                meanwhile()
+            time.sleep(min((time.perf_counter() - started) / 50, 0.005))

@@ -1,0 +1,1 @@
+"""The first stage: its relaxed and integer master problems, and rounding."""

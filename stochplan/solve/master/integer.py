@@ -1,0 +1,176 @@
+"""From the relaxation to an integer plan, and to the bound that proves it.
+
+Most of the gap lies in a few coarse decisions, such as which sites open, while counts of small units round
+at little cost. So the master is first solved with only the coarse ones integer, which gives a bound and a
+pattern. Cuts are then gathered around that pattern, and a small MIP rounds the rest. Where there are many
+assignments, the relaxation itself is rounded first, which often meets the gap without any such search.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stochplan.model.program import Constraints
+from stochplan.solve.master.assignments import find_assignments, settled
+from stochplan.solve.master.first_stage import ROUNDING_NODES
+from stochplan.solve.master.problems import Bounds, solve_integer_master
+from stochplan.solve.methods.l_shaped import best_within
+from stochplan.solve.search import Search
+from stochplan.solve.state import relative_gap
+
+CANDIDATES_PER_ROUND = 3
+CUTS_NEAR_RELAXATION = 5
+PATTERN_ROUNDS = 8
+ROUNDINGS = 3
+RESOLVES = 4
+# A unit that costs this many times the gap is coarse, as is every yes-or-no decision.
+COARSE_GAPS = 4
+
+
+def integer_rounds(search: Search, gap: float) -> None:
+    """Go on until the gap is met, or nothing new turns up."""
+    first, limits = search.first, search.first.constraints
+    assert search.state.best_plan is not None
+    anchors = [search.state.best_plan if search.relaxed_plan is None else search.relaxed_plan]
+    is_dear = np.abs(first.cost) > COARSE_GAPS * gap * abs(search.state.lower_bound)
+    assignments = find_assignments(first)
+    coarse = limits.integer & ((limits.upper <= 1) | is_dear) & ~assignments
+    if assignments.any() and not search.has_reached(gap):
+        _round_assignments(search, assignments, (limits.lower, limits.upper), gap)
+        search.report("rounding", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
+    patterns: set[bytes] = set()
+    master_gap = 0.4 * gap
+    while not search.has_reached(gap):
+        search.stop.check()
+        plans, bound = _solve_master(search, replace(limits, integer=coarse), anchors, master_gap, enough=gap)
+        search.raise_bound(bound)
+        search.stop.check()
+        if search.has_reached(gap):
+            is_fresh = True
+        elif np.array_equal(coarse, limits.integer):
+            is_fresh = _consider(search, plans, gap)
+        elif (pattern := plans[0][coarse].tobytes()) in patterns:
+            coarse, is_fresh = limits.integer, True
+        else:
+            patterns.add(pattern)
+            _round_pattern(search, coarse, plans[0], anchors, gap)
+            is_fresh = True
+        search.report("integer", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
+        if not is_fresh:
+            if master_gap < gap / 50:
+                return
+            master_gap /= 4
+
+
+def quick_plan(search: Search) -> np.ndarray | None:
+    """The best integer plan that the cuts suggest in the time that is left."""
+    anchor = search.state.best_plan if search.relaxed_plan is None else search.relaxed_plan
+    assert anchor is not None
+    limits, assignments = search.first.constraints, find_assignments(search.first)
+    if assignments.any():
+        limits = settled(limits, assignments, search.master.solve(search.state.cuts)[0])
+    plans, _ = _solve_master(search, limits, [anchor], 0.02, most_nodes=ROUNDING_NODES if assignments.any() else None)
+    return plans[0] if plans else None
+
+
+def _round_pattern(
+    search: Search, coarse: np.ndarray, start: np.ndarray, anchors: list[np.ndarray], gap: float
+) -> None:
+    limits = search.first.constraints
+    lower, upper = np.where(coarse, start, limits.lower), np.where(coarse, start, limits.upper)
+    centre = best_within(search, (lower, upper), start, gap / 3, PATTERN_ROUNDS)
+    anchors.append(start)
+    if centre is None:
+        return
+    anchors.append(centre)
+    if (assignments := find_assignments(search.first)).any():
+        _round_assignments(search, assignments, (lower, upper), gap)
+        return
+    near = replace(
+        limits,
+        lower=np.where(limits.integer, np.maximum(lower, np.floor(centre) - 1), lower),
+        upper=np.where(limits.integer, np.minimum(upper, np.ceil(centre) + 1), upper),
+    )
+    nearby = [centre]
+    for _ in range(ROUNDINGS):
+        if not _is_worth_another(search, _rounded(search, near, nearby, gap), gap):
+            return
+
+
+def _rounded(search: Search, near: Constraints, anchors: list[np.ndarray], gap: float) -> list[np.ndarray]:
+    """Whole plans, the best by all cuts first. The master holds few, so each plan that it misjudges joins `anchors`."""
+    found: list[np.ndarray] = []
+    for _ in range(RESOLVES):
+        plans, bound = _solve_master(search, near, anchors, gap / 10, most_nodes=2 * ROUNDING_NODES)
+        found = sorted(found + plans, key=search.estimate)
+        if not plans or search.has_reached(gap / 10, bound):
+            break
+        least = search.estimate(found[0])
+        if relative_gap(least, bound) <= gap / 5 or relative_gap(least, search.state.lower_bound) <= 0.9 * gap:
+            break
+        anchors.append(plans[0])
+    return found
+
+
+def _round_assignments(search: Search, assignments: np.ndarray, bounds: Bounds, gap: float) -> None:
+    """Keep the assignments that the relaxation within `bounds` leaves whole, and search among all else."""
+    for _ in range(ROUNDINGS):
+        search.stop.check()
+        optimum, _ = search.master.solve(search.state.cuts, bounds)
+        near = settled(search.first.constraints, assignments, optimum)
+        plans, _ = _solve_master(search, near, [optimum], gap / 5, most_nodes=ROUNDING_NODES)
+        if not _is_worth_another(search, plans, gap):
+            return
+
+
+def _is_worth_another(search: Search, plans: list[np.ndarray], gap: float) -> bool:
+    """Evaluate a rounded plan. Another rounding helps only if the cuts had misjudged this one."""
+    expected = search.estimate(plans[0]) if plans else 0.0
+    if not _consider(search, plans[:1], gap) or search.has_reached(gap):
+        return False
+    return relative_gap(search.estimate(plans[0]), expected) > gap / 5
+
+
+def _consider(search: Search, plans: list[np.ndarray], gap: float) -> bool:
+    """Evaluate the best few plans that are new and promising. Says whether there was one."""
+    fresh = 0
+    for plan in plans:
+        if fresh == CANDIDATES_PER_ROUND or (fresh and search.has_reached(gap)):
+            break
+        if not fresh or search.incumbent is None or search.estimate(plan) < search.incumbent.cost:
+            fresh += search.consider(plan)
+    return fresh > 0
+
+
+def _solve_master(
+    search: Search,
+    limits: Constraints,
+    anchors: list[np.ndarray],
+    gap: float,
+    enough: float | None = None,
+    most_nodes: int | None = None,
+) -> tuple[list[np.ndarray], float]:
+    """The master over the cuts that matter near the anchors and at every plan tried.
+
+    With `enough`, it ends as soon as its bound proves the incumbent to that gap.
+    """
+    cuts, links = search.state.cuts, search.first.links
+    chosen = [cuts.tightest(anchors[0][links], CUTS_NEAR_RELAXATION)]
+    chosen += [cuts.tightest(plan[links], 2) for plan in anchors[1:]]
+    chosen += [cuts.tightest(plan[links], 1) for plan in search.tried.values()]
+    if enough is not None:
+        search.master.solve(cuts)
+        chosen.append(search.master.binding)
+    start = search.incumbent.plan if search.incumbent else None
+    if start is not None and not ((limits.lower <= start) & (start <= limits.upper)).all():
+        start = None
+    return solve_integer_master(
+        replace(search.first, constraints=limits),
+        search.thetas,
+        cuts[np.unique(np.concatenate(chosen))],
+        gap,
+        search.stop,
+        start,
+        lambda bound: enough is not None and search.has_reached(enough, bound),
+        most_nodes,
+    )

@@ -1,0 +1,1 @@
+"""Progressive hedging, the L-shaped method and the extensive form."""

@@ -1,0 +1,96 @@
+"""Multi-cut Benders rounds on relaxed investments, stabilised."""
+
+import math
+
+import numpy as np
+
+from stochplan.solve.master.problems import Bounds
+from stochplan.solve.partition.scenarios import coarsened
+from stochplan.solve.recourse.solver import is_large
+from stochplan.solve.search import Candidate, Search
+from stochplan.solve.state import relative_gap
+
+MOST_ROUNDS = 300
+# Up to this many scenarios in a group, a pass over them is no dearer than it is worth.
+SMALL_GROUP = 4
+INWARD = 0.01
+
+
+def relax_by_benders(search: Search, gap: float) -> None:
+    warm_up(search, gap)
+    relaxed_rounds(search, gap)
+
+
+def warm_up(search: Search, gap: float) -> None:
+    """Find the region of the optimum on the groups' means, whose cuts hold for the scenarios too."""
+    costing = search.costing
+    if search.relaxed_plan is not None or len(costing.scenarios) <= SMALL_GROUP * search.thetas.groups:
+        return
+    coarse = coarsened(costing.scenarios, costing.group, search.program.is_price)
+    if len(coarse) * 2 > len(costing.scenarios):
+        return
+    search.costing = search.costing_of(coarse)
+    try:
+        relaxed_rounds(search, max(4 * gap, 0.005), phase="warm-up")
+    finally:
+        search.costing = costing
+
+
+def relaxed_rounds(search: Search, gap: float, phase: str = "relaxed") -> None:
+    """Solve the linear relaxation to `gap`, from `search.relaxed_plan` if there is one."""
+    step, start = 0.5, search.relaxed_plan
+    centre = None if start is None else search.survey(start)
+    for _ in range(MOST_ROUNDS):
+        search.stop.check()
+        optimum, bound = search.master.solve(search.state.cuts)
+        search.raise_bound(bound)
+        search.core = optimum if search.core is None else 0.9 * search.core + 0.1 * optimum
+        if search.has_reached(0.0) or (centre and relative_gap(centre.cost, bound) <= gap):
+            break
+        centre, step = _in_out_step(search, centre, optimum, bound, step)
+        search.relaxed_plan = centre.plan
+        search.report(phase, centre.cost)
+        if not step:
+            break
+
+
+def best_within(search: Search, bounds: Bounds, start: np.ndarray, gap: float, rounds: int) -> np.ndarray | None:
+    """A good relaxed plan within other bounds, or None once none there can beat the incumbent.
+
+    Cuts are made a little way towards the core. At a site that is closed many duals are optimal, and this
+    picks the ones that say most about opening it (Magnanti and Wong).
+    """
+    core = start if search.core is None else search.core
+
+    def inward(plan: np.ndarray) -> np.ndarray:
+        return np.asarray(plan + INWARD * (core - plan))
+
+    # Where passes are dear, it is enough that these bounds are no obstacle to the proof.
+    hopeless_gap = 2 * gap if is_large(search.program.recourse) else gap / 2
+    centre, step = search.survey(inward(start)), 0.5
+    for _ in range(rounds):
+        search.stop.check()
+        best = np.clip((centre.plan - INWARD * core) / (1 - INWARD), *bounds)
+        optimum, bound = search.master.solve(search.state.cuts, bounds)
+        if search.has_reached(hopeless_gap, bound):
+            return None
+        if not step or relative_gap(search.estimate(best), bound) <= gap:
+            break
+        centre, step = _in_out_step(search, centre, inward(optimum), bound, step)
+    return np.asarray(best)
+
+
+def _in_out_step(
+    search: Search, centre: Candidate | None, optimum: np.ndarray, bound: float, step: float
+) -> tuple[Candidate, float]:
+    """Cut between the master's optimum, which jumps about, and the best point so far.
+
+    Returns the best point and the next step, which is 0 once the optimum itself yields no cut.
+    """
+    trial = search.survey(optimum if centre is None else centre.plan + step * (optimum - centre.plan))
+    is_better = trial.cost < (math.inf if centre is None else centre.cost)
+    if search.estimate(optimum) > bound + 1e-9 * abs(bound):
+        step = min(step * 1.25, 0.8) if is_better else max(step * 0.7, 0.2)
+    else:
+        step = float(step < 1)
+    return trial if is_better or centre is None else centre, step

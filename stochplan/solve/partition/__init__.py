@@ -1,0 +1,1 @@
+"""Clusters of scenarios, their bounds and their adaptive refinement."""

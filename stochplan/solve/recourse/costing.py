@@ -1,0 +1,201 @@
+"""What operating a plan costs on a set of scenarios, and the cuts that this yields."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from stochplan.model.program import FirstStage, Program, RiskAversion
+from stochplan.solve.backends.workers import Workers
+from stochplan.solve.partition.scenarios import Scenarios
+from stochplan.solve.recourse.cuts import Cuts
+from stochplan.solve.recourse.passes import Pass, Passes, part_names
+from stochplan.solve.recourse.solver import is_large
+
+CAP_EXCESS = "cap_excess"
+RISK_PREMIUM = "risk_premium"
+CAP_SEARCH_STEPS = 12
+NUDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Operated:
+    """The second stage of a plan."""
+
+    parts: dict[str, float]
+    """The expected costs, and what caps and risk aversion add to them."""
+    results: Pass
+    cuts: Cuts | None = None
+    schedules: np.ndarray | None = None
+    """Of the second stage's blocks, where it has any."""
+    uncapped: np.ndarray | None = None
+    """By slice: the mean of the capped quantity if there were no cap."""
+
+    @property
+    def cost(self) -> float:
+        return sum(self.parts.values())
+
+
+def nudged(first: FirstStage, links: np.ndarray) -> np.ndarray:
+    """The links with each switch a little way towards its interior.
+
+    Where a part of the second stage is off, its duals are arbitrary, and a cut made there promises far too much
+    from switching it on. A little way inside they are those of a real change (Magnanti and Wong).
+    """
+    return np.where(np.isnan(first.interior), links, links + NUDGE * (first.interior - links))
+
+
+def tail_shares(cost: np.ndarray, probability: np.ndarray, level: float) -> np.ndarray:
+    """Weights whose product with `cost` is its CVaR: the probabilities in its worst `1 - level`, rescaled."""
+    worst_first = np.argsort(-cost, kind="stable")
+    shares = np.empty(len(cost))
+    shares[worst_first] = np.diff(np.minimum(np.cumsum(probability[worst_first]), 1 - level), prepend=0.0)
+    return shares / (1 - level)
+
+
+def outcomes(program: Program, scenarios: Scenarios, risk: RiskAversion) -> np.ndarray:
+    """The outcome that each slice and scenario belongs to."""
+    if risk.over_futures:
+        return np.array([[each.future] * len(scenarios) for each in program.slices])
+    return np.tile(scenarios.cluster, (len(program.slices), 1))
+
+
+def outcome_probabilities(program: Program, scenarios: Scenarios) -> np.ndarray:
+    if program.risk.over_futures:
+        return np.array(list({each.future: each.probability for each in program.slices}.values()))
+    return np.bincount(scenarios.cluster, scenarios.probability)
+
+
+def expected_parts(program: Program, scenarios: Scenarios, results: Pass) -> dict[str, float]:
+    weights = np.outer(program.weights, scenarios.probability)
+    parts = dict(zip(part_names(program), np.einsum("sn,snp->p", weights, results.parts).tolist(), strict=True))
+    caps = np.array([each.cap for each in program.slices])
+    if np.isfinite(caps).any():
+        excess = results.capped @ scenarios.probability - caps
+        parts[CAP_EXCESS] = float(program.weights @ (excess * (excess > 1e-9 * (1 + caps))) * program.excess_price)
+    if program.risk.weight:
+        tail = _tail_weights(program, scenarios, results.cost)
+        parts[RISK_PREMIUM] = program.risk.weight * float(((tail - weights) * results.cost).sum())
+    return parts
+
+
+def _tail_weights(program: Program, scenarios: Scenarios, cost: np.ndarray) -> np.ndarray:
+    weights = np.outer(program.weights, scenarios.probability)
+    outcome, probability = (outcomes(program, scenarios, program.risk), outcome_probabilities(program, scenarios))
+    by_outcome = np.bincount(outcome.ravel(), (weights * cost).ravel()) / probability
+    return weights * (tail_shares(by_outcome, probability, program.risk.level) / probability)[outcome]
+
+
+def cuts_from(
+    program: Program,
+    scenarios: Scenarios,
+    group: np.ndarray,
+    cost: np.ndarray,
+    intercepts: np.ndarray,
+    gradient: np.ndarray,
+) -> Cuts:
+    """A cut for each group in each slice, from one for each scenario. `cost` says which are in the CVaR's tail."""
+    by_group = sparse.csr_array((scenarios.probability, (group, np.arange(len(group)))))
+    constant = program.weights[:, None] * (intercepts @ by_group.T)
+    slopes = [_in_period(program, at, weight * (by_group @ gradient[at])) for at, weight in enumerate(program.weights)]
+    cuts = Cuts(np.arange(constant.size), constant.ravel(), np.vstack(slopes))
+    if not program.risk.weight:
+        return cuts
+    tail = _tail_weights(program, scenarios, cost)
+    slope = sum(_in_period(program, at, tail[at, None] @ gradient[at]) for at in range(len(tail)))
+    return cuts + Cuts(np.array([len(cuts)]), np.array([(tail * intercepts).sum()]), np.asarray(slope))
+
+
+def _intercepts(
+    program: Program, cost: np.ndarray, gradient: np.ndarray, points: np.ndarray, point: np.ndarray | None
+) -> np.ndarray:
+    chosen = slice(0, 1) if point is None else point
+    return np.array(
+        [cost[at] - (gradient[at] * points[chosen, each.period]).sum(axis=1) for at, each in enumerate(program.slices)]
+    )
+
+
+def _in_period(program: Program, at: int, slopes: np.ndarray) -> np.ndarray:
+    """Slopes on one slice's links, as slopes on the links of all periods."""
+    whole = np.zeros((len(slopes), *program.first.links.shape))
+    whole[:, program.slices[at].period] = slopes
+    return whole.reshape(len(slopes), program.first.links.size)
+
+
+class Costing:
+    def __init__(
+        self, workers: Workers, program: Program, scenarios: Scenarios, run_group: np.ndarray, tolerance: float
+    ) -> None:
+        """`tolerance` is the share of the cost to which the cheapest way to meet a cap is found."""
+        self.program, self.scenarios, self._tolerance = program, scenarios, tolerance
+        self._passes = Passes(workers, program, scenarios)
+        self.set_groups(run_group)
+
+    def set_groups(self, run_group: np.ndarray) -> None:
+        self.group = run_group[self.scenarios.run]
+
+    def operate(self, links: np.ndarray, detail: bool = False, needs_cuts: bool = True) -> Operated:
+        """The second stage at these links, periods by links. Cuts that are not needed are left out where that pays."""
+        program = self.program
+        presolve = not needs_cuts and program.first.has_switches and is_large(program.recourse)
+        solve_at = partial(self._passes.solve, links[None], None, detail=detail, presolve=presolve)
+        results, caps = solve_at(), np.array([each.cap for each in program.slices])
+        cuts, uncapped = self._cuts(results, links[None]), results.capped @ self.scenarios.probability
+        if (uncapped > caps).any():
+            cuts += self._meet_caps(results, links[None], caps, solve_at)
+        parts = expected_parts(program, self.scenarios, results)
+        return Operated(parts, results, None if presolve else cuts, uncapped=uncapped)
+
+    def explore(self, points: np.ndarray, point_of_group: np.ndarray) -> Cuts:
+        """Cuts from solving each group of scenarios at a point of its own."""
+        point, points = point_of_group[self.group], nudged(self.program.first, points)
+        return self._cuts(self._passes.solve(points, point), points, point)
+
+    def _cuts(self, results: Pass, points: np.ndarray, point: np.ndarray | None = None) -> Cuts:
+        intercepts = _intercepts(self.program, results.cost, results.link_gradient, points, point)
+        return cuts_from(self.program, self.scenarios, self.group, results.cost, intercepts, results.link_gradient)
+
+    def _meet_caps(self, results: Pass, points: np.ndarray, caps: np.ndarray, solve_at: Callable[..., Pass]) -> Cuts:
+        """Turn `results` into the cheapest operation within the caps, by searching for each cap's price.
+
+        The operation is a mix of one dispatch above the cap and one below. Every price tried gives a cut.
+        """
+        program, probability = self.program, self.scenarios.probability
+        below = Pass(*(each.copy() for each in results.arrays()))
+        prices = np.where(results.capped @ probability > caps, program.excess_price, np.nan)
+        cuts = Cuts.none(program.first.links.size)
+        for step in range(CAP_SEARCH_STEPS):
+            trial = solve_at(prices)
+            priced = trial.cost + np.nan_to_num(prices)[:, None] * (
+                trial.capped - np.nan_to_num(caps, posinf=0)[:, None]
+            )
+            intercepts = _intercepts(program, priced, trial.link_gradient, points, None) @ probability
+            for at in np.flatnonzero(~np.isnan(prices)).tolist():
+                weight, owner = program.weights[at], len(caps) * (int(self.group.max()) + 1) + at
+                slope = _in_period(program, at, weight * probability[None] @ trial.link_gradient[at])
+                cuts += Cuts(np.array([owner]), np.array([weight * intercepts[at]]), slope)
+                is_above = trial.capped[at] @ probability > caps[at]
+                for side in [results, below] if is_above and not step else [results if is_above else below]:
+                    for target, values in zip(side.arrays(), trial.arrays(), strict=True):
+                        target[at] = values[at]
+                prices[at] = self._next_price(results, below, at, caps[at], float(priced[at] @ probability))
+            if np.isnan(prices).all():
+                break
+        for at, (high, low) in enumerate(zip(results.capped @ probability, below.capped @ probability, strict=True)):
+            if high > caps[at] >= low:
+                for target, values in zip(results.arrays(), below.arrays(), strict=True):
+                    target[at] += (high - caps[at]) / (high - low) * (values[at] - target[at])
+        return cuts
+
+    def _next_price(self, above: Pass, below: Pass, at: int, cap: float, lower_bound: float) -> float:
+        """The price at which both dispatches cost the same, or NaN if their mix is good enough."""
+        probability = self.scenarios.probability
+        cost_above, cost_below = above.cost[at] @ probability, below.cost[at] @ probability
+        high, low = above.capped[at] @ probability, below.capped[at] @ probability
+        if low > cap:
+            return np.nan
+        price = (cost_below - cost_above) / (high - low)
+        mixed = cost_above + price * (high - cap)
+        return np.nan if mixed - lower_bound <= self._tolerance * abs(mixed) else float(max(price, 0.0))

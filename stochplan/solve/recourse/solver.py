@@ -1,0 +1,134 @@
+"""Many second-stage problems on one live HiGHS model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from stochplan.model.program import Constraints, Recourse, with_one
+from stochplan.solve.backends import highs
+from stochplan.solve.recourse.presolve import live_parts
+
+FEW_ROWS = 4
+LARGE_ROWS_AND_COLUMNS = 5000
+
+
+def is_large(recourse: Recourse) -> bool:
+    return sum(recourse.constraints.matrix.shape) > LARGE_ROWS_AND_COLUMNS
+
+
+@dataclass(frozen=True)
+class Solved:
+    """One row per problem."""
+
+    solutions: np.ndarray
+    reduced_costs: np.ndarray
+    """Of the own columns that the solver holds."""
+    link_gradient: np.ndarray
+    data_gradient: np.ndarray
+
+
+class RecourseSolver:
+    """Solves the linear relaxation. Only bounds and prices change between problems.
+
+    An input that many rows use is a fixed column of the LP. The others go into their rows' bounds, since every
+    column adds to the time of every solve.
+    """
+
+    def __init__(self, recourse: Recourse, data_size: int, link_count: int, only_at: np.ndarray | None = None) -> None:
+        """With `only_at`, it serves links that switch off all that those do. It is then faster, but gives no cuts."""
+        self.recourse, self._data_size, limits = recourse, data_size, recourse.constraints
+        inputs = len(recourse.input_datum)
+        self._first_input = own = len(limits.lower) - inputs
+        self._own, rows = np.arange(own), np.arange(len(limits.row_upper))
+        if only_at is not None:
+            self._own, rows = live_parts(recourse, only_at)
+        is_live = np.isin(recourse.bounded, self._own)
+        self._bounded, self._bounds = np.searchsorted(self._own, recourse.bounded[is_live]), recourse.bounds[is_live]
+        by_input = sparse.csc_array(limits.matrix[rows][:, own:])
+        is_shared = np.diff(by_input.indptr) > FEW_ROWS
+        self._shared, self._moved = np.flatnonzero(is_shared), np.flatnonzero(~is_shared)
+        kept = np.concatenate([self._own, own + self._shared])
+        self._varying = np.concatenate([self._bounded, np.arange(len(self._own), len(kept))]).astype(np.int32)
+        self._rows = np.unique(by_input[:, self._moved].indices).astype(np.int32)
+        self._in_rows = sparse.csr_array(by_input[:, self._moved])[self._rows]
+        self._lp = Constraints(
+            limits.matrix[rows][:, kept],
+            limits.row_lower[rows],
+            limits.row_upper[rows],
+            limits.lower[kept],
+            limits.upper[kept],
+            limits.integer[kept],
+        )
+        # A large problem is in per unit already, and scaling it for every solve takes a quarter of the time.
+        options: dict[str, Any] = {"simplex_scale_strategy": 0} if is_large(recourse) else {}
+        options |= {"presolve": "off", "simplex_dual_edge_weight_strategy": 0}
+        self._highs = highs.load(self._lp, np.zeros(len(kept)), **options)
+        self._cap_price: float | None = None
+
+        def summing(index: np.ndarray, size: int) -> sparse.csr_array:
+            return sparse.csr_array((np.ones(inputs), (np.arange(inputs), index % (size + 1))), (inputs, size + 1))[
+                :, :-1
+            ]
+
+        self._to_links = summing(recourse.input_link, link_count)
+        to_data = sparse.vstack([sparse.eye_array(data_size), recourse.mixes[:, :-1]], format="csr")
+        self._to_data = summing(recourse.input_datum, to_data.shape[0]) @ to_data
+
+    def solve(self, data: np.ndarray, links: np.ndarray, cap_price: float, bases: list[Any]) -> Solved:
+        """Solve one problem per row. The first rows start from `bases`, and the rest from the row before.
+
+        Each entry of `bases`, which may be None, is replaced by its row's optimal one. Nothing else carries over
+        between calls, so the results do not depend on what else a rank has solved.
+        """
+        recourse, solver, own = self.recourse, self._highs, len(self._own)
+        self._set_cap_price(cap_price)
+        input_data, input_links = recourse.input_data(data), with_one(links)[:, recourse.input_link]
+        inputs = input_data * input_links
+        floor = np.broadcast_to(self._lp.lower[self._bounded], (len(data), len(self._bounded)))
+        lower = np.hstack([floor, inputs[:, self._shared]])
+        upper = np.hstack([np.maximum(inputs @ self._bounds.T, floor), inputs[:, self._shared]])
+        taken = inputs[:, self._moved] @ self._in_rows.T
+        row_lower, row_upper = (
+            np.ascontiguousarray(bound[self._rows] - taken) for bound in (self._lp.row_lower, self._lp.row_upper)
+        )
+        costs = np.ascontiguousarray(with_one(data) @ self._prices.T)
+        values, duals = np.empty((2, len(data), len(self._lp.lower)))
+        row_duals = np.zeros((len(data), len(self._rows)))
+        solver.clearSolver()
+        for row in range(len(data)):
+            if row < len(bases) and bases[row] is not None:
+                solver.setBasis(bases[row])
+            solver.changeColsBounds(len(self._varying), self._varying, lower[row], upper[row])
+            if len(self._rows):
+                solver.changeRowsBounds(len(self._rows), self._rows, row_lower[row], row_upper[row])
+            if len(self._priced):
+                solver.changeColsCost(len(self._priced), self._priced, costs[row])
+            highs.solve_lp(solver)
+            solution = solver.getSolution()
+            values[row], duals[row] = solution.col_value, solution.col_dual
+            if len(self._rows):
+                row_duals[row] = np.array(solution.row_dual)[self._rows]
+            if row < len(bases):
+                bases[row] = solver.getBasis()
+        solutions = np.zeros((len(data), len(recourse.constraints.lower)))
+        solutions[:, self._own], solutions[:, self._first_input :] = values[:, :own], inputs
+        by_input = with_one(data) @ self._costs[self._first_input :].T
+        by_input += np.minimum(duals[:, self._bounded], 0.0) @ self._bounds
+        by_input[:, self._shared] += duals[:, own:]
+        by_input[:, self._moved] -= row_duals @ self._in_rows
+        link_gradient = (by_input * input_data) @ self._to_links
+        data_gradient = (by_input * input_links) @ self._to_data + (solutions @ self._costs)[:, :-1]
+        return Solved(solutions, duals[:, :own], link_gradient, data_gradient)
+
+    def _set_cap_price(self, cap_price: float) -> None:
+        """The LP holds the costs of its own columns. Those of the inputs are constants to it."""
+        if cap_price == self._cap_price:
+            return
+        self._cap_price, self._costs = cap_price, self.recourse.cost_matrix(self._data_size, cap_price)
+        costs = self._costs[self._own]
+        self._priced = np.unique(costs[:, :-1].nonzero()[0]).astype(np.int32)
+        self._prices = costs[self._priced]
+        constant = costs[:, [self._data_size]].toarray().ravel()
+        self._highs.changeColsCost(len(constant), np.arange(len(constant), dtype=np.int32), constant)

@@ -1,0 +1,63 @@
+"""What format 1 stored must open in every later version. The fixtures are synthetic, and are never written again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from cases import run_command
+
+import stochplan
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format-1", tmp_path / "stored")
+
+
+@pytest.mark.parametrize("run", ["solved", "stopped"])
+def test_a_result_opens_whole(stored, run):
+    result, written = stochplan.load_result(stored / run), json.loads((stored / run / "result.json").read_text())
+    assert written.keys() <= result.summary.keys()
+    assert (result.status, result.cost, result.lower_bound) == (run, written["cost"], written["lower_bound"])
+    for path in (stored / run).glob("*.csv"):
+        table, opened = pd.read_csv(path), result.plan if path.stem == "plan" else result.tables[path.stem]
+        assert len(opened) == len(table)
+        assert set(table.columns) <= set(opened.columns)
+
+
+@pytest.mark.parametrize("case", ["case/case.toml", "solved/case.resolved.toml"])
+def test_a_case_and_its_plan_cost_what_they_did(stored, case):
+    before = stochplan.load_result(stored / "solved").summary["full_year"]["cost"]
+    assert stochplan.evaluate(stored / case, stored / "solved" / "plan.csv").cost == pytest.approx(before, rel=1e-6)
+
+
+def test_a_checkpoint_resumes_from_its_bounds(stored):
+    before = stochplan.load_result(stored / "stopped")
+    after = stochplan.plan(stored / "case" / "case.toml", stored / "stopped", resume=True)
+    assert after.status == "solved"
+    assert before.lower_bound <= after.lower_bound <= after.cost <= before.cost
+    earlier = before.tables["convergence"]["seconds"]  # a fresh start would have other times
+    assert after.tables["convergence"]["seconds"][: len(earlier)].tolist() == earlier.tolist()
+
+
+def test_a_report_is_made_from_a_stored_run(stored):
+    assert run_command("report", stored / "solved").returncode == 0
+    assert f"{stochplan.load_result(stored / 'solved').cost:,.0f}" in (stored / "solved" / "report.html").read_text()
+
+
+def test_a_sweep_goes_on_without_solving_its_stored_point(stored):
+    point = stored / "sweep" / "pv.cost_per_kw=700" / "result.json"
+    before = point.read_bytes()
+    options = ["--vary", "pv.cost_per_kw=700,900", "--scenarios", 2, "--set", "ac.check=false"]
+    assert run_command("sweep", stored / "case" / "case.toml", *options, "--out", stored / "sweep").returncode == 0
+    assert point.read_bytes() == before
+    assert pd.read_csv(stored / "sweep" / "sweep.csv")["status"].tolist() == ["solved", "solved"]
+
+
+def test_a_newer_format_is_refused(stored):
+    path = stored / "solved" / "result.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 999}))
+    with pytest.raises(stochplan.InputError, match="999"):
+        stochplan.load_result(stored / "solved")
