@@ -15,7 +15,10 @@ from stochplan.model.program import Constraints
 from stochplan.solve.backends.stop import Stop
 
 OPTIMAL = highspy.HighsModelStatus.kOptimal
-INFEASIBLE = (highspy.HighsModelStatus.kInfeasible, highspy.HighsModelStatus.kUnboundedOrInfeasible)
+INFEASIBLE, UNBOUNDED = highspy.HighsModelStatus.kInfeasible, highspy.HighsModelStatus.kUnbounded
+EITHER = highspy.HighsModelStatus.kUnboundedOrInfeasible
+# HiGHS refuses a row with an entry of 1e15.
+LARGEST_ENTRY = 1e13
 PATIENCE_SECONDS = 1.5
 OTHER_WAYS = (
     ("presolve", "on"),
@@ -30,6 +33,23 @@ class SolverFailure(RuntimeError):
     """A problem that always has an optimum was not solved."""
 
 
+def _checked(name: str) -> Callable[..., None]:
+    call = getattr(highspy.Highs, name)
+
+    def method(self: highspy.Highs, *arguments: Any) -> None:
+        if call(self, *arguments) == highspy.HighsStatus.kError:
+            raise SolverFailure(f"HiGHS refused {name}")
+
+    return method
+
+
+# HiGHS reports a refused change only in its status, and goes on with the model as it was.
+_CHANGES = ("passModel", "addRows", "deleteRows", "changeColsBounds", "changeRowsBounds", "changeColsCost")
+_Checked = type(
+    "Checked", (highspy.Highs,), {name: _checked(name) for name in (*_CHANGES, "setOptionValue", "setBasis")}
+)
+
+
 @dataclass
 class MipResult:
     bound: float = -math.inf
@@ -40,11 +60,11 @@ class MipResult:
 
 
 def load(constraints: Constraints, cost: np.ndarray, *, integer: bool = False, **options: Any) -> highspy.Highs:
-    highs = highspy.Highs()
+    highs: highspy.Highs = _Checked()
     for name, value in {"output_flag": False, "threads": 1, **options}.items():
         highs.setOptionValue(name, value)
     matrix = sparse.csc_array(constraints.matrix)
-    status = highs.passModel(
+    highs.passModel(
         *matrix.shape[::-1],
         matrix.nnz,
         int(highspy.MatrixFormat.kColwise),
@@ -60,12 +80,13 @@ def load(constraints: Constraints, cost: np.ndarray, *, integer: bool = False, *
         matrix.data,
         (constraints.integer & integer).astype(np.int32),
     )
-    if status == highspy.HighsStatus.kError:
-        raise SolverFailure("HiGHS refused the model")
     return highs
 
 
 def add_rows(highs: highspy.Highs, matrix: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
+    if np.abs(matrix.data).max(initial=0.0) > LARGEST_ENTRY:
+        scale = LARGEST_ENTRY / np.maximum(abs(matrix).max(axis=1).toarray().ravel(), LARGEST_ENTRY)
+        matrix, lower, upper = sparse.csr_array(sparse.diags_array(scale) @ matrix), scale * lower, scale * upper
     highs.addRows(len(lower), lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
 
 
@@ -133,7 +154,14 @@ def solve_mip(
 
 def _final_result(highs: highspy.Highs, result: MipResult) -> MipResult:
     info, status = highs.getInfo(), highs.getModelStatus()
-    if status in INFEASIBLE:
+    if status == EITHER:  # without costs it cannot be unbounded
+        columns = highs.getNumCol()
+        highs.changeColsCost(columns, np.arange(columns, dtype=np.int32), np.zeros(columns))
+        highs.run()
+        status = UNBOUNDED if highs.getModelStatus() == OPTIMAL else INFEASIBLE
+    if status == UNBOUNDED:
+        raise SolverFailure("HiGHS found a program unbounded")
+    if status == INFEASIBLE:
         return MipResult(is_infeasible=True)
     if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
         result.cost = info.objective_function_value

@@ -9,7 +9,6 @@ only those that the pooled master has used, which makes their problems far small
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from stochplan.model.program import FirstStage
 from stochplan.solve.backends import highs
@@ -17,6 +16,7 @@ from stochplan.solve.backends.workers import Workers
 from stochplan.solve.master.assignments import find_assignments
 from stochplan.solve.master.first_stage import money_unit
 from stochplan.solve.master.problems import add_cuts, master_constraints
+from stochplan.solve.master.proximal import with_distances
 from stochplan.solve.methods.l_shaped import relaxed_rounds, warm_up
 from stochplan.solve.recourse.cuts import CostToGo, Cuts
 from stochplan.solve.search import Search
@@ -43,21 +43,9 @@ class Bundle:
         cost = np.concatenate([first.cost / self._unit, thetas.weight * own / np.where(is_shared, 1.0, probability)])
         points = np.outer(link_ranges(first), BREAKPOINTS)
         slopes = np.tile(rho[:, None] / 2 * (points[:, 1:] + points[:, :-1]) / self._unit, 2).ravel()
-        signs = sparse.kron(sparse.eye_array(count), np.repeat([[-1.0, 1.0]], len(BREAKPOINTS) - 1, axis=1))
-        picks = sparse.csr_array((np.ones(count), (np.arange(count), self._links)), (count, len(lower)))
         self._rows = (len(base.row_upper) + np.arange(count)).astype(np.int32)
-        self._highs = highs.load(
-            replace(
-                base,
-                matrix=sparse.block_array([[base.matrix, None], [picks, signs]], format="csr"),
-                row_lower=np.append(base.row_lower, np.full(count, -np.inf)),
-                row_upper=np.append(base.row_upper, np.full(count, np.inf)),
-                lower=np.append(lower, 0 * slopes),
-                upper=np.append(base.upper, np.tile(np.diff(points), 2).ravel()),
-                integer=np.zeros(len(lower) + len(slopes), dtype=bool),
-            ),
-            np.append(cost, slopes),
-        )
+        lp = with_distances(replace(base, lower=lower), self._links, np.diff(points), None)
+        self._highs = highs.load(lp, np.append(cost, slopes))
 
     def learn(self, cuts: Cuts) -> None:
         add_cuts(self._highs, self._first, self._thetas, cuts[self._own[cuts.owner]])

@@ -1,14 +1,15 @@
 """The first stage's step of hedging: the plan that best meets what the subproblems ask of each link."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from stochplan.model.program import Constraints, FirstStage
+from stochplan.model.program import FirstStage
 from stochplan.solve.backends import highs
 from stochplan.solve.master.first_stage import money_unit
 from stochplan.solve.master.problems import Bounds
+from stochplan.solve.master.proximal import pieces, with_distances
 
 # Where the worth of a link is sampled, as shares of its size on either side of its last value.
 OFFSETS = np.geomspace(3e-4, 2.0, 14)
@@ -22,23 +23,10 @@ def consensus(
     `worth` maps links by points to the falling worth of one more unit. Links are flat, as are `centre` and `size`.
     """
     limits, links, unit = first.constraints, first.links.ravel(), money_unit(first)
-    points = size[:, None] * np.append(0.0, OFFSETS)
-    middles, widths = (points[:, 1:] + points[:, :-1]) / 2, np.diff(points)
-    widths[:, -1] = np.inf
-    worths = worth(centre[:, None] + np.hstack([middles, -middles]))
-    sign = np.repeat([[-1.0, 1.0]], len(OFFSETS), axis=1)
-    picks = sparse.csr_array((np.ones(len(links)), (np.arange(len(links)), links)), (len(links), len(limits.lower)))
-    lp = Constraints(
-        sparse.block_array(
-            [[limits.matrix, None], [picks, sparse.kron(sparse.eye_array(len(links)), sign)]], format="csr"
-        ),
-        np.append(limits.row_lower, centre),
-        np.append(limits.row_upper, centre),
-        np.append(bounds[0], np.zeros(worths.size)),
-        np.append(bounds[1], np.tile(widths, 2).ravel()),
-        np.zeros(len(limits.lower) + worths.size, dtype=bool),
-    )
-    solver = highs.load(lp, np.append(first.cost, (sign * worths).ravel()) / unit, presolve="off")
+    middles, widths = pieces(size[:, None] * np.append(0.0, OFFSETS))
+    worths = worth(centre[:, None] + np.hstack([middles, -middles])) * np.repeat([1.0, -1.0], len(OFFSETS))
+    lp = with_distances(replace(limits, lower=bounds[0], upper=bounds[1]), links, widths, centre)
+    solver = highs.load(lp, np.append(first.cost, -worths) / unit, presolve="off")
     highs.solve_lp(solver)
     found = solver.getSolution()
     prices = np.array(found.row_dual[len(limits.row_upper) :]) * unit

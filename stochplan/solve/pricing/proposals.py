@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from stochplan.model.program import Constraints
 from stochplan.solve.backends import highs
 from stochplan.solve.master.problems import Bounds, solve_integer_master
+from stochplan.solve.master.proximal import with_distances
 from stochplan.solve.pricing.hedging import Hedging
 from stochplan.solve.search import Search
 from stochplan.solve.state import relative_gap
@@ -52,18 +51,8 @@ def near(hedging: Hedging, bounds: Bounds) -> np.ndarray | None:
     """A whole plan near the relaxed one. Far from there the cuts know little, so distance has a price."""
     search, first, centre = hedging.search, hedging.first, hedging.plan
     limits, links = first.constraints, first.links.ravel()
-    short = SHORT_WAY * hedging.link_size
-    widths = np.tile(np.column_stack([short, np.full(len(links), np.inf)]), 2).ravel()
-    picks = sparse.csr_array((np.ones(len(links)), (np.arange(len(links)), links)), (len(links), len(limits.lower)))
-    signs = sparse.kron(sparse.eye_array(len(links)), [[-1.0, -1.0, 1.0, 1.0]])
-    wider = Constraints(
-        sparse.block_array([[limits.matrix, None], [picks, signs]], format="csr"),
-        np.append(limits.row_lower, centre[links]),
-        np.append(limits.row_upper, centre[links]),
-        np.append(bounds[0], np.zeros(len(widths))),
-        np.append(bounds[1], widths),
-        np.append(limits.integer, np.zeros(len(widths), dtype=bool)),
-    )
+    widths = np.outer(hedging.link_size, [SHORT_WAY, np.inf])
+    wider = with_distances(replace(limits, lower=bounds[0], upper=bounds[1]), links, widths, centre[links])
     prices = np.outer(hedging.link_cost, np.tile(DISTANCE_SHARES, 2))
     # Where less of a link saves next to nothing, it is not worth the risk.
     insurance = search.gap * abs(search.estimate(centre)) * INSURANCE_SHARE / max(hedging.is_copied_link.sum(), 1)

@@ -9,6 +9,7 @@ from scipy import sparse
 from stochplan.model.program import NONE, Constraints, FirstStage, Program, RiskAversion
 from stochplan.solve.backends import highs
 from stochplan.solve.master.first_stage import money_unit
+from stochplan.solve.master.proximal import pieces, with_distances
 from stochplan.solve.methods.extensive import extensive_form, operated_by
 from stochplan.solve.partition.scenarios import every_run
 from stochplan.solve.recourse.costing import Operated
@@ -57,22 +58,11 @@ class Subproblem:
         upper = limits.upper.copy()
         upper[own[own != NONE]] = np.minimum(upper[own], resources.most[number])[own != NONE]
         upper[np.setdiff1d(columns[columns != NONE], columns[copied])] = 0.0
-        self._columns, count, pieces = columns[copied], len(copied), len(BREAKPOINTS) - 1
-        points = np.outer(quantity_sizes(program)[copied], BREAKPOINTS)
-        self._middles, self._widths = (points[:, 1:] + points[:, :-1]) / 2, np.diff(points)
-        self._widths[:, -1] = np.inf
-        picks = sparse.csr_array((np.ones(count), (np.arange(count), self._columns)), (count, len(upper)))
-        signs = sparse.kron(sparse.eye_array(count), np.repeat([[-1.0, 1.0]], pieces, axis=1))
-        self._rows = (len(limits.row_upper) + np.arange(count)).astype(np.int32)
-        self._pieces = (len(upper) + np.arange(signs.shape[1])).astype(np.int32)
-        lp = Constraints(
-            sparse.block_array([[limits.matrix, None], [picks, signs]], format="csr"),
-            np.append(limits.row_lower, np.zeros(count)),
-            np.append(limits.row_upper, np.zeros(count)),
-            np.append(limits.lower, np.zeros(len(self._pieces))),
-            np.append(upper, np.zeros(len(self._pieces))),
-            np.zeros(len(upper) + len(self._pieces), dtype=bool),
-        )
+        self._columns = columns[copied]
+        self._middles, self._widths = pieces(np.outer(quantity_sizes(program)[copied], BREAKPOINTS))
+        lp = with_distances(replace(limits, upper=upper), self._columns, self._widths, np.zeros(len(copied)))
+        self._rows = np.arange(len(limits.row_upper), len(lp.row_upper), dtype=np.int32)
+        self._pieces = np.arange(len(upper), len(lp.upper), dtype=np.int32)
         cost = np.append(self._cost / self._unit, np.zeros(len(self._pieces)))
         self._highs = highs.load(lp, cost, simplex_dual_edge_weight_strategy=0)
         self._lowest, self._solution = limits.lower[self._columns], np.zeros(0)
