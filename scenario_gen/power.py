@@ -1,6 +1,9 @@
 """Weather to power, per unit of rated power (de Lima et al., equations 38 to 40)."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 
@@ -13,13 +16,19 @@ def wind_output(
     cut_in_m_s: float = 3.0,
     rated_m_s: float = 12.0,
     cut_out_m_s: float = 25.0,
+    power_curve: Sequence[tuple[float, float]] | None = None,
 ) -> np.ndarray:
     """A turbine's output: linear from cut-in to rated speed, and zero from cut-out.
+
+    A `power_curve` of speeds and powers in any unit replaces that line. The output is 0 outside its speeds.
 
     The speed is lifted to the hub by the power law, whose usual exponent for open land is 1/7.
     The default speeds are assumed values, typical of multi-megawatt turbines.
     """
     hub_m_s = np.asarray(speed_m_s, dtype=float) * (hub_height_m / measured_height_m) ** shear_exponent
+    if power_curve:
+        speeds_m_s, powers = np.array(power_curve).T
+        return np.asarray(np.interp(hub_m_s, speeds_m_s, powers / powers.max(), left=0.0, right=0.0))
     ramp = np.clip((hub_m_s - cut_in_m_s) / (rated_m_s - cut_in_m_s), 0.0, 1.0)
     return np.where(hub_m_s >= cut_out_m_s, 0.0, ramp)
 
@@ -30,14 +39,42 @@ def pv_output(
     *,
     noct_c: float = 45.0,
     power_change_per_k: float = -0.004,
+    loss_share: float = 0.0,
 ) -> np.ndarray:
     """A PV plant's output, with the cell temperature from the nominal operating cell temperature.
 
     These are pvlib's Ross and PVWatts models. The defaults are assumed, typical of crystalline silicon.
-    The inverter clips the output at the rated power.
+    The inverter clips the output at the rated power, after the system's losses.
     """
     import pvlib
 
     irradiance = np.maximum(np.asarray(irradiance_w_m2, dtype=float), 0.0)
     cell_c = pvlib.temperature.ross(irradiance, np.asarray(air_temperature_c, dtype=float), noct=noct_c)
-    return np.clip(pvlib.pvsystem.pvwatts_dc(irradiance, cell_c, 1.0, power_change_per_k), 0.0, 1.0)
+    return np.clip(pvlib.pvsystem.pvwatts_dc(irradiance, cell_c, 1.0, power_change_per_k) * (1 - loss_share), 0.0, 1.0)
+
+
+def plane_irradiance(
+    horizontal_w_m2: pd.Series, *, latitude_deg: float, longitude_deg: float, tilt_deg: float, azimuth_deg: float
+) -> pd.Series:
+    """The irradiance on a tilted plane, by pvlib: Erbs's split into direct and diffuse, and Hay and Davies's sky.
+
+    The index has a zone, and marks the start of each hour. A wrong place raises `share_at_night` in `attrs`.
+    """
+    import pvlib
+
+    middle = horizontal_w_m2.index + pd.Timedelta(minutes=30)
+    sun, horizontal = (
+        pvlib.solarposition.ephemeris(middle, latitude_deg, longitude_deg),
+        horizontal_w_m2.set_axis(middle),
+    )
+    split, beyond = (
+        pvlib.irradiance.erbs(horizontal, sun["zenith"], middle),
+        pvlib.irradiance.get_extra_radiation(middle),
+    )
+    parts = (split["dni"].clip(upper=beyond), horizontal, split["dhi"], beyond)
+    total = pvlib.irradiance.get_total_irradiance(
+        tilt_deg, azimuth_deg, sun["zenith"], sun["azimuth"], *parts, model="haydavies"
+    )
+    plane = total["poa_global"].fillna(0.0).set_axis(horizontal_w_m2.index)
+    plane.attrs = {"share_at_night": float(horizontal[sun["zenith"] > 95].sum() / max(horizontal.sum(), 1.0))}
+    return plane

@@ -4,7 +4,6 @@ import numpy as np
 
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Operation
-from stochplan.model.economics import levelised_factor
 from stochplan.model.program import HOURS_PER_YEAR
 from stochplan.model.supply import prices_per_kwh
 
@@ -24,14 +23,11 @@ MESHED_CURE = (
 def energy_cost_error(model: Builder, operation: Operation, source_kw: np.ndarray) -> float:
     """What the energy of AC costs more than the model's, weighted as the cost is. Hours without AC count nothing."""
     export_price, premium = prices_per_kwh(model)
-    rates = model.case.economics.levelised
-    for_import, for_export = (
-        levelised_factor(rates[part]) if part in rates else 1.0 for part in ("energy_import", "energy_export")
-    )
     more_imported_kw = np.nansum(np.maximum(source_kw, 0) - operation.everywhere("import_kw")[1], axis=2)
     more_exported_kw = np.nansum(np.maximum(-source_kw, 0) - operation.everywhere("export_kw")[1], axis=2)
-    per_hour = more_imported_kw * (export_price + premium) * for_import - more_exported_kw * export_price * for_export
+    per_hour = more_imported_kw * (export_price + premium) - more_exported_kw * export_price
     horizon = operation.horizon
+    per_hour *= horizon.growth["energy"][:, None]
     return float((horizon.probability * horizon.yearly_worth[horizon.period]) @ per_hour.mean(axis=1) * HOURS_PER_YEAR)
 
 

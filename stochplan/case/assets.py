@@ -29,6 +29,8 @@ class Charger(Table):
     """How many one site may have."""
     power_factor: PowerFactor = 1.0
     """Below 1 it draws reactive power too."""
+    life_years: Positive | None = None
+    """How long a charger, and its plugs, lasts. Without it, to the horizon, with no value after that."""
 
 
 class StationSite(Table):
@@ -44,6 +46,8 @@ class StationSite(Table):
     """The length of the line from the station to its bus."""
     connection_base_kva: NonNegative = 0.0
     """The capacity of that line before any charger is added."""
+    life_years: Positive | None = None
+    """How long a station, with its connection line, lasts. Without it, to the horizon, with no value after that."""
 
 
 class Stations(StationSite):
@@ -72,6 +76,8 @@ class PlantSite(Table):
     """The least that a site in use has."""
     max_kw: NonNegative = 0.0
     """The most that a site may have."""
+    life_years: Positive | None = None
+    """How long a plant lasts. Without it, to the horizon, with no value after that."""
 
 
 class Plant(PlantSite):
@@ -136,6 +142,8 @@ class DeviceType(Table):
     """For each one in service."""
     successors: tuple[Name, ...] = ()
     """The types that take over above this type's last step."""
+    life_years: Positive | None = None
+    """How long a device lasts. Without it, to the horizon, with no value after that."""
 
 
 def _device(work: float, upkeep: float, steps: dict[int, int], *successors: str) -> DeviceType:
@@ -175,6 +183,8 @@ class Protection(Table):
     """By branch name, or by its buses as `A-B`."""
     catalogue: dict[Name, DeviceType] = {}
     """Your own types. They add to, or replace, the four of Cui et al."""
+    life_years: Positive | None = None
+    """That of the types which give none."""
 
     @property
     def types(self) -> dict[str, DeviceType]:

@@ -1,10 +1,12 @@
 """The tables on money, emissions, risk and long-term futures."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from stochplan.case.base import ByPeriod, NonNegative, Positive, Series, Share, Table
+
+Running = Literal["energy", "co2", "upkeep"]
 
 
 class Levelised(Table):
@@ -33,6 +35,10 @@ class Economics(Table):
     """The most that all investments together may cost, undiscounted."""
     levelised: dict[str, Levelised] = {}
     """Rates by the name of a cost part, as `costs` in the result has it."""
+    price_scale_by_period: dict[str, ByPeriod] = {}
+    """Factors on prices: by `energy`, `co2`, `upkeep`, or the cost part of a purchase, such as `pv` or `chargers`."""
+    escalation_rate: dict[Running, Annotated[float, Field(gt=-1, le=1)]] = {}
+    """The yearly rise of the price of `energy`, `co2` or `upkeep`. The first year has today's."""
 
 
 class Energy(Table):
@@ -84,3 +90,5 @@ class Future(Table):
     """A further factor on EV demand in each period."""
     load_scale_by_period: ByPeriod = (1.0,)
     """A further factor on load in each period."""
+    price_scale_by_period: dict[str, ByPeriod] = {}
+    """Further factors like those in `economics`. A purchase serves all futures, so it costs their mean."""

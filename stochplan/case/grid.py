@@ -70,7 +70,7 @@ class GridTable(Table):
     cone_tolerance: float = Field(0.002, ge=1e-5, le=0.1)
     """`socp`: the most by which the losses may fall short, as a share of those at full flow."""
     voltage_cost_per_pu2: NonNegative = 0.0
-    """The cost, per period, of the mean over time of the sum over buses of the squared voltage deviation."""
+    """The cost, once for the horizon, of the squared voltage deviation, summed over buses and averaged over time."""
     reference_voltage_pu: Positive = 1.0
     """The voltage from which that deviation counts."""
 

@@ -80,6 +80,16 @@ class Weather(SeriesFile):
     """The nominal operating cell temperature of the PV modules."""
     pv_power_change_per_k: float = Field(-0.004, ge=-0.02, le=0)
     """The change in PV power per kelvin of cell temperature."""
+    pv_loss_share: float = Field(0.0, ge=0, lt=1)
+    """What soiling, cables and the inverter take of the PV output. PVWatts assumes 0.14."""
+    tilt_deg: float | None = Field(None, ge=0, le=90)
+    """Of the PV modules, from the horizontal. Without it, they get the file's irradiance as it is."""
+    azimuth_deg: float | None = Field(None, ge=0, le=360)
+    """Where tilted modules face, clockwise from north. By default, the equator."""
+    latitude_deg: float | None = Field(None, ge=-90, le=90)
+    """Of the weather's place, for tilted modules. North is positive."""
+    longitude_deg: float | None = Field(None, ge=-180, le=180)
+    """The same. East is positive."""
     wind_height_m: Positive = 10.0
     """The height at which the wind was measured."""
     hub_height_m: Positive = 80.0
@@ -92,6 +102,23 @@ class Weather(SeriesFile):
     """The wind speed at which it reaches its rating."""
     cut_out_m_s: Positive = 25.0
     """The wind speed at which it stops."""
+    power_curve: tuple[tuple[NonNegative, NonNegative], ...] | None = Field(None, min_length=2)
+    """Or a turbine's own curve: pairs of a speed in m/s and a power in any unit. It stops above the last speed."""
+
+    @model_validator(mode="after")
+    def _whole_models(self) -> Self:
+        if self.tilt_deg is None:
+            self.refuse_unused(("azimuth_deg", "latitude_deg", "longitude_deg"), "without tilt_deg")
+        elif self.latitude_deg is None or self.longitude_deg is None:
+            raise ValueError("tilt_deg needs the place of the weather. Give latitude_deg and longitude_deg")
+        if self.power_curve:
+            self.refuse_unused(("cut_in_m_s", "rated_m_s", "cut_out_m_s"), "beside power_curve")
+            speeds, powers = zip(*self.power_curve, strict=True)
+            if list(speeds) != sorted(set(speeds)) or not any(powers):
+                raise ValueError(
+                    "power_curve must be pairs of a rising speed and a power, such as [[3, 0], [12, 2000]]"
+                )
+        return self
 
     @model_validator(mode="after")
     def _speeds_rise(self) -> Self:

@@ -15,6 +15,8 @@ class CatalogueEntry(Table):
     """Offer it only at this voltage; for a transformer, that of its low side."""
     parallel: bool = False
     """Put it beside the existing one, which stays in service."""
+    life_years: Positive | None = None
+    """How long it lasts. Without it, to the horizon, with no value after that."""
 
 
 class Conductor(CatalogueEntry):
@@ -75,6 +77,8 @@ class TapChangers(Table):
     """The size of a step."""
     set_point_pu: Voltage | None = None
     """The voltage that it holds; by default the middle of the voltage limits."""
+    life_years: Positive | None = None
+    """How long one lasts. Without it, to the horizon, with no value after that."""
 
     @model_validator(mode="after")
     def _plausible_range(self) -> Self:
@@ -103,6 +107,8 @@ class CapacitorSite(Table):
     """Paid once for a site that is used."""
     max_units: Count = 4
     """How many units a site may have."""
+    life_years: Positive | None = None
+    """How long a bank lasts. Without it, to the horizon, with no value after that."""
 
 
 class Capacitors(CapacitorSite):
@@ -125,6 +131,8 @@ class Substation(Table):
 
     cost_per_kva: NonNegative
     """The price of more capacity."""
+    life_years: Positive | None = None
+    """How long added capacity lasts. Without it, to the horizon, with no value after that."""
     surplus_kva: NonNegative = 0.0
     """The capacity that chargers may take for free."""
     rule: Literal["excess", "whole"] = "excess"

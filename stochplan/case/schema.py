@@ -86,6 +86,10 @@ class Case(Table):
         for name, future in self.futures.items():
             lists[f"futures.{name}.ev_scale_by_period"] = future.ev_scale_by_period
             lists[f"futures.{name}.load_scale_by_period"] = future.load_scale_by_period
+        for place, table in (
+            {"economics": self.economics} | {f"futures.{k}": v for k, v in self.futures.items()}
+        ).items():
+            lists |= {f"{place}.price_scale_by_period.{key}": each for key, each in table.price_scale_by_period.items()}
         periods = self.economics.periods
         for key, values in lists.items():
             if values and len(values) not in (1, periods):

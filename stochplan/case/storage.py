@@ -24,6 +24,8 @@ class StorageSite(Table):
     """The most power that a site may have."""
     max_kwh: NonNegative = 0.0
     """The most energy that a site may have."""
+    life_years: Positive | None = None
+    """How long a battery lasts. Without it, to the horizon, with no value after that."""
 
 
 class Storage(StorageSite):

@@ -22,6 +22,7 @@ class Upgrade:
     name: str
     branch: Branch
     cost: float
+    life_years: float | None = None
 
 
 def upgrades(grid: Grid, index: int, table: Reinforcement) -> list[Upgrade]:
@@ -33,7 +34,7 @@ def upgrades(grid: Grid, index: int, table: Reinforcement) -> list[Upgrade]:
         if new:
             cost = entry.cost if old.is_transformer else entry.cost_per_km * (old.length_km or 1.0)
             both = replace(merge_parallel([old, new], grid.name)[0], aliases=old.aliases)
-            found.append(Upgrade(name, both if entry.parallel else new, cost))
+            found.append(Upgrade(name, both if entry.parallel else new, cost, entry.life_years))
     return found
 
 

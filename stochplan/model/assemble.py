@@ -14,7 +14,7 @@ from stochplan.model.assets.protection import add_protection
 from stochplan.model.assets.reinforcement import add_reinforcement, limit_branches
 from stochplan.model.assets.substation import limit_substations
 from stochplan.model.builder import KW_PER_MW, Builder
-from stochplan.model.compile import check_levelised_parts, compile_first_stage, compile_recourse
+from stochplan.model.compile import check_named_costs, compile_first_stage, compile_recourse
 from stochplan.model.decisions import commit
 from stochplan.model.declarations import Adjustments, Limit, Operation
 from stochplan.model.demand import add_demand
@@ -25,6 +25,7 @@ from stochplan.model.power_flow import add_power_flow
 from stochplan.model.program import HOURS_PER_YEAR, Program, RiskAversion, Slice
 from stochplan.model.stage import columns_of
 from stochplan.model.supply import add_supply
+from stochplan.model.units import warn_of_wrong_units
 
 MAX_BUSES = 5000
 MAX_VALUES = 1_000_000_000
@@ -110,8 +111,9 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
             "Split it by substation, or lump its low-voltage feeders."
         )
     declared = declare(inputs, adjustments)
-    check_levelised_parts(declared)
-    warn_of_idle_settings(inputs)
+    check_named_costs(declared)
+    warn_of_idle_settings(inputs, declared.purchase_parts)
+    warn_of_wrong_units(inputs)
     steps, profiles = declared.operation.size, declared.profiles
     runs = len(inputs.hours) // steps
     per_hour = 2 * len(profiles) + len(declared.horizon.period) * (len(declared.records) + 2 * len(declared.links))

@@ -28,13 +28,14 @@ from stochplan.model.declarations import (
     SwitchedBank,
     TapModel,
 )
-from stochplan.model.economics import Horizon
+from stochplan.model.economics import Horizon, part_factor, share_of_life
 from stochplan.model.given import Given
 from stochplan.model.inputs import Inputs
 from stochplan.model.stage import Expr, Stage, spread
 
 KW_PER_MW = 1000.0
 VIOLATION = "limit_violation"
+REPLACEMENTS, RESIDUAL_VALUE = "replacements", "residual_value"
 # Breaking a limit by 1 MVA or 1 p.u. for an hour costs this many MWh of shed load, so shedding comes first.
 MWH_PER_VIOLATION = {"power": 20.0, "voltage": 1000.0, "demand": 2.0}
 
@@ -61,6 +62,7 @@ class Builder:
         self.one = self.plan.variable(1.0, 1.0, size=1)[0]
         self.decisions: list[Decision] = []
         self.investments: list[Expr] = []
+        self.purchase_parts: set[str] = set()
         self.links: list[tuple[Any, np.ndarray]] = []
         self.link_interior: list[float] = []
         self.needs: list[tuple[np.ndarray, Callable[[Operation], np.ndarray], bool]] = []
@@ -120,14 +122,27 @@ class Builder:
         self.decisions.append(Decision(asset, location, option, built, implied, details))
         return built
 
-    def invest(self, part: str, by_period: Expr) -> None:
-        """Money paid at the start of each period."""
-        self.investments.extend(by_period)
-        self.plan.cost(part, by_period * self.horizon.investment_worth)
+    def invest(self, part: str, by_period: Expr, life_years: float | None = None) -> None:
+        """Money paid at the start of each period, at today's prices, for something that lasts so long."""
+        paid, money = by_period * self.horizon.mean_growth(part), self.case.economics
+        self.investments.extend(paid)
+        self.purchase_parts.add(part)
+        self.plan.cost(part, paid * self.horizon.investment_worth)
+        if life_years:
+            beyond = (
+                (share_of_life(money, life_years) - 1) * self.horizon.investment_worth * part_factor(money, part, False)
+            )
+            for name, share in ((REPLACEMENTS, np.maximum(beyond, 0.0)), (RESIDUAL_VALUE, np.minimum(beyond, 0.0))):
+                if share.any():
+                    self.plan.cost(name, paid * share)
 
     def maintain(self, part: str, per_year: Expr) -> None:
         """Money paid in every year of each period, whatever the operation."""
-        self.plan.cost(part, per_year * self.horizon.yearly_worth)
+        self.plan.cost(part, per_year * (self.horizon.yearly_worth * self.horizon.mean_growth("upkeep")))
+
+    def price(self, growth: Growth) -> Expr:
+        """The factor on a running cost's price, by step. Like any price, it may multiply a second-stage variable."""
+        return self.profile(f"{growth}_price_scale", np.ones(len(self.inputs.hours)), growth, is_price=True).steps
 
     def link(
         self,
@@ -200,10 +215,13 @@ class Builder:
         if isinstance(injection.q_mvar, np.ndarray):
             self.record(f"{injection.asset}_kvar", injection.location, injection.q_mvar * KW_PER_MW)
 
-    def emit(self, kg_per_hour: Expr) -> None:
-        self.emissions_kg.extend(kg_per_hour)
-        if self.case.energy.co2_cost_per_t:
-            self.operation.cost("co2", kg_per_hour * (self.case.energy.co2_cost_per_t / 1000))
+    def emit(self, kg_per_kwh: np.ndarray | float, power_mw: Expr) -> None:
+        """The intensity is by hour, or the same in all."""
+        intensity = kg_per_kwh * np.ones(len(self.inputs.hours))
+        self.emissions_kg.extend(self.profile("co2_kg_per_kwh", intensity, is_price=True).steps * KW_PER_MW * power_mw)
+        if per_t := self.case.energy.co2_cost_per_t:
+            priced = self.profile("priced_co2_kg_per_kwh", intensity, "co2", is_price=True).steps
+            self.operation.cost("co2", priced * per_t * power_mw)
 
     def slack(self, limit: Limit, unit: str = "power", upper: Expr = np.inf, size: int | None = None) -> np.ndarray:
         """By how much a hard limit is broken. It lets any plan be evaluated; a plan that needs it is infeasible."""

@@ -1,17 +1,19 @@
 """From the Pyomo model to matrices."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from pyomo.repn.standard_repn import generate_standard_repn
 from scipy import sparse
 
+from stochplan.case.economics import Running
 from stochplan.errors import InputError, suggest
 from stochplan.model.builder import Builder
-from stochplan.model.economics import levelised_factor
+from stochplan.model.economics import part_factor, scaled_prices
 from stochplan.model.program import NONE, Constraints, FirstStage, Recourse, Terms
 from stochplan.model.stage import Expr, Stage, spread
+from stochplan.model.supply import PRICED_PARTS
 
 CONSTANT = (NONE, NONE)
 
@@ -182,16 +184,19 @@ def _mixes(model: Builder) -> sparse.csr_array:
     return matrix.tocsr()
 
 
-def check_levelised_parts(model: Builder) -> None:
+def check_named_costs(model: Builder) -> None:
     parts = [*model.plan.costs, *model.operation.costs]
     for name in model.case.economics.levelised:
         if name not in parts:
             raise InputError(f"economics.levelised.{name}: this case has no such cost. {suggest(name, parts)}")
+    prices = [*get_args(Running), *sorted(model.purchase_parts)]
+    for name, key in scaled_prices(model.case).items():
+        if name not in prices:
+            raise InputError(f"{key}: this case has no such price. {suggest(name, prices)}")
 
 
 def _part_factor(model: Builder, name: str) -> float:
-    rates = model.case.economics.levelised.get(name)
-    return levelised_factor(rates) if rates else 1.0
+    return 1.0 if name in PRICED_PARTS else part_factor(model.case.economics, name, name not in model.purchase_parts)
 
 
 def _bodies(stage: Stage) -> Iterator[Expr]:

@@ -1,10 +1,11 @@
 """Discounting, growth and futures."""
 
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
-from stochplan.case.economics import Future, Levelised
+from stochplan.case.economics import Economics, Future, Levelised, Running
 from stochplan.case.schema import Case
 
 
@@ -16,6 +17,39 @@ def annuity_factor(rate: float, years: float) -> float:
 def levelised_factor(rates: Levelised) -> float:
     """The present value of 1 paid in equal parts from year 0 on (Cui et al., equations 17 to 21)."""
     return float(np.mean(((1 + rates.inflation_rate) / (1 + rates.discount_rate)) ** np.arange(rates.years + 1)))
+
+
+def rising_worth(rate: float, rise: float, start: np.ndarray | float, years: float) -> np.ndarray:
+    """The present value of `(1 + rise)^t`, paid at the end of each year t from `start` on. The first year is t = 0."""
+    net_rate = (1 + rate) / (1 + rise) - 1
+    return np.asarray((1 + net_rate) ** -np.asarray(start) * annuity_factor(net_rate, years) / (1 + rise))
+
+
+def part_factor(money: Economics, part: str, is_running: bool) -> float:
+    """What `levelised` multiplies a cost part by.
+
+    A running cost that the case discounts already is discounted at its own rate in place of the case's, not at both.
+    """
+    if (rates := money.levelised.get(part)) is None:
+        return 1.0
+    if not (is_running and money.discount_rate):
+        return levelised_factor(rates)
+    years = money.periods * money.years_per_period
+    own_rate = rates.discount_rate if rates.changed("discount_rate") else money.discount_rate
+    return float(rising_worth(own_rate, rates.inflation_rate, 0.0, years)) / annuity_factor(money.discount_rate, years)
+
+
+def share_of_life(money: Economics, life_years: float) -> np.ndarray:
+    """By period: the share of its price that a purchase costs up to the horizon, if use is paid as an annuity."""
+    years_left = money.years_per_period * np.arange(money.periods, 0, -1)
+    return np.array([annuity_factor(money.discount_rate, each) for each in years_left.tolist()]) / annuity_factor(
+        money.discount_rate, life_years
+    )
+
+
+def horizon_years(money: Economics) -> float:
+    """The present value of 1 paid in every year. A cost that counts once for the horizon is spread by this."""
+    return annuity_factor(money.discount_rate, money.years_per_period * money.periods)
 
 
 @dataclass(frozen=True)
@@ -32,6 +66,7 @@ class Horizon:
     future: np.ndarray
     probability: np.ndarray
     growth: dict[str, np.ndarray]
+    """The factors on `load`, on `ev`, and on each price that changes."""
 
     @classmethod
     def of(cls, case: Case) -> "Horizon":
@@ -45,6 +80,14 @@ class Horizon:
         def grown(base: tuple[float, ...], key: str) -> np.ndarray:
             return np.concatenate([np.ones(periods) * base * getattr(each, key) for each in futures.values()])
 
+        def priced(name: str) -> np.ndarray:
+            base = np.ones(periods) * money.price_scale_by_period.get(name, 1.0)
+            if rise := {str(key): rate for key, rate in money.escalation_rate.items()}.get(name):
+                terms = (money.years_per_period * np.arange(periods), money.years_per_period)
+                base *= rising_worth(money.discount_rate, rise, *terms) / rising_worth(money.discount_rate, 0.0, *terms)
+            return np.concatenate([base * each.price_scale_by_period.get(name, 1.0) for each in futures.values()])
+
+        prices = {*get_args(Running), *scaled_prices(case)} - {"none", "load", "ev"}
         return cls(
             investment_worth=worth,
             yearly_worth=worth * annuity_factor(money.discount_rate, money.years_per_period),
@@ -56,9 +99,29 @@ class Horizon:
                 "none": np.ones(periods * len(futures)),
                 "load": grown(case.load.scale_by_period, "load_scale_by_period"),
                 "ev": grown(case.ev.scale_by_period if case.ev else (1.0,), "ev_scale_by_period"),
+                **{name: priced(name) for name in prices},
             },
+        )
+
+    def mean_growth(self, kind: str) -> np.ndarray:
+        """By period: the expected factor, which is 1 for a price that never changes."""
+        factors = self.growth.get(kind, self.growth["none"])
+        return (
+            np.bincount(self.period, self.probability * factors)
+            if (factors != 1).any()
+            else np.ones(len(self.yearly_worth))
         )
 
     def highest_growth(self, kind: str) -> np.ndarray:
         """By period: the largest factor of any future."""
         return self.growth[kind].reshape(len(self.future_names), -1).max(axis=0)
+
+
+def scaled_prices(case: Case) -> dict[str, str]:
+    """Each price that the case scales, with a key that does so."""
+    tables = {"economics": case.economics} | {f"futures.{name}": each for name, each in case.futures.items()}
+    return {
+        name: f"{key}.price_scale_by_period.{name}"
+        for key, each in tables.items()
+        for name in each.price_scale_by_period
+    }

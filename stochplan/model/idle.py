@@ -5,20 +5,26 @@ from stochplan.case.base import Series
 from stochplan.case.fleet import Fleet
 from stochplan.case.highway import Highway
 from stochplan.case.schema import Case
+from stochplan.model.economics import scaled_prices
 from stochplan.model.inputs import Inputs
 from stochplan.model.program import HOURS_PER_YEAR
 
-PV_KEYS = ("noct_c", "pv_power_change_per_k")
-WIND_KEYS = ("wind_height_m", "hub_height_m", "shear_exponent", "cut_in_m_s", "rated_m_s", "cut_out_m_s")
+PV_KEYS = ("noct_c", "pv_power_change_per_k", "tilt_deg", "pv_loss_share")
+WIND_KEYS = ("wind_height_m", "hub_height_m", "shear_exponent", "cut_in_m_s", "rated_m_s", "cut_out_m_s", "power_curve")
 UNUSED = "nothing in the case uses it"
 Idle = dict[str, str]
 """By key: why it has no effect."""
 
 
-def warn_of_idle_settings(inputs: Inputs) -> None:
+def warn_of_idle_settings(inputs: Inputs, purchase_parts: set[str]) -> None:
     """These are no errors, since a sweep or --set may remove what they apply to."""
-    case = inputs.case
+    case, money = inputs.case, inputs.case.economics
     idle = _energy(inputs) | _grid(inputs) | _weather(case) | _connections(case) | _demand_and_catalogues(case)
+    idle |= {
+        f"economics.levelised.{name}.years": "a running cost is paid in each year of the horizon"
+        for name, rates in money.levelised.items()
+        if money.discount_rate and name not in purchase_parts and rates.years != money.periods * money.years_per_period
+    }
     for key, reason in idle.items():
         inputs.warn(f"{key}: has no effect, since {reason}.")
     if case.time.hours and case.time.hours < HOURS_PER_YEAR:
@@ -38,6 +44,13 @@ def _energy(inputs: Inputs) -> Idle:
     idle = _those({f"energy.{key}": not emits for key in energy.changed("co2_cost_per_t", "co2_cap_t_per_year")})
     exports = inputs.grid.generators or case.pv or case.wind or case.storage
     prices = energy.changed("export_price_per_kwh", "export_price_share")
+    changes_co2 = {key: not energy.co2_cost_per_t for name, key in scaled_prices(case).items() if name == "co2"}
+    idle |= _those(
+        {
+            **changes_co2,
+            "economics.escalation_rate.co2": "co2" in case.economics.escalation_rate and not energy.co2_cost_per_t,
+        }
+    )
     return idle | _those({f"energy.{key}": not exports for key in prices}, "nothing in the case can export")
 
 

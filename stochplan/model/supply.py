@@ -5,10 +5,12 @@ import numpy as np
 from scenario_gen.words import counted
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Operation
+from stochplan.model.economics import part_factor
 from stochplan.model.power_flow.network import Network
 
 LEAST_LOSS_PRICE_PER_KWH = 1e-4
 SIMULTANEOUS_KW = 0.1
+PRICED_PARTS = ("energy_import", "energy_export")
 
 
 def add_supply(model: Builder, network: Network) -> None:
@@ -16,20 +18,19 @@ def add_supply(model: Builder, network: Network) -> None:
     export_price, spread = prices_per_kwh(model)
 
     def per_mwh(name: str, per_kwh: np.ndarray) -> np.ndarray:
-        return model.profile(f"{name}_per_kwh", per_kwh, is_price=True).steps * KW_PER_MW
+        return model.profile(f"{name}_per_kwh", per_kwh, "energy", is_price=True).steps * KW_PER_MW
 
     # Three parts that are never negative, so that the operation is bounded at any mix of them.
     earning = per_mwh("export_price", np.maximum(export_price, 0.0))
     paying = per_mwh("export_charge", np.maximum(-export_price, 0.0))
     premium = per_mwh("import_premium", spread)
     intensity = model.inputs.series(model.case.energy.co2_kg_per_kwh, "energy.co2_kg_per_kwh", lowest=0.0)
-    kg_per_mwh = per_mwh("co2_kg", intensity)
     for source, supply in zip(model.grid.sources, network.supplies, strict=True):
         imported, exported = model.operation.variable(), model.operation.variable()
         model.operation.equal(imported - exported, supply.p)
         model.operation.cost("energy_import", (earning - paying + premium) * imported)
         model.operation.cost("energy_export", (paying - earning) * exported)
-        model.emit(kg_per_mwh * imported)
+        model.emit(intensity, imported)
         name = model.grid.buses[source.bus].name
         model.record("import_kw", name, imported * KW_PER_MW)
         model.record("export_kw", name, exported * KW_PER_MW)
@@ -51,9 +52,12 @@ def prices_per_kwh(model: Builder) -> tuple[np.ndarray, np.ndarray]:
                 f"energy.export_price_per_kwh is above the import price in {counted(hours, 'hour')}, which would "
                 "pay for importing and exporting at once. In those hours exports earn the import price."
             )
-    if np.abs(price).mean() > 5 and table.price_per_kwh.file:
-        model.inputs.warn(f"energy.price_per_kwh averages {price.mean():g}. If the file is per MWh, add scale = 0.001.")
-    export_price = np.minimum(export_price, price)
+    # Levelled rates go into the prices, so that the rule below holds for them too.
+    for_import, for_export = (part_factor(model.case.economics, part, True) for part in PRICED_PARTS)
+    price, export_price = (
+        price * for_import,
+        np.minimum(np.minimum(export_price, price) * for_export, price * for_import),
+    )
     return export_price, price - export_price
 
 

@@ -1,12 +1,12 @@
 """The weather of a case, and the PV and wind power that it gives."""
 
 from collections.abc import Callable
-from datetime import timedelta, tzinfo
+from datetime import timedelta, timezone, tzinfo
 
 import pandas as pd
 
 from scenario_gen.alignment import standard_time
-from scenario_gen.power import pv_output, wind_output
+from scenario_gen.power import plane_irradiance, pv_output, wind_output
 from scenario_gen.reading.clocks import is_utc, standard_offset
 from scenario_gen.reading.weather import read_weather
 from scenario_gen.reading.weather_tables import IRRADIANCE, TEMPERATURE, WIND
@@ -16,6 +16,7 @@ from stochplan.case.hours import Weather
 from stochplan.errors import InputError
 
 NEARBY_ZONES_H = 2
+MOST_SHARE_AT_NIGHT = 0.005
 
 
 def local_weather(table: Weather, zone: tzinfo | None, warn: Callable[[str], None]) -> pd.DataFrame:
@@ -58,8 +59,14 @@ def weather_output(table: Weather, weather: pd.DataFrame, kind: str, warn: Calla
             "download the file again with it."
         )
     if kind == "pv":
-        module = {"noct_c": table.noct_c, "power_change_per_k": table.pv_power_change_per_k}
-        return pd.Series(pv_output(weather[IRRADIANCE], weather[TEMPERATURE], **module), weather.index)
+        module = {
+            "noct_c": table.noct_c,
+            "power_change_per_k": table.pv_power_change_per_k,
+            "loss_share": table.pv_loss_share,
+        }
+        return pd.Series(
+            pv_output(_on_modules(table, weather[IRRADIANCE], warn), weather[TEMPERATURE], **module), weather.index
+        )
     if (height_m := weather.attrs.get("wind_height_m")) and height_m != table.wind_height_m:
         warn(
             f"{table.file.name}: gives the wind at {height_m:g} m, but it is taken as measured at "
@@ -73,5 +80,27 @@ def weather_output(table: Weather, weather: pd.DataFrame, kind: str, warn: Calla
         cut_in_m_s=table.cut_in_m_s,
         rated_m_s=table.rated_m_s,
         cut_out_m_s=table.cut_out_m_s,
+        power_curve=table.power_curve,
     )
     return pd.Series(output, weather.index)
+
+
+def _on_modules(table: Weather, irradiance: pd.Series, warn: Callable[[str], None]) -> pd.Series:
+    """Stamps without a zone are taken in the whole-hour zone of the longitude."""
+    if table.tilt_deg is None or table.latitude_deg is None or table.longitude_deg is None:
+        return irradiance
+    if irradiance.index.tz is None:
+        irradiance = irradiance.tz_localize(timezone(timedelta(hours=round(table.longitude_deg / 15))))
+    plane = plane_irradiance(
+        irradiance,
+        latitude_deg=table.latitude_deg,
+        longitude_deg=table.longitude_deg,
+        tilt_deg=table.tilt_deg,
+        azimuth_deg=180.0 * (table.latitude_deg >= 0) if table.azimuth_deg is None else table.azimuth_deg,
+    )
+    if (share := plane.attrs["share_at_night"]) > MOST_SHARE_AT_NIGHT:
+        warn(
+            f"{table.file.name}: {share:.0%} of its irradiance falls when the sun is down at weather.latitude_deg and "
+            "longitude_deg, so tilted modules get the wrong output. Check their signs, and weather.timezone."
+        )
+    return plane

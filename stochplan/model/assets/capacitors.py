@@ -23,7 +23,7 @@ def add_capacitors(model: Builder) -> None:
     given = model.given.locations(ASSET)
     for site in find_sites(model.inputs, table.sites, table.at, table, CapacitorSite, "capacitors", given):
         size = Size("kvar", table.unit_kvar, 0.0, site.terms.max_units * table.unit_kvar, site.terms.cost_per_kvar)
-        built = add_sizes(model, ASSET, site.name, [size], site.terms.site_cost)
+        built = add_sizes(model, ASSET, site.name, [size], site.terms.site_cost, site.terms.life_years)
         rating_mvar, most_mvar = built.in_service[0] / KW_PER_MW, built.most[0] / KW_PER_MW
         if table.switched:
             on_mvar = model.operation.variable(0.0, model.link(rating_mvar, most_mvar, partial(_peak_mvar, site.name)))

@@ -68,7 +68,7 @@ def _offer(model: Builder, asset: str, table: TapChangers) -> None:
         if not model.given.count(asset, branch.name)[0]:
             bus = grid.buses[regulated_bus(grid, model.inputs.feeders, index)].name
             built = model.decide(asset, branch.name, "", 1, bus=bus)
-            model.invest(key, built * table.cost)
+            model.invest(key, built * table.cost, table.life_years)
             in_service = model.link(np.cumsum(built), 1.0, interior=0.5)
             model.changers[index] = Changer(branch, target_pu, holds_target, in_service, np.cumsum(built))
 

@@ -59,7 +59,9 @@ def _add_plants(model: Builder, asset: str, table: Plant, profile: Series, has_i
     for site in sites:
         terms = site.terms
         size = Size("kW", table.unit_kw, terms.min_kw, min(terms.max_kw, total_kw), terms.cost_per_kw)
-        built = add_sizes(model, asset, site.name, [size], terms.site_cost, is_counted=table.max_sites is not None)
+        built = add_sizes(
+            model, asset, site.name, [size], terms.site_cost, terms.life_years, is_counted=table.max_sites is not None
+        )
         rating_kw, most_mw = built.in_service[0], built.most[0] / KW_PER_MW
         ratings_kw.append(rating_kw[-1])
         in_use.append(built.is_used)
@@ -70,9 +72,11 @@ def _add_plants(model: Builder, asset: str, table: Plant, profile: Series, has_i
             model.operation.at_most(q_mvar, ratio * p_mw)
             model.operation.at_most(-q_mvar, ratio * p_mw)
         if table.upkeep_cost_per_kwh:
-            model.operation.cost(f"{asset}_upkeep", p_mw * (table.upkeep_cost_per_kwh * KW_PER_MW))
+            model.operation.cost(
+                f"{asset}_upkeep", p_mw * model.price("upkeep") * (table.upkeep_cost_per_kwh * KW_PER_MW)
+            )
         if table.co2_kg_per_kwh:
-            model.emit(p_mw * (table.co2_kg_per_kwh * KW_PER_MW))
+            model.emit(table.co2_kg_per_kwh, p_mw)
         peak = available.highest
         most_mvar = most_mw * (1.0 if has_inverter else ratio * peak)
         box = Box(0.0, most_mw * peak, -most_mvar, most_mvar)

@@ -91,11 +91,11 @@ def _protect(model: Builder, network: Network, branch: int, options: list[_Optio
     steps = add_steps(model, "protection", name, labels, grid.buses[grid.branches[branch].to_bus].name)
     if not options[0].rating_a:
         model.plan.at_most(steps.in_service[0], 0, f"protection at {name}: the branch needs a device from the start")
-    model.invest(
-        "protection",
-        weighted([option.price + option.terms.installation_cost for option in options], steps.installed)
-        + weighted([option.terms.removal_cost for option in options], steps.removed),
-    )
+    assert model.case.protection
+    for option, installed in zip(options[1:], steps.installed[1:], strict=True):
+        life_years = option.terms.life_years or model.case.protection.life_years
+        model.invest("protection", (option.price + option.terms.installation_cost) * installed, life_years)
+    model.invest("protection", weighted([option.terms.removal_cost for option in options], steps.removed))
     model.maintain(
         "protection_upkeep", weighted([each.terms.upkeep_cost_per_year for each in options], steps.in_service)
     )

@@ -83,7 +83,8 @@ def _with_existing(model: Builder, table: Reinforcement) -> Grid:
 def _offer(model: Builder, index: int, options: list[Upgrade]) -> Candidate:
     old = options[0].branch
     steps = add_steps(model, ASSET, old.name, [each.name for each in options[1:]], model.grid.buses[old.to_bus].name)
-    model.invest(ASSET, weighted([each.cost for each in options], steps.installed))
+    for each, installed in zip(options[1:], steps.installed[1:], strict=True):
+        model.invest(ASSET, each.cost * installed, each.life_years)
     model.grid_changes.append(partial(_replace_branch, index, options, steps))
     model.highest_ratings_pu[index] = max(each.branch.rating_pu for each in options)
     if any((each.branch.impedance_pu, each.branch.shunt_pu) != (old.impedance_pu, old.shunt_pu) for each in options):

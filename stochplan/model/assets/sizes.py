@@ -34,7 +34,13 @@ class Sized:
 
 
 def add_sizes(
-    model: Builder, asset: str, location: str, sizes: list[Size], site_cost: float, is_counted: bool = False
+    model: Builder,
+    asset: str,
+    location: str,
+    sizes: list[Size],
+    site_cost: float,
+    life_years: float | None,
+    is_counted: bool = False,
 ) -> Sized:
     """What exists and what is committed may exceed a size's `most`. A site that exists has no least size or cost."""
     in_service, added, most, room, exists = [], [], [], [], False
@@ -46,7 +52,7 @@ def add_sizes(
         option = f"{step:g} {size.unit}" if size.step else size.unit
         details: dict[str, Any] = {"unit_kw": step} if size.unit == "kW" else {}
         built = model.decide(asset, location, option, steps, integer=bool(size.step), bus=location, **details)
-        model.invest(asset, built * (step * size.price))
+        model.invest(asset, built * (step * size.price), life_years)
         in_service.append(existing + np.cumsum(built) * step)
         added.append(built * step)
         room.append((built, steps))
@@ -60,5 +66,5 @@ def add_sizes(
         model.plan.at_most(np.cumsum(built), steps * is_used)
         rule = f"{asset}.min_{size.unit.lower()}: {location} is {{amount}} {size.unit} short"
         model.plan.at_most(size.least * is_used, total, rule)
-    model.invest(asset, site_cost * opened)
+    model.invest(asset, site_cost * opened, life_years)
     return Sized(in_service, added, most, is_used[-1])

@@ -80,6 +80,7 @@ def add_station(model: Builder, site: Site[StationSite], needed_kw: float = math
         added_kw = added_kw + charger.rating_kw * added
         added_kva = added_kva + charger.rating_kw / charger.power_factor * added
         price = price + unit_price * added
+        model.invest("chargers", unit_price * added, charger.life_years)
         most_kw += allowed * charger.rating_kw
         existing_kw += existing * charger.rating_kw
         existing_kva += existing * charger.rating_kw / charger.power_factor
@@ -92,13 +93,12 @@ def add_station(model: Builder, site: Site[StationSite], needed_kw: float = math
         rule = f"stations.max_chargers: {site.name} has {{amount}} chargers too many"
         model.plan.at_most(sum(chargers.values()), most_chargers * is_open, rule)
         model.plan.at_most(capacity_kw / KW_PER_MW, useful_kw / KW_PER_MW * is_open)
-    model.invest("stations", terms.cost * opened)
-    model.invest("chargers", price)
+    model.invest("stations", terms.cost * opened, terms.life_years)
     if table.upkeep_share_per_year:
         worth = terms.cost * is_open + np.cumsum(price) + existing_price
         model.maintain("station_upkeep", worth * table.upkeep_share_per_year)
     if per_kva := table.connection_cost_per_kva_km * terms.connection_km:
-        model.invest("connection_lines", per_kva * (terms.connection_base_kva * opened + added_kva))
+        model.invest("connection_lines", per_kva * (terms.connection_base_kva * opened + added_kva), terms.life_years)
     return Station(site.name, site.bus, is_open, chargers, capacity_kw, capacity_kva, most_kw, useful_kw, existing_kva)
 
 

@@ -39,7 +39,7 @@ def _add_battery(model: Builder, table: Storage, site: Site[StorageSite]) -> Non
         Size("kW", table.unit_kw, terms.min_kw, terms.max_kw, terms.cost_per_kw),
         Size("kWh", table.unit_kwh, terms.min_kwh, terms.max_kwh, terms.cost_per_kwh),
     ]
-    built = add_sizes(model, "storage", site.name, sizes, terms.site_cost)
+    built = add_sizes(model, "storage", site.name, sizes, terms.site_cost, terms.life_years)
     if table.at_stations and not model.given.at("storage", site.name):
         is_open = sum(_stations_at(model, site))
         for added, most in zip(built.added, built.most, strict=True):
@@ -59,7 +59,7 @@ def _add_battery(model: Builder, table: Storage, site: Site[StorageSite]) -> Non
     usable_mwh = stage.variable(0.0, energy_mwh * usable_share)
     one_way = table.round_trip_efficiency**0.5
     stage.equal(usable_mwh, np.roll(usable_mwh, 1) + one_way * charge_mw - discharge_mw / one_way)
-    stage.cost("storage_wear", discharge_mw * (table.wear_cost_per_kwh * KW_PER_MW))
+    stage.cost("storage_wear", discharge_mw * model.price("upkeep") * (table.wear_cost_per_kwh * KW_PER_MW))
     box, magnitudes = Box(-most_mw, most_mw), (charge_mw + discharge_mw, None)
     model.inject(Injection("storage", site.name, site.bus, discharge_mw - charge_mw, 0.0, box, magnitudes=magnitudes))
     model.record("storage_charge_kw", site.name, charge_mw * KW_PER_MW)

@@ -69,7 +69,7 @@ def _expand(
     added = model.decide(
         "substation", location, "kVA", most_kva, integer=False, implied=True, bus=model.grid.buses[bus].name
     )
-    model.invest("substation", added * table.cost_per_kva)
+    model.invest("substation", added * table.cost_per_kva, table.life_years)
     if stations:
         _supply_chargers(model, table, location, stations, np.cumsum(added), existing_kva)
     return np.cumsum(added), most_kva

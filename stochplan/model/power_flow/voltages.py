@@ -7,7 +7,7 @@ import numpy as np
 from stochplan.errors import InputError
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Limit
-from stochplan.model.economics import annuity_factor
+from stochplan.model.economics import horizon_years
 from stochplan.model.program import HOURS_PER_YEAR
 from stochplan.model.shapes import secants
 from stochplan.model.stage import Expr
@@ -68,9 +68,7 @@ class Voltages:
         reference = table.reference_voltage_pu
         if not table.min_voltage_pu <= reference <= table.max_voltage_pu:
             raise InputError("grid.reference_voltage_pu: must lie between min_voltage_pu and max_voltage_pu.")
-        price = (
-            table.voltage_cost_per_pu2 / HOURS_PER_YEAR / annuity_factor(money.discount_rate, money.years_per_period)
-        )
+        price = table.voltage_cost_per_pu2 / HOURS_PER_YEAR / horizon_years(money)
 
         def deviation(level: np.ndarray) -> np.ndarray:
             return (level ** (1 / self.exponent) - reference) ** 2

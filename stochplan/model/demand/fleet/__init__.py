@@ -26,7 +26,7 @@ from stochplan.model.demand.fleet.fleets import Fleets, load_fleets
 from stochplan.model.demand.fleet.local import existing_generation_kw, most_at_full_power, self_consumption
 from stochplan.model.demand.fleet.pricing import FleetBlocks
 from stochplan.model.demand.fleet.schedules import Schedules
-from stochplan.model.economics import annuity_factor
+from stochplan.model.economics import horizon_years
 from stochplan.model.program import HOURS_PER_YEAR, NONE
 from stochplan.model.shapes import reactive_ratio
 from stochplan.model.stage import Expr, columns_of
@@ -82,7 +82,7 @@ def _add_links(
 
 def _add_plugs(model: Builder, station: Station, charger: str, existing: float, most: float, cost: float) -> np.ndarray:
     added = model.decide("plug", station.name, charger, most - existing, bus=station.name)
-    model.invest("plugs", added * cost)
+    model.invest("plugs", added * cost, station_table(model).chargers[charger].life_years)
     if share := station_table(model).upkeep_share_per_year:
         model.maintain("station_upkeep", (np.cumsum(added) + existing) * (cost * share))
     return np.cumsum(added) + existing
@@ -140,7 +140,9 @@ def _price_charging(model: Builder, table: Fleet, drawn_kw: dict[int, Expr]) -> 
     stage, money = model.operation, model.case.economics
     if table.tariff_per_kwh:
         tariff = model.inputs.series(table.tariff_per_kwh, "ev.tariff_per_kwh")
-        stage.cost("ev_energy", model.profile("tariff_per_kwh", tariff, is_price=True).steps * sum(drawn_kw.values()))
+        stage.cost(
+            "ev_energy", model.profile("tariff_per_kwh", tariff, "energy", is_price=True).steps * sum(drawn_kw.values())
+        )
     if not (table.pv_weight or table.changed("pv_offset_kw")):
         return
     generation_kw = existing_generation_kw(model)
@@ -149,8 +151,8 @@ def _price_charging(model: Builder, table: Fleet, drawn_kw: dict[int, Expr]) -> 
             "ev.pv_weight: rewards charging from the grid's own generators, but no station site has one. "
             "Add them to the grid, or remove pv_weight and pv_offset_kw. New PV pays through energy.price_per_kwh."
         )
-    # The term counts once for each period, like capital, and not in every year.
-    runs = annuity_factor(money.discount_rate, money.years_per_period) * HOURS_PER_YEAR / stage.size
+    # The term counts once for the horizon, like capital, and not in every year.
+    runs = horizon_years(money) * HOURS_PER_YEAR / stage.size
     for bus, power_kw in drawn_kw.items():
         name = f"pv_mismatch_per_kw:{model.grid.buses[bus].name}"
         mismatch = model.profile(name, 1 / (generation_kw[:, bus] + table.pv_offset_kw), is_price=True).steps

@@ -1,0 +1,64 @@
+"""Values that look as if they were given in another unit."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import BaseModel
+
+from stochplan.case.base import Series
+from stochplan.model.inputs import Inputs
+
+# Prices are judged only in currencies whose unit is worth about a dollar.
+KNOWN_CURRENCIES = ("USD", "EUR", "GBP", "CHF", "CAD", "AUD", "$", "€", "£")
+
+
+class Usual(NamedTuple):
+    """The range of a value that is not 0, and the units that it is likely to be in below and above that."""
+
+    low: float
+    high: float
+    below: str
+    above: str
+    is_money: bool = False
+
+
+_ENERGY_PRICE = Usual(0.0, 5.0, "", "per MWh, or in cents", True)
+USUAL = {
+    "price_per_kwh": _ENERGY_PRICE,
+    "export_price_per_kwh": _ENERGY_PRICE,
+    "tariff_per_kwh": _ENERGY_PRICE,
+    "upkeep_cost_per_kwh": Usual(0.0, 1.0, "", "per MWh", True),
+    "wear_cost_per_kwh": Usual(0.0, 2.0, "", "per MWh", True),
+    "cost_per_kw": Usual(0.0, 50_000.0, "", "per MW", True),
+    "cost_per_kwh": Usual(0.0, 20_000.0, "", "per MWh", True),
+    "cost_per_kva": Usual(0.0, 10_000.0, "", "per MVA", True),
+    "cost_per_kvar": Usual(0.0, 3_000.0, "", "per Mvar", True),
+    "co2_cost_per_t": Usual(0.5, np.inf, "per kg", "", True),
+    "co2_kg_per_kwh": Usual(0.0, 2.0, "", "in grams"),
+    "rating_kw": Usual(1.0, 3_500.0, "in MW", "in W"),
+    "rating_a": Usual(2.0, np.inf, "in kA", ""),
+    "default_line_rating_a": Usual(2.0, np.inf, "in kA", ""),
+    "daily_kwh": Usual(0.0, 2_000.0, "", "in Wh"),
+    "discount_rate": Usual(0.0, 0.4, "", "in per cent"),
+}
+
+
+def warn_of_wrong_units(inputs: Inputs) -> None:
+    knows_money = inputs.case.currency.upper() in KNOWN_CURRENCIES
+    for key, name, value in _values(inputs.case, ""):
+        usual, cure = USUAL[name], "Correct it if so."
+        if isinstance(value, Series):
+            value, cure = float(np.abs(inputs.series(value, key)).mean()), "If so, correct it or add a scale."
+        is_judged = isinstance(value, int | float) and value and (knows_money or not usual.is_money)
+        if is_judged and isinstance(value, int | float) and not usual.low <= value <= usual.high:
+            unit = usual.below if value < usual.low else usual.above
+            inputs.warn(f"{key}: {value:g} looks like the wrong unit. It may be {unit}. {cure}")
+
+
+def _values(table: BaseModel | dict, place: str) -> Iterator[tuple[str, str, object]]:
+    for name, value in table.items() if isinstance(table, dict) else table:
+        if name in USUAL and not isinstance(table, dict):
+            yield f"{place}{name}", name, value
+        elif isinstance(value, BaseModel | dict):
+            yield from _values(value, f"{place}{name}.")
