@@ -111,7 +111,7 @@ def run_study(study: str, options: argparse.Namespace) -> pd.DataFrame:
         name = "-".join(map(str, (study, *labels.values())))
         if all(word in name for word in options.matching):
             papers_rule = {"ev.whole_hours": labels.get("power") != "modulated"}
-            case = stochplan.load_case(f"example:{example}", profile | papers_rule | overrides)
+            case = stochplan.load_case(f"example:{example}", profile | papers_rule | overrides | {"seed": options.seed})
             gap = GAP.get(study) or PV_GAPS[labels["pv_weight"]]
             found = solve_point(case, options.out / name, gap, options.cap or CAP_S[study])
             rows.append(labels | {"printed": printed[0], "printed_at_home": printed[1]} | found)
@@ -125,6 +125,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=STUDIES)
     parser.add_argument("--matching", nargs="+", default=[], help="only the points whose name has all these words")
+    parser.add_argument("--seed", type=int, default=1, help="of the cars; give each seed its own --out")
     parser.add_argument("--cap", type=float, help="seconds for each point")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -15,6 +15,8 @@ from scenario_gen.wall_clock import in_standard_time, summer_shift_h
 WEEKDAY_ARRIVALS = (4, 2, 1, 1, 3, 10, 26, 52, 56, 48, 50, 58, 66, 64, 66, 78, 88, 96, 84, 58, 40, 27, 15, 7)
 WEEKEND_ARRIVALS = (8, 4, 2, 1, 2, 4, 10, 22, 38, 58, 76, 86, 90, 86, 80, 78, 74, 70, 62, 50, 38, 28, 20, 13)
 SOC_BINS = 10
+# Cars drive for so long before the first day, so that it is like any other.
+SETTLING_DAYS = 120
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,11 @@ def simulate_ev_demand(
         [(each.battery_kwh, each.consumption_kwh_per_km, each.charger_kw) for each in vehicles]
     )[kind].T
     soc = rng.uniform(0.2, 1.0, cars)
+    settling = rng.spawn(1)[0]
+    for _ in range(SETTLING_DAYS):
+        used = settling.uniform(*daily_distance_km, cars) * kwh_per_km / battery_kwh
+        need = np.minimum(used + reserve_soc, 1.0)
+        soc = np.where(soc < need, settling.uniform(need, 1.0), soc) - used
     first_soc = soc.copy()
     dates = pd.date_range(pd.Timestamp(start).normalize(), periods=days, freq="D")
     hours = pd.date_range(dates[0], periods=24 * days, freq="h")

@@ -13,7 +13,7 @@ from stochplan.grid.taps import TapControl
 from stochplan.model.economics import Horizon
 from stochplan.model.stage import Expr, columns_of
 
-Growth = Literal["none", "load", "ev", "energy", "co2", "upkeep"]
+Growth = Literal["none", "load", "ev", "ev_of_highest", "energy", "co2", "upkeep"]
 # The AC check never takes more of a rating than this, so options may be pruned against what is left.
 MOST_MARGIN = 0.5
 

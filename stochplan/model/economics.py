@@ -66,7 +66,7 @@ class Horizon:
     future: np.ndarray
     probability: np.ndarray
     growth: dict[str, np.ndarray]
-    """The factors on `load`, on `ev`, and on each price that changes."""
+    """The factors on `load`, on `ev`, on that as a share of its period's highest, and on each price that changes."""
 
     @classmethod
     def of(cls, case: Case) -> "Horizon":
@@ -87,7 +87,8 @@ class Horizon:
                 base *= rising_worth(money.discount_rate, rise, *terms) / rising_worth(money.discount_rate, 0.0, *terms)
             return np.concatenate([base * each.price_scale_by_period.get(name, 1.0) for each in futures.values()])
 
-        prices = {*get_args(Running), *scaled_prices(case)} - {"none", "load", "ev"}
+        prices = {*get_args(Running), *scaled_prices(case)}
+        ev = grown(case.ev.scale_by_period if case.ev else (1.0,), "ev_scale_by_period").reshape(len(futures), -1)
         return cls(
             investment_worth=worth,
             yearly_worth=worth * annuity_factor(money.discount_rate, money.years_per_period),
@@ -96,10 +97,11 @@ class Horizon:
             future=np.repeat(np.arange(len(futures)), periods),
             probability=np.repeat(shares / shares.sum(), periods),
             growth={
+                **{name: priced(name) for name in prices},
                 "none": np.ones(periods * len(futures)),
                 "load": grown(case.load.scale_by_period, "load_scale_by_period"),
-                "ev": grown(case.ev.scale_by_period if case.ev else (1.0,), "ev_scale_by_period"),
-                **{name: priced(name) for name in prices},
+                "ev": ev.ravel(),
+                "ev_of_highest": np.divide(ev, ev.max(axis=0), out=0 * ev, where=ev > 0).ravel(),
             },
         )
 

@@ -94,3 +94,8 @@ def test_extreme_hours_stand_alone(year):
 
 def test_equal_hours_still_give_the_count(year):
     assert len(reduce_scenarios(year * 0, 9)) == 9
+
+
+def test_the_first_day_charges_what_it_drives_like_any_other():
+    day = simulate_ev_demand(20_000, days=1)
+    assert day.charged_kwh == pytest.approx(day.driven_kwh, rel=0.03)

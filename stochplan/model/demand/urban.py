@@ -41,8 +41,6 @@ def add_urban_demand(model: Builder, table: Urban) -> list[Station]:
     buses = [site.bus for site in sites]
     roads = add_roads(model, table.roads) if table.roads else None
     providers = _providers(model, table)
-    shares = model.inputs.once("choice", partial(_shares, model, table, providers, buses, roads))
-    needs = _needs(model, table, providers, buses, shares * table.cars_per_hour)
     most_spots = {
         name: [
             max(min(site.terms.max_chargers, each.max_per_site), given_chargers(model, site.name)[name][1])
@@ -50,6 +48,11 @@ def add_urban_demand(model: Builder, table: Urban) -> list[Station]:
         ]
         for name, each in chargers.items()
     }
+    can_have_spots = np.any(list(most_spots.values()), axis=0)
+    shares = np.zeros((len(providers), len(sites)))
+    offered = can_have_spots if can_have_spots.any() else ~can_have_spots  # with none, the plan says what is short
+    shares[:, offered] = model.inputs.once("choice", partial(_shares, model, table, providers, buses, offered, roads))
+    needs = _needs(model, table, providers, buses, shares * table.cars_per_hour)
     # Every spot draws power, which can ease an upper voltage limit or earn a negative price. So no count is capped.
     stations = [add_station(model, site) for site in sites]
     for need in needs:
@@ -77,18 +80,24 @@ def _providers(model: Builder, table: Urban) -> dict[str, Provider]:
 
 
 def _shares(
-    model: Builder, table: Urban, providers: dict[str, Provider], buses: list[int], roads: CoupledRoads | None
+    model: Builder,
+    table: Urban,
+    providers: dict[str, Provider],
+    buses: list[int],
+    offered: np.ndarray,
+    roads: CoupledRoads | None,
 ) -> np.ndarray:
+    """Providers by the sites that are `offered`."""
     appeal = np.zeros(len(buses))
     for name, amenity in table.amenities.items():
         has_it = np.isin(buses, find_buses(model.inputs, amenity.sites, f"ev.amenities.{name}.sites"))
         if not has_it.any():
             raise InputError(f"ev.amenities.{name}.sites: none is a station site. List some that are.")
         appeal += amenity.weight * has_it
-    choose = partial(site_shares, list(providers.values()), appeal, table.incomes)
+    choose = partial(site_shares, list(providers.values()), appeal[offered], table.incomes)
     if roads is None:
         return choose()
-    nodes, access_km = roads.node_of_buses(buses)
+    nodes, access_km = roads.node_of_buses(np.array(buses)[offered].tolist())
     return choose(
         trips=roads.trips,
         distance_km=roads.network.distance_km,
@@ -149,7 +158,7 @@ def _draw(model: Builder, table: Urban, stations: list[Station]) -> None:
     values = model.inputs.series(table.utilisation, "ev.utilisation", lowest=0.0)
     if values.max() > 1:
         raise InputError(f"ev.utilisation: reaches {values.max():g}, but is a share of 1. Add normalise = true.")
-    utilisation = model.profile("ev_utilisation", values)
+    utilisation = model.profile("ev_utilisation", values, "ev_of_highest")
     peak_mw_per_kw = utilisation.highest / KW_PER_MW
     for station in stations:
         asked_mw = utilisation.steps * model.link(station.capacity_kw / KW_PER_MW, station.most_kw / KW_PER_MW)

@@ -105,3 +105,17 @@ def test_the_town_plans_by_hedging_and_agrees_with_the_extensive_form():
     served = hedged.tables["serviceability"]
     assert (served["served_cars_per_hour"] >= served["needed_cars_per_hour"] - 1e-6).all()
     assert hedged.summary["ac"]["max_voltage_error_pu"] < 0.002
+
+
+def test_a_site_that_cannot_be_built_changes_nothing():
+    ghost = {"stations.sites": ["B2", "B3", "B4"], "stations.at.B4.max_chargers": 0}
+    ghost["ev.amenities.cafe"] = {"sites": ["B4"], "weight": 0.5}
+    plain, haunted = (stochplan.plan("example:urban-toy", overrides=each) for each in ({}, ghost))
+    assert haunted.cost == pytest.approx(plain.cost)
+    assert haunted.plan.query("asset == 'charger'").quantity.sum() == 30
+
+
+def test_the_load_follows_the_cars_of_each_future():
+    futures = {"few": {"probability": 0.99, "ev_scale_by_period": 0.1}, "many": {"probability": 0.01}}
+    result = stochplan.plan("example:urban-toy", overrides={"energy.price_per_kwh": 0.1, "futures": futures})
+    assert result.tables["dispatch"].set_index("future").ev_kw.to_dict() == pytest.approx({"few": 132, "many": 1320})
