@@ -100,6 +100,7 @@ def solve_point(case: stochplan.Case, folder: Path, gap: float, cap_s: float) ->
         "at_home": chargers[chargers.location.isin(list(case.ev.homes))].quantity.sum() / chargers.quantity.sum(),
         "capital": result.costs.get("chargers") + result.costs.get("plugs", 0.0),
         "cost": result.cost,
+        "lower_bound": result.lower_bound,
         "unserved": figures["cars_unserved"],
         **{key: figures[key] for key in ("pv_mismatch", "pv_consumed_locally_share") if key in figures},
     }
@@ -116,7 +117,21 @@ def run_study(study: str, options: argparse.Namespace) -> pd.DataFrame:
             found = solve_point(case, options.out / name, gap, options.cap or CAP_S[study])
             rows.append(labels | {"printed": printed[0], "printed_at_home": printed[1]} | found)
             print(name, *(f"{key}={value}" for key, value in rows[-1].items() if key not in labels), flush=True)
-    return pd.DataFrame(rows)
+    return with_best_plans(pd.DataFrame(rows)) if study == "pv" and rows else pd.DataFrame(rows)
+
+
+def with_best_plans(table: pd.DataFrame) -> pd.DataFrame:
+    """A plan and its schedules hold at every k, so each k takes the best of its group, against its own bound."""
+    of_plan = ["chargers", "at_home", "capital", "unserved", "pv_mismatch", "pv_consumed_locally_share"]
+    best = table.copy()
+    for _, group in table.groupby(["parking", "drivers", "power"]):
+        for row, weight in group["pv_weight"].items():
+            costs = group["cost"] + (weight - group["pv_weight"]) * group["pv_mismatch"]
+            best.loc[row, of_plan] = group.loc[costs.idxmin(), of_plan]
+            best.loc[row, ["cost", "plan_of_k"]] = costs.min(), group.loc[costs.idxmin(), "pv_weight"]
+    best["gap"] = 1 - best["lower_bound"] / best["cost"]
+    best["gap_in_chargers"] = (best["cost"] - best["lower_bound"]) * best["chargers"] / best["capital"]
+    return best.drop(columns="status")
 
 
 def main() -> None:

@@ -28,10 +28,10 @@ from stochplan.solve.pricing.proposals import best_by_cuts, dive, near, probed
 from stochplan.solve.pricing.repair import Repair
 from stochplan.solve.search import Candidate, Search, Solution
 
-# By round, the effort multiplies these counts and the softness divides the stiffness.
+# By round, the effort multiplies these counts, and the stiffness falls from a first value to a last.
 STEPS, STEPS_PER_CUT, DIVE_STEPS, REPAIR_SWEEPS = 40, 10, 5, 16
-STIFFNESS = (2.0, 0.2)
-EFFORTS, SOFTNESS = (1, 1, 2, 4, 8), (1, 2, 3, 5, 8)
+EFFORTS = (1, 2, 3, 5, 8)
+STIFFNESS = ((2.0, 0.2), (4.0, 0.15), (3.0, 0.1), (2.0, 0.05), (1.0, 0.03))
 # A round is idle if it leaves this share of the gap.
 IDLE_SHARE, MOST_IDLE_ROUNDS = 0.95, 3
 MOST_PROPOSALS, FAR_GAPS = 6, 3
@@ -126,8 +126,8 @@ def _search(hedging: Hedging, most_idle_rounds: int) -> None:
 def _relax(hedging: Hedging, bounds: Bounds | None, level: int) -> None:
     """Stiff steps bring the prices near, and soft ones settle them. Without bounds, the plan stays."""
     search = hedging.search
-    for step, stiffness in enumerate(np.geomspace(*STIFFNESS, STEPS * EFFORTS[level]).tolist(), 1):
-        hedging.step(bounds, stiffness / SOFTNESS[level])
+    for step, stiffness in enumerate(np.geomspace(*STIFFNESS[level], STEPS * EFFORTS[level]).tolist(), 1):
+        hedging.step(bounds, stiffness)
         if step % STEPS_PER_CUT == 0:
             hedging.cut(max(2 * STEPS_PER_CUT, step) // 3)
             if bounds:
