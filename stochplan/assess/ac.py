@@ -14,6 +14,8 @@ from stochplan.model.declarations import Findings, Limit, Operation
 from stochplan.solve.backends.stop import Stop
 
 BATCH_VALUES = 400_000
+# Of the power at the sources. On a lightly loaded grid even a small error is many times the losses.
+NEGLIGIBLE_SHARE = 0.002
 MOST_ROWS = 200_000
 VIOLATION_COLUMNS = ["slice", "hour", "limit", "element", "excess"]
 
@@ -69,6 +71,7 @@ def check_ac(model: Builder, operation: Operation, breaks_limits: np.ndarray, st
     diverged = np.nonzero(np.isnan(replay.losses_kw))
     # The pieces of the losses overstate them a little at low flows. Invented losses are far larger.
     allowance_kw = 0.25 * replay.losses_kw + 0.1 * np.nan_to_num(replay.losses_kw).max() + 0.01
+    allowance_kw += NEGLIGIBLE_SHARE * np.abs(np.nan_to_num(replay.source_kw)).sum(axis=2)
     is_relaxed = model.case.grid.power_flow in ("distflow", "socp")
     invented = np.nonzero(is_relaxed & (operation.total("losses_kw") > replay.losses_kw + allowance_kw))
     summary = {

@@ -37,8 +37,11 @@ class Probe:
     """The model's voltage, or its flow as a share of the rating."""
 
 
-def probe(model: Model, operation: Operation, moments: Sequence[Moment]) -> list[Probe]:
-    """The operation's plan in these moments. Where it has integer schedules, they stay."""
+def probe(model: Model, operation: Operation, moments: Sequence[Moment], adds_idle: bool = False) -> list[Probe]:
+    """The operation's plan in these moments. Where it has integer schedules, they stay.
+
+    `adds_idle` adds a unit of use wherever an idle block could have any, which shows the limits that keep it out.
+    """
     program, reserves = model.program, np.array(model.instruments.reserves, dtype=int)
     pinned = Terms(reserves, np.full(len(reserves), NONE), np.full(len(reserves), RESERVE_PRICE))
     recourse = replace(program.recourse, cost_parts=program.recourse.cost_parts | {"reserves": pinned})
@@ -47,19 +50,30 @@ def probe(model: Model, operation: Operation, moments: Sequence[Moment]) -> list
         each = program.slices[at]
         links = operation.plan[program.first.links[[each.period]]]
         if solver is None or program.blocks:
-            own = _with_schedules(recourse, program.blocks, operation.schedules, at * len(program.data) + run)
+            own = _with_schedules(
+                recourse, program.blocks, operation.schedules, at * len(program.data) + run, adds_idle
+            )
             solver = RecourseSolver(own, program.data.shape[1], links.shape[1])
         solved = solver.solve(program.data[[run]] * each.scale, links, 0.0, bases)
         probes.append(_read(model, solved.solutions[0], solved.reduced_costs[0]))
     return probes
 
 
-def _with_schedules(recourse: Recourse, blocks: Blocks | None, schedules: np.ndarray | None, number: int) -> Recourse:
+def _with_schedules(
+    recourse: Recourse, blocks: Blocks | None, schedules: np.ndarray | None, number: int, adds_idle: bool
+) -> Recourse:
     """With what the blocks of one subproblem use fixed."""
     if blocks is None or schedules is None:
         return recourse
     own, column, limits = np.flatnonzero(blocks.subproblem == number), blocks.resources.column, recourse.constraints
     use = np.bincount(blocks.slots(own).ravel(), schedules[own].ravel(), len(column))
+    if adds_idle:
+        wanted, weight = (
+            blocks.slots(own[(schedules[own] == blocks.idle(own)).all(axis=1)]).ravel(),
+            blocks.resources.weight,
+        )
+        wanted = wanted[weight[wanted] > 0]
+        use[wanted[weight[wanted] == weight[wanted].min(initial=np.inf)]] += 1.0
     lower, upper = limits.lower.copy(), limits.upper.copy()
     lower[column[column != NONE]] = upper[column[column != NONE]] = use[column != NONE]
     return replace(recourse, constraints=replace(limits, lower=lower, upper=upper))

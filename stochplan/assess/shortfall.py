@@ -69,7 +69,7 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
         )
         if len(amounts):
             worst = int(amounts.argmax())
-            binding = _limits_at(model, operation, at[worst], hour[worst] // steps)[1]
+            binding = _limits_at(model, operation, at[worst], hour[worst] // steps, kind == "ev")[1]
             is_queueing = kind == "ev" and not model.program.blocks
             binding = [limit for limit in binding if limit.kind != "max_voltage"]  # more load would only ease that
             causes[kind], periods[kind] = binding, int(operation.horizon.period[at[worst]])
@@ -150,11 +150,11 @@ def _explain_broken(
 
 
 def _limits_at(
-    model: Model, operation: Operation, at: int, run: int
+    model: Model, operation: Operation, at: int, run: int, adds_idle: bool = False
 ) -> tuple[list[tuple[Limit, int, float]], list[Limit]]:
     """The limits that one run breaks, with step and amount, and those that bind. The weightiest come first."""
     try:
-        found = probe(model, operation, [(at, run)])[0]
+        found = probe(model, operation, [(at, run)], adds_idle)[0]
     except SolverFailure:  # no explanation is worth the loss of the plan
         return [], []
     per_voltage = 1.0 if model.declared.case.grid.power_flow == "sensitivity" else 0.5

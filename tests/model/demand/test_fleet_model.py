@@ -166,3 +166,10 @@ def test_a_cap_on_chargers_that_strands_cars_is_named(tmp_path):
     stays = [(car, "home", 18, 7, 5.0, 40) for car in "abc"]
     result = stochplan.plan(small_case(tmp_path, stays, overrides={"stations.max_chargers": 2}))
     assert any("max_per_site allow no more at 'home'" in warning for warning in result.summary["warnings"])
+
+
+def test_a_rating_that_strands_cars_is_named_and_not_the_chargers(tmp_path):
+    stays = [(car, "home", 18, 22, 7.0, 40) for car in "abcdefg"]
+    result = stochplan.plan(small_case(tmp_path, stays, overrides={"stations.chargers.fast": None, "solve.gap": 0.01}))
+    assert result.summary["figures"]["cars_unserved"] == 2
+    assert "The cause is the rating of node home" in result.summary["headline"]
