@@ -217,7 +217,8 @@ def test_objects_work_on_started_ranks_and_under_mpiexec(case, tmp_path):
     assert (started.summary["ranks"], started.cost) == (2, pytest.approx(cost))
     content = case_content(stochplan.load_case(case), lambda path: path) | {"ev": case["ev"]}
     (tmp_path / "content").write_bytes(pickle.dumps(content))
-    script = "import pickle, stochplan; print(stochplan.plan(pickle.load(open('content', 'rb'))).cost, end=' ')"
+    # One write for each rank, since their output interleaves.
+    script = "import pickle, stochplan; print('%r ' % stochplan.plan(pickle.load(open('content', 'rb'))).cost, end='')"
     command = [mpiexec(), "-n", "2", sys.executable, "-c", script]
     ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
     assert [float(each) for each in ended.stdout.split()] == pytest.approx([cost, cost]), ended.stderr

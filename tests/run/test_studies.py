@@ -59,8 +59,8 @@ def test_validation_on_fresh_draws_covers_the_expected_energy(tmp_path):
     plan_rows((1, "charger", "b1", "dc", 3)).to_csv(tmp_path / "plan.csv", index=False)
     arguments = ["--plan", tmp_path / "plan.csv", "--out", tmp_path / "study", "--draws", 6, "--gap", 1e-6, "--json"]
     study = json.loads(run_command("validate", case, *arguments).stdout)
-    # Each day tops a car up: by 40% of its battery on the first, and by the day before's trip after that.
-    expected = 300 + 0.1 * 36.5 * 20 * (0.4 * 34 + 9 * 150 * 0.165) / 0.92
+    # Each day tops a car up by the day before's trip.
+    expected = 300 + 0.1 * 36.5 * 20 * (10 * 150 * 0.165) / 0.92
     assert study["cost_interval"]["lower"] < expected < study["cost_interval"]["upper"] < 1.05 * expected
     assert study["gap_interval"]["upper"] == pytest.approx(200, abs=0.1)
     assert pd.read_csv(tmp_path / "study" / "draws.csv")["cost"].nunique() == 6
