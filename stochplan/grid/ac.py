@@ -1,5 +1,6 @@
 """Batch AC power flow, by power-grid-model."""
 
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from stochplan.grid.network import Grid, Unit
 
+MOST_THREADS, LEAST_CASES_PER_THREAD = 4, 16
 WATTS_PER_PU = 1e6
 STIFF_SOURCE_VA = 1e20
 
@@ -98,6 +100,7 @@ def solve_ac(grid: Grid, loading: Loading) -> AcResult:
         update_data=update,
         error_tolerance=1e-8,
         max_iterations=40,
+        threading=_threads(len(loading)),
         continue_on_batch_error=True,
         output_component_types=wanted,
     )
@@ -116,6 +119,13 @@ def solve_ac(grid: Grid, loading: Loading) -> AcResult:
             losses_mw=(flows["p_from"] + flows["p_to"]).sum(axis=1) / WATTS_PER_PU + lost[:, 0],
             source_mva=(out["source"]["p"] + 1j * out["source"]["q"]) / WATTS_PER_PU + lost,
         )
+
+
+def _threads(cases: int) -> int:
+    """Of the cores that this process may use. The library takes -1 for none besides its own."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threads = min(cores, MOST_THREADS, cases // LEAST_CASES_PER_THREAD)
+    return threads if threads > 1 else -1
 
 
 def _components(pgm: Any, grid: Grid, load_types: list[Any]) -> dict[str, np.ndarray]:
