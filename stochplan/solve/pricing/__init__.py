@@ -168,7 +168,7 @@ def _in_haste(hedging: Hedging) -> Iterator[Candidate]:
     """The present schedules on a plan with all that the relaxed one has, or else on the best that the cuts know."""
     search, links, limits = hedging.search, hedging.first.links.ravel(), hedging.first.constraints
     lower = limits.lower.copy()
-    lower[links] = np.where(hedging.is_copied_link, hedging.plan[links], np.ceil(hedging.peaks() - 1e-7))
+    lower[links] = np.where(hedging.is_copied_link, hedging.plan[links], hedging.needed_links())
     try:
         plan = cheapest(search.first, search.stop, np.minimum(lower, limits.upper), gap=0.01)
     except NoFeasiblePlan:

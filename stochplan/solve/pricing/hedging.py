@@ -29,6 +29,7 @@ LIMIT_RHO, LINK_RHO = 4.0, 2.0
 RISE, FALL, MOST_BOOST = 1.4, 0.7, 100.0
 NOTABLE_STEP_SHARE, NOTABLE_RANGE_SHARE = 0.4, 0.003
 LEAST_PRICE_SHARE, LEAST_WORTH_SHARE = 1e-7, 0.01
+TOLERANCE = 1e-7
 
 
 class Multipliers(NamedTuple):
@@ -109,7 +110,7 @@ class Hedging:
 
     def costed(self, plan: np.ndarray) -> tuple[Candidate, np.ndarray]:
         """A plan with the present schedules, of which any that do not fit go idle, and the marginal costs there."""
-        self.market.shed(np.minimum(self.capacities(plan[self.first.links.ravel()]), self.resources.most) + 1e-7)
+        self.market.shed(np.minimum(self.capacities(plan[self.first.links.ravel()]), self.resources.most) + TOLERANCE)
         marginal = self.exact(plan, self.market.use).marginal[:, : self.width]
         operated = self.market.operated()
         return Candidate(plan, float(self.first.cost @ plan) + operated.cost, operated), marginal
@@ -221,6 +222,10 @@ class Hedging:
         peaks = np.zeros(self.first.links.size)
         np.maximum.at(peaks, self.link, self.market.use[self.is_limited])
         return peaks
+
+    def needed_links(self) -> np.ndarray:
+        """The least whole number for each link that covers its peak."""
+        return np.asarray(np.ceil(self.peaks() - TOLERANCE))
 
     def _consensus(
         self, bounds: Bounds, wanted: np.ndarray, slope: np.ndarray, reply: Reply, rho: np.ndarray

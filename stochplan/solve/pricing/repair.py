@@ -11,12 +11,11 @@ import numpy as np
 
 from stochplan.errors import NoFeasiblePlan
 from stochplan.solve.master.first_stage import cheapest
-from stochplan.solve.pricing.hedging import Hedging
+from stochplan.solve.pricing.hedging import TOLERANCE, Hedging
 from stochplan.solve.pricing.penalty import Penalty
 from stochplan.solve.pricing.room import Room
 from stochplan.solve.search import Candidate
 
-TOLERANCE = 1e-7
 ROOM_EVERY = 4
 # The price of a unit of excess in typical prices, at first and in the end, and a factor on that for room.
 FIRST_STIFFNESS, FULL_STIFFNESS, ROOM_STIFFNESS = 0.3, 0.7, 2.0
@@ -98,7 +97,7 @@ class Repair:
             market.sweep(
                 Penalty(prices, np.minimum(room.low, market.use), high, self._walls(True)), 0 * prices, share=0
             )
-        plan = self._least_plan(np.ceil(hedging.peaks() - TOLERANCE), may_open=True)
+        plan = self._least_plan(hedging.needed_links(), may_open=True)
         return None if plan is None else hedging.costed(plan)[0]
 
     def _walls(self, may_grow: np.ndarray | bool) -> np.ndarray:
@@ -128,7 +127,7 @@ class Repair:
             if sweep % ROOM_EVERY == 0:
                 room.update(self._lacks_room())
             lacks_room, high = self._lacks_room(), np.minimum(capacities, room.high)
-            yield None if lacks_room.any() else np.ceil(hedging.peaks() - TOLERANCE)
+            yield None if lacks_room.any() else hedging.needed_links()
             if not (is_open := lacks_room | (market.use > high + TOLERANCE).any(axis=1)).any():
                 return
             rho = np.maximum(stiffness * self._rho, 1e-100)
@@ -182,6 +181,6 @@ class Repair:
                 Penalty(prices, np.minimum(room.low, market.use), np.maximum(high, market.use), walls), 1e-5 * self._rho
             )
         room.update(everywhere)
-        least = self._least_plan(np.ceil(hedging.peaks() - TOLERANCE)) if may_resize else None
+        least = self._least_plan(hedging.needed_links()) if may_resize else None
         after = hedging.costed(plan if least is None else least)[0]
         return after if after.cost < before.cost else before
