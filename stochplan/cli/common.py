@@ -31,6 +31,10 @@ ScenarioCount = Annotated[
 Gap = Annotated[
     float | None, typer.Option("--gap", help="The relative gap to reach; 0.005 unless the case says otherwise.")
 ]
+InvestmentGap = Annotated[
+    float | None,
+    typer.Option("--investment-gap", help="The gap to reach as a share of the investment; 0.01 unless --gap is given."),
+]
 Solver = Annotated[
     str | None,
     typer.Option("--solver", metavar="NAME", help="A Pyomo solver for the extensive form, in place of HiGHS."),

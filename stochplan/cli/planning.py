@@ -21,6 +21,7 @@ def plan(
     method: common.Method = None,
     scenarios: common.ScenarioCount = None,
     gap: common.Gap = None,
+    investment_gap: common.InvestmentGap = None,
     time_limit: common.TimeLimit = None,
     ranks: common.Ranks = None,
     solver: common.Solver = None,
@@ -34,7 +35,7 @@ def plan(
     """Choose what to build, prove it against every hour, and check it in AC."""
     if not as_json:
         expect_summary()
-    overrides = api.with_shortcuts(overrides_from(settings), method, scenarios, gap, solver)
+    overrides = api.with_shortcuts(overrides_from(settings), method, scenarios, gap, solver, investment_gap)
     _show(
         api.plan(
             case, out, overrides=overrides, time_limit_s=time_limit, ranks=ranks, resume=resume, overwrite=overwrite

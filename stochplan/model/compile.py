@@ -127,6 +127,7 @@ def compile_first_stage(model: Builder) -> FirstStage:
         links=np.array(links, dtype=int).reshape(-1, model.plan.size).T,
         interior=np.array(model.link_interior),
         rules=model.plan.rules,
+        purchases=tuple(name for name in parts if name in model.purchase_parts),
     )
 
 

@@ -39,6 +39,12 @@ class FirstStage:
     """For each link that switches a part of the second stage, a value at which that part is partly on; else NaN."""
     rules: dict[int, str]
     """What to tell the user when a row cannot hold; `{amount}` stands for the excess."""
+    purchases: tuple[str, ...] = ()
+    """The cost parts that pay for what is built."""
+
+    def investment(self, plan: np.ndarray) -> float:
+        """The present value of what a plan buys."""
+        return sum((float(self.cost_parts[name] @ plan) for name in self.purchases), 0.0)
 
     @property
     def cost(self) -> np.ndarray:

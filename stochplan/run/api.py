@@ -30,14 +30,15 @@ def plan(
     ranks: int | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    investment_gap: float | None = None,
 ) -> "Result":
     """Find the best plan for a case: a file, `example:NAME`, a dict or a `Case`, as `load_case` takes them.
 
-    `overrides` maps dotted keys of the case to values, and `method`, `scenarios`, `gap` and `solver` are
-    short for four of them. Without `out`, no files are kept. Raises `InputError` for bad input; a run that
+    `overrides` maps dotted keys of the case to values, and `method`, `scenarios`, `gap`, `investment_gap` and `solver`
+    are short for five of them. Without `out`, no files are kept. Raises `InputError` for bad input; a run that
     stops early, or finds the case impossible, says so in `Result.status`.
     """
-    overrides = with_shortcuts(overrides, method, scenarios, gap, solver)
+    overrides = with_shortcuts(overrides, method, scenarios, gap, solver, investment_gap)
     arguments = {"source": case, "overrides": overrides, "resume": resume, "overwrite": overwrite}
     return _run("planning:plan_case", arguments, out, time_limit_s, ranks)
 
@@ -63,10 +64,12 @@ def with_shortcuts(
     scenarios: int | str | None = None,
     gap: float | None = None,
     solver: str | None = None,
+    investment_gap: float | None = None,
 ) -> dict[str, Any]:
     """The overrides, with those that have an argument of their own. Another solver means the extensive form."""
     method = method or ("ef" if solver not in (None, "highs") else None)
     shortcuts = {"solve.method": method, "scenarios.count": scenarios, "solve.gap": gap, "solve.solver": solver}
+    shortcuts["solve.investment_gap"] = investment_gap
     return dict(overrides or {}) | {key: value for key, value in shortcuts.items() if value is not None}
 
 

@@ -135,6 +135,7 @@ def save_refusal(run: Run, case: Case, reason: str, input_warnings: list[str]) -
     summary: dict[str, Any] = {"format": RESULT_FORMAT, "name": case.name, "status": "infeasible"}
     summary |= {"method": case.solve.method, "ranks": workers.size, "currency": case.currency, "costs": {}}
     summary |= dict.fromkeys(("scenarios", "cost", "lower_bound", "gap", "full_year", "ac"))
+    summary |= dict.fromkeys(("investment", "investment_gap", "gap_money"))
     summary |= {"warnings": [*reason.splitlines(), *map(naming_keys, input_warnings)], "notes": [], "tables": ["plan"]}
     summary |= {"seconds": run.seconds, "provenance": provenance(case, workers.size)}
     save_essentials(folder, {"plan.csv": ",".join(PLAN_COLUMNS) + "\n", RESULT_FILE: json_text(summary)})
@@ -174,6 +175,8 @@ def _summary(outcome: Outcome, workers: Workers) -> dict[str, Any]:
         )
     is_impossible = outcome.status == "infeasible"
     first_words = assessment and headline(assessment, cost_parts(assessment.model, assessment.year), is_impossible)
+    investment = model.program.first.investment(outcome.plan)
+    excess = max(solved.cost - bound, 0.0) if solved and bound is not None and not is_impossible else None
     summary = {
         "format": RESULT_FORMAT,
         "name": case.name,
@@ -188,6 +191,9 @@ def _summary(outcome: Outcome, workers: Workers) -> dict[str, Any]:
         "lower_bound": bound,
         "gap": relative_gap(solved.cost, bound) if solved and bound is not None else None,
         "target_gap": case.solve.gap if outcome.status != "evaluated" else None,
+        "investment": investment,
+        "investment_gap": excess / investment if excess is not None and investment > 0 else None,
+        "gap_money": excess,
         "claimed_cost": outcome.claimed_cost,
         "costs": cost_parts(model, solved) if solved else {},
         "full_year": _full_year(outcome),
