@@ -1,15 +1,20 @@
 """Monte-Carlo charging demand from each car's state of charge (de Lima et al.)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field
 from datetime import tzinfo
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from scenario_gen.charging import ChargingSessions, add_charges, session_table
 from scenario_gen.errors import InputError
 from scenario_gen.reading.clocks import find_zone
-from scenario_gen.wall_clock import in_standard_time, summer_shift_h
+from scenario_gen.wall_clock import in_standard_time, shift_at_h, summer_shift_h
 
 # Assumed relative numbers of arrivals in each hour of the day: a commuting peak, and a broad weekend.
 WEEKDAY_ARRIVALS = (4, 2, 1, 1, 3, 10, 26, 52, 56, 48, 50, 58, 66, 64, 66, 78, 88, 96, 84, 58, 40, 27, 15, 7)
@@ -21,12 +26,33 @@ SETTLING_DAYS = 120
 
 @dataclass(frozen=True)
 class VehicleType:
-    """One kind of car. `share` is relative to the other kinds."""
+    """One kind of car. `share` is relative to the other kinds.
+
+    It unplugs when it is charged at `charger_kw`, or later if `stay_h` or `departure_hour` says so.
+    """
 
     battery_kwh: float
     share: float = 1.0
     consumption_kwh_per_km: float = 0.165
     charger_kw: float = 50.0
+    stay_h: float | None = None
+    """The mean of its stays, which have a gamma distribution."""
+    departure_hour: float | None = None
+    """Or the time on the wall clock at which it next leaves, such as 7.5. It has a normal distribution."""
+    stay_spread_h: float = 0.0
+    """The standard deviation of either."""
+
+    def __post_init__(self) -> None:
+        if self.stay_h is not None and self.departure_hour is not None:
+            raise InputError("A vehicle has both stay_h and departure_hour. Keep one.")
+        if self.stay_h is not None and not 0 < self.stay_h < math.inf:
+            raise InputError(f"A vehicle's stay_h is {self.stay_h}. Give hours above 0, or leave it out.")
+        if self.departure_hour is not None and not 0 <= self.departure_hour <= 24:
+            raise InputError(f"A vehicle's departure_hour is {self.departure_hour}. Give an hour from 0 to 24.")
+        if not 0 <= self.stay_spread_h < math.inf:
+            raise InputError(f"A vehicle's stay_spread_h is {self.stay_spread_h}. Give hours, 0 or more.")
+        if self.stay_spread_h and self.stay_h is None and self.departure_hour is None:
+            raise InputError("A vehicle's stay_spread_h has nothing to spread. Add stay_h or departure_hour.")
 
 
 @dataclass(frozen=True)
@@ -43,6 +69,15 @@ class EvDemand:
     stored_change_kwh: float
     soc_range: tuple[float, float]
     """The lowest and highest state of charge of any car."""
+    _fleet: "_Fleet" = field(repr=False, compare=False)
+
+    @cached_property
+    def sessions(self) -> ChargingSessions:
+        """The sessions behind `demand_kw`. Their column `vehicle` is the position of the car's kind in `vehicles`.
+
+        They are drawn on first use, since those of a large fleet take gigabytes.
+        """
+        return self._fleet.sessions()
 
 
 def simulate_ev_demand(
@@ -67,44 +102,23 @@ def simulate_ev_demand(
     Drivers arrive by the wall clock of `timezone`, and the result is in its standard time.
     """
     _check_range(vehicles, daily_distance_km[1])
-    rng = np.random.default_rng(seed)
-    shares = np.cumsum([vehicle.share for vehicle in vehicles])
-    kind = np.searchsorted(shares / shares[-1], (np.arange(cars) + 0.5) / max(cars, 1))
-    battery_kwh, kwh_per_km, charger_kw = np.array(
-        [(each.battery_kwh, each.consumption_kwh_per_km, each.charger_kw) for each in vehicles]
-    )[kind].T
-    soc = rng.uniform(0.2, 1.0, cars)
-    settling = rng.spawn(1)[0]
-    for _ in range(SETTLING_DAYS):
-        used = settling.uniform(*daily_distance_km, cars) * kwh_per_km / battery_kwh
-        need = np.minimum(used + reserve_soc, 1.0)
-        soc = np.where(soc < need, settling.uniform(need, 1.0), soc) - used
-    first_soc = soc.copy()
-    dates = pd.date_range(pd.Timestamp(start).normalize(), periods=days, freq="D")
-    hours = pd.date_range(dates[0], periods=24 * days, freq="h")
-    shift_h = summer_shift_h(hours, find_zone(timezone) if isinstance(timezone, str) else timezone)
-    demand_kw = np.zeros(len(hours))
-    counts = np.zeros((2, SOC_BINS))
+    hours = pd.date_range(pd.Timestamp(start).normalize(), periods=24 * days, freq="h")
+    zone = find_zone(timezone) if isinstance(timezone, str) else timezone
+    arrivals = (tuple(weekday_arrivals), tuple(weekend_arrivals))
+    fleet = _Fleet(cars, seed, tuple(vehicles), daily_distance_km, reserve_soc, efficiency, arrivals, hours, zone)
+    demand_kw, counts = np.zeros(len(hours)), np.zeros((2, SOC_BINS))
     charged_kwh = driven_kwh = 0.0
     lowest, highest = 1.0, 0.0
-    for day, weekday in enumerate(dates.dayofweek):
-        trip_kwh = rng.uniform(*daily_distance_km, cars) * kwh_per_km
-        need = np.minimum(trip_kwh / battery_kwh + reserve_soc, 1.0)
-        low = np.flatnonzero(soc < need)
-        target = rng.uniform(need[low], 1.0)
-        energy_kwh = (target - soc[low]) * battery_kwh[low]
-        arrival_h = draw_hours(rng, weekend_arrivals if weekday >= 5 else weekday_arrivals, len(low))
-        add_charges(
-            demand_kw, in_standard_time(24 * day + arrival_h, shift_h), energy_kwh / efficiency, charger_kw[low]
-        )
-        for row, values in enumerate((soc[low], target)):
-            counts[row] += np.histogram(values, SOC_BINS, (0.0, 1.0))[0]
-        soc[low] = target
-        highest = soc.max(initial=highest)
-        soc -= trip_kwh / battery_kwh
-        lowest = soc.min(initial=lowest)
-        charged_kwh += energy_kwh.sum()
-        driven_kwh += trip_kwh.sum()
+    soc = fleet.first_soc
+    for day in fleet.drive():
+        start_h = in_standard_time(day.arrival_h, fleet.shift_h)
+        add_charges(demand_kw, start_h, day.charged_kwh / efficiency, fleet.charger_kw[day.charging])
+        for row, values in enumerate((soc, day.morning_soc)):
+            counts[row] += np.histogram(values[day.charging], SOC_BINS, (0.0, 1.0))[0]
+        soc = day.evening_soc
+        lowest, highest = soc.min(initial=lowest), day.morning_soc.max(initial=highest)
+        charged_kwh += day.charged_kwh.sum()
+        driven_kwh += day.driven_kwh
     charges = int(counts[0].sum())
     bins = pd.Index(np.arange(1, SOC_BINS + 1) / SOC_BINS, name="soc_up_to")
     return EvDemand(
@@ -113,9 +127,92 @@ def simulate_ev_demand(
         charges=charges,
         charged_kwh=float(charged_kwh),
         driven_kwh=float(driven_kwh),
-        stored_change_kwh=float((soc - first_soc) @ battery_kwh),
+        stored_change_kwh=float((soc - fleet.first_soc) @ fleet.battery_kwh),
         soc_range=(float(lowest), float(highest)),
+        _fleet=fleet,
     )
+
+
+class _Day(NamedTuple):
+    charging: np.ndarray
+    """The cars that charge. The next two are theirs."""
+    arrival_h: np.ndarray
+    """On the wall clock, since the first midnight."""
+    charged_kwh: np.ndarray
+    morning_soc: np.ndarray
+    """Of all cars, after the charge and before the trip."""
+    evening_soc: np.ndarray
+    driven_kwh: float
+
+
+class _Fleet:
+    """Cars in their steady state, which drive the same days whenever they are asked to."""
+
+    def __init__(
+        self,
+        cars: int,
+        seed: int | Sequence[int],
+        vehicles: Sequence[VehicleType],
+        daily_distance_km: tuple[float, float],
+        reserve_soc: float,
+        efficiency: float,
+        arrivals: tuple[Sequence[float], Sequence[float]],
+        hours: pd.DatetimeIndex,
+        zone: tzinfo | None,
+    ) -> None:
+        self.vehicles, self.distance_km, self.arrivals = vehicles, daily_distance_km, arrivals
+        self.reserve_soc, self.efficiency = reserve_soc, efficiency
+        self.hours, self.zone, self.shift_h = hours, zone, summer_shift_h(hours, zone)
+        shares = np.cumsum([vehicle.share for vehicle in vehicles])
+        self.kind = np.searchsorted(shares / shares[-1], (np.arange(cars) + 0.5) / max(cars, 1))
+        self.battery_kwh, self.kwh_per_km, self.charger_kw = np.array(
+            [(each.battery_kwh, each.consumption_kwh_per_km, each.charger_kw) for each in vehicles], dtype=float
+        )[self.kind].T
+        self.rng = np.random.default_rng(seed)
+        soc = self.rng.uniform(0.2, 1.0, cars)
+        # Stays have a stream of their own, so that stating one changes no charge.
+        settling, self.stay_rng = self.rng.spawn(2)
+        for _ in range(SETTLING_DAYS):
+            used = settling.uniform(*daily_distance_km, cars) * self.kwh_per_km / self.battery_kwh
+            need = np.minimum(used + reserve_soc, 1.0)
+            soc = np.where(soc < need, settling.uniform(need, 1.0), soc) - used
+        self.first_soc = soc
+
+    def drive(self) -> Iterator[_Day]:
+        rng, soc = deepcopy(self.rng), self.first_soc
+        for day, weekday in enumerate(self.hours[::24].dayofweek):
+            trip_kwh = rng.uniform(*self.distance_km, len(soc)) * self.kwh_per_km
+            need = np.minimum(trip_kwh / self.battery_kwh + self.reserve_soc, 1.0)
+            low = np.flatnonzero(soc < need)
+            morning_soc = soc.copy()
+            morning_soc[low] = rng.uniform(need[low], 1.0)
+            charged_kwh = (morning_soc[low] - soc[low]) * self.battery_kwh[low]
+            arrival_h = 24 * day + draw_hours(rng, self.arrivals[int(weekday >= 5)], len(low))
+            soc = morning_soc - trip_kwh / self.battery_kwh
+            yield _Day(low, arrival_h, charged_kwh, morning_soc, soc, trip_kwh.sum())
+
+    def sessions(self) -> ChargingSessions:
+        car, arrival_h, charged_kwh = map(np.concatenate, zip(*(day[:3] for day in self.drive()), strict=True))
+        rng, stay_h = deepcopy(self.stay_rng), np.zeros(len(car))
+        for kind, vehicle in enumerate(self.vehicles):
+            own = self.kind[car] == kind
+            stay_h[own] = _draw_stays_h(vehicle, arrival_h[own], self.shift_h, rng)
+        start_h = in_standard_time(arrival_h, self.shift_h)
+        table = session_table(start_h, stay_h, charged_kwh / self.efficiency, self.charger_kw[car])
+        return ChargingSessions.wrapped(table.assign(vehicle=self.kind[car]), self.hours, self.zone)
+
+
+def _draw_stays_h(
+    vehicle: VehicleType, arrival_h: np.ndarray, shift_h: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """How long drivers mean to stay, who arrive at these hours of the wall clock."""
+    count, spread_h = len(arrival_h), vehicle.stay_spread_h
+    if vehicle.departure_hour is not None:
+        wall_h = (rng.normal(vehicle.departure_hour, spread_h, count) - arrival_h) % 24
+        return np.asarray(wall_h - shift_at_h(arrival_h + wall_h, shift_h) + shift_at_h(arrival_h, shift_h))
+    if vehicle.stay_h and spread_h:
+        return rng.gamma((vehicle.stay_h / spread_h) ** 2, spread_h**2 / vehicle.stay_h, count)
+    return np.full(count, vehicle.stay_h or 0.0)
 
 
 def draw_hours(rng: np.random.Generator, weights: Sequence[float], count: int) -> np.ndarray:
@@ -123,21 +220,6 @@ def draw_hours(rng: np.random.Generator, weights: Sequence[float], count: int) -
     share = np.asarray(weights, dtype=float)
     bins = rng.choice(len(share), count, p=share / share.sum())
     return (bins + rng.random(count)) * 24 / len(share)
-
-
-def add_charges(demand_kw: np.ndarray, start_h: np.ndarray, energy_kwh: np.ndarray, power_kw: np.ndarray) -> None:
-    """Add charges of constant power to hourly means, in place, wrapping round the end."""
-    if not len(start_h):
-        return
-    first = int(start_h.min())
-    end_h = start_h + energy_kwh / power_kw
-    span = int(end_h.max()) - first + 2
-    steps_kw = np.zeros(span)
-    for time_h, sign in ((start_h - first, 1.0), (end_h - first, -1.0)):
-        hour = time_h.astype(int)
-        late_kw = power_kw * (time_h - hour)
-        steps_kw += sign * (np.bincount(hour, power_kw - late_kw, span) + np.bincount(hour + 1, late_kw, span))
-    np.add.at(demand_kw, (first + np.arange(span)) % len(demand_kw), np.maximum(np.cumsum(steps_kw), 0.0))
 
 
 def _check_range(vehicles: Sequence[VehicleType], longest_km: float) -> None:

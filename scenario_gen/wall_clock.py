@@ -20,5 +20,10 @@ def summer_shift_h(hours: pd.DatetimeIndex, zone: tzinfo | None) -> np.ndarray:
 
 def in_standard_time(wall_h: np.ndarray, shift_h: np.ndarray) -> np.ndarray:
     """Hours since the first midnight, from the wall clock to standard time. They wrap round the span of `shift_h`."""
+    return np.asarray((wall_h - shift_at_h(wall_h, shift_h)) % len(shift_h))
+
+
+def shift_at_h(wall_h: np.ndarray, shift_h: np.ndarray) -> np.ndarray:
+    """How far the wall clock is ahead when it shows these hours since the first midnight."""
     # An hour earlier is the instant itself in summer, and has the same shift on all days but two.
-    return np.asarray((wall_h - shift_h[np.clip(wall_h.astype(int) - 1, 0, len(shift_h) - 1)]) % len(shift_h))
+    return np.asarray(shift_h[np.clip(wall_h.astype(int) - 1, 0, len(shift_h) - 1)])

@@ -1,7 +1,7 @@
 """Charging demand fitted from a table of sessions, and arrival times from a table of their shares."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
 from pathlib import Path
@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from scenario_gen.charging import HOUR, ChargingSessions, add_charges, session_table
 from scenario_gen.errors import InputError
-from scenario_gen.ev import add_charges
 from scenario_gen.reading.clocks import SOLAR_TIME, find_zone, is_utc
 from scenario_gen.reading.session_times import SessionTimes, read_session_times
 from scenario_gen.reading.stamps import clock_seconds
@@ -18,7 +18,6 @@ from scenario_gen.reading.tables import Table, read_table
 from scenario_gen.wall_clock import in_standard_time, summer_shift_h
 from scenario_gen.words import counted
 
-HOUR = pd.Timedelta(hours=1)
 MOST_KWH = 2000
 # More unusable rows than this share are a wrong column or unit, not a few faults of the record.
 MOST_UNUSABLE = 0.1
@@ -26,6 +25,8 @@ UNIT = re.compile(r"(?i:[km]wh)|(?<![A-Za-z])(?i:wh)(?![a-z])|Wh(?![a-z])")
 KWH_PER_UNIT = {"wh": 0.001, "kwh": 1.0, "mwh": 1000.0}
 # A run of empty days that chance would bring about less often than this is a gap in the record.
 GAP_CHANCE = 0.001
+# Records often round to the minute.
+STAMP_ERROR_H = 1 / 60
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Sessions:
     """The time of day on the wall clock."""
     energy_kwh: np.ndarray
     power_kw: np.ndarray
+    stay_h: np.ndarray
+    """Until the recorded departure, or NaN without one."""
     on_weekend: np.ndarray
     per_day: tuple[float, float]
     """On a weekday and on a day of the weekend, counting only days with data."""
@@ -48,7 +51,7 @@ class Sessions:
 
 
 def read_sessions(
-    path: Path,
+    path: str | Path,
     *,
     arrival_column: str = "arrival",
     energy_column: str = "energy",
@@ -64,18 +67,21 @@ def read_sessions(
 ) -> Sessions:
     """A session draws `charger_kw` until it has its energy, or else an even power until its departure.
 
+    With `charger_kw` the departure is optional, and says only how long the car stays plugged in.
     `timezone` is the zone of stamps that name none. Those with a zone are moved to the wall clock of `local_zone`.
     A few unusable rows are left out, and counted in `warnings`.
     """
+    path = Path(path) if isinstance(path, str) else path
     table = read_table(path, sheet=sheet, decimal=decimal, encoding=encoding, hint=arrival_column)
     if not len(table):
         raise InputError(f"{path}: has no sessions. It needs a row for each, with its arrival and energy.")
     zone = find_zone(timezone) if timezone else None
     arrivals = read_session_times(table, arrival_column, "arrival_column", date_order)
     energy_kwh, problems = _energy_kwh(table, energy_column, energy_unit)
-    is_empty = np.zeros(len(table), dtype=bool)
+    is_empty, unread = np.zeros(len(table), dtype=bool), None
     if charger_kw:
-        power_kw = np.full(len(table), charger_kw)
+        power_kw = np.full(len(table), float(charger_kw))
+        stay_h, unread = _optional_stays_h(table, arrivals, departure_column, date_order, zone or local_zone)
     else:
         departures = read_session_times(table, departure_column, "departure_column", date_order, ", or set charger_kw")
         stay_h = _stays_h(arrivals, departures, zone or local_zone)
@@ -87,6 +93,10 @@ def read_sessions(
     used, warnings = _usable_rows(table, problems | arrivals.problems, is_empty)
     if not used.any():
         raise InputError(f"{path}: has no usable session. Each needs an arrival, and energy or a later departure.")
+    if unread:
+        warnings.append(f"each car is taken to leave when it is charged, as the departures cannot be read: {unread}")
+    elif charger_kw and not np.isnan(stay_h).all():
+        warnings += _short_stays(table, used & ~(stay_h + STAMP_ERROR_H >= energy_kwh / power_kw), charger_kw)
     arrival = _on_wall_clock(arrivals, zone, local_zone, warnings)[used]
     if (arrivals.written[used] == arrivals.written[used].normalize()).all():
         warnings.append(
@@ -105,7 +115,14 @@ def read_sessions(
     notes = tuple(f"{path.name}: {text}" for text in warnings)
     on_weekend = arrival.dayofweek >= 5
     return Sessions(
-        arrival_h, energy_kwh[used], power_kw[used], on_weekend, (weekday, weekend), lost + more_lost, notes
+        arrival_h,
+        energy_kwh[used],
+        power_kw[used],
+        stay_h[used],
+        on_weekend,
+        (weekday, weekend),
+        lost + more_lost,
+        notes,
     )
 
 
@@ -133,6 +150,27 @@ def _stays_h(arrivals: SessionTimes, departures: SessionTimes, zone: tzinfo | No
         next_day = replace(departures, written=departures.written + pd.Timedelta(days=1))
         end = end.where(~is_overnight, next_day.instants(zone)) if is_overnight.any() else end
     return np.asarray((end.where(end > start, latest_end) - start) / HOUR)
+
+
+def _optional_stays_h(
+    table: Table, arrivals: SessionTimes, column: str, date_order: str | None, zone: tzinfo | None
+) -> tuple[np.ndarray, str | None]:
+    """The stays if the table has departures, and why they cannot be read if it seems to."""
+    try:
+        return _stays_h(arrivals, read_session_times(table, column, "departure_column", date_order), zone), None
+    except InputError as error:
+        if column != "departure":  # the user named it
+            raise
+        return np.full(len(table), np.nan), str(error) if table.has(column) else None
+
+
+def _short_stays(table: Table, is_short: np.ndarray, charger_kw: float) -> list[str]:
+    if not is_short.any():
+        return []
+    return [
+        f"sessions with no departure, or one too early for their energy at {charger_kw:g} kW, stay until they are "
+        f"charged: {is_short.sum():,} of {len(table):,}, first line {table.lines[is_short.argmax()]}. Check charger_kw."
+    ]
 
 
 def _usable_rows(table: Table, problems: dict[int, str], is_empty: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -186,17 +224,40 @@ def resample_sessions(
 
     Each day draws a Poisson number of whole sessions from the measured days of its kind, at their wall-clock times.
     """
-    rng = np.random.default_rng(seed)
-    pools = [np.flatnonzero(sessions.on_weekend == kind) for kind in (False, True)]
     hours = pd.date_range(start.normalize(), periods=24 * days, freq="h")
-    demand_kw, shift_h = np.zeros(len(hours)), summer_shift_h(hours, zone)
+    demand_kw = np.zeros(len(hours))
+    for start_h, drawn in _draw_days(sessions, per_day, seed, hours, zone):
+        add_charges(demand_kw, start_h, sessions.energy_kwh[drawn], sessions.power_kw[drawn])
+    return pd.Series(demand_kw, hours, name="ev_kw")
+
+
+def draw_sessions(
+    sessions: Sessions,
+    per_day: float,
+    *,
+    seed: int | Sequence[int],
+    start: pd.Timestamp,
+    days: int,
+    zone: tzinfo | None = None,
+) -> ChargingSessions:
+    """The sessions behind `resample_sessions` with the same arguments. Each stays as long as its record says."""
+    hours = pd.date_range(start.normalize(), periods=24 * days, freq="h")
+    start_h, drawn = map(np.concatenate, zip(*_draw_days(sessions, per_day, seed, hours, zone), strict=True))
+    table = session_table(start_h, sessions.stay_h[drawn], sessions.energy_kwh[drawn], sessions.power_kw[drawn])
+    return ChargingSessions.wrapped(table, hours, zone)
+
+
+def _draw_days(
+    sessions: Sessions, per_day: float, seed: int | Sequence[int], hours: pd.DatetimeIndex, zone: tzinfo | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each day, when its sessions begin, and which of the measured ones they are."""
+    rng, shift_h = np.random.default_rng(seed), summer_shift_h(hours, zone)
+    pools = [np.flatnonzero(sessions.on_weekend == kind) for kind in (False, True)]
     for day, weekday in enumerate(hours[::24].dayofweek):
         kind = int(weekday >= 5)
-        if count := rng.poisson(sessions.per_day[kind] * per_day / sessions.mean_per_day):
-            drawn = rng.choice(pools[kind], count)
-            start_h = in_standard_time(24 * day + sessions.arrival_h[drawn], shift_h)
-            add_charges(demand_kw, start_h, sessions.energy_kwh[drawn], sessions.power_kw[drawn])
-    return pd.Series(demand_kw, hours, name="ev_kw")
+        count = rng.poisson(sessions.per_day[kind] * per_day / sessions.mean_per_day)
+        drawn = rng.choice(pools[kind], count) if count else np.zeros(0, dtype=int)
+        yield in_standard_time(24 * day + sessions.arrival_h[drawn], shift_h), drawn
 
 
 def read_arrivals(path: Path, column: str, sheet: str | None = None) -> tuple[float, ...]:

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from scenario_gen import InputError, VehicleType, pv_output, reduce_scenarios, simulate_ev_demand, wind_output
-from scenario_gen.ev import add_charges
+from scenario_gen.charging import add_charges
 
 
 @pytest.fixture(scope="module")
