@@ -1,7 +1,7 @@
 """Every trip with every kind of car, and the stops among which it must choose."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -68,6 +68,23 @@ def find_choices(table: Highway, roads: CoupledRoads, candidates: set[int], spot
         more = len(stranded) - TRIPS_NAMED
         raise InputError(*stranded[:TRIPS_NAMED], *[f"ev: {more:,} more trips cannot be served."] * (more > 0))
     return list(choices.values())
+
+
+def overstated_energy_share(table: Highway, choices: Sequence[Choice], stops: Sequence[Collection[int]]) -> float:
+    """By how much the energy of a whole range at every stop exceeds what the cars have used since they were full.
+
+    `stops` holds the nodes at which each choice stops. A car that fills up each time has, by its last stop, taken
+    the energy of all the way there.
+    """
+    booked_kwh = used_kwh = 0.0
+    for choice, nodes in zip(choices, stops, strict=True):
+        for trip in choice.trips:
+            car = table.vehicles[trip.vehicle]
+            at_km = [km for node, km in zip(trip.path, trip.along_km.tolist(), strict=True) if node in nodes]
+            kwh_per_km = trip.per_day * car.consumption_kwh_per_km
+            booked_kwh += kwh_per_km * car.range_km * len(at_km)
+            used_kwh += kwh_per_km * (table.entry_km + at_km[-1]) if at_km else 0.0
+    return booked_kwh / used_kwh - 1 if used_kwh else 0.0
 
 
 def _trips(table: Highway, roads: CoupledRoads) -> Iterator[Trip]:
