@@ -1,6 +1,6 @@
 """The studies of Mukherjee and Sossan's two papers. docs/fleet.md states the assumptions.
 
-python -m benchmarks.fleet_studies --data DATA --out DIR [--only ports demand pv tariff]
+python -m benchmarks.fleet_studies [--data DATA] --out DIR [--only ports demand pv tariff]
 
 Points that DIR already holds are not solved again.
 """
@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 
 import stochplan
+from benchmarks import stand_ins
 from benchmarks.measure import unless_interrupted
+from benchmarks.study_data import parse_with_data
 from scenario_gen import read_series
 
 STUDIES = ("ports", "demand", "pv", "tariff")
@@ -46,7 +48,7 @@ GAP = {"ports": 0.01, "demand": 0.01, "tariff": 5e-5}
 PV_GAPS = dict(zip(WEIGHTS, (0.01, 0.0015, 2e-4, 2e-5, 2e-6), strict=True))
 
 
-def points(study: str, data: Path) -> Iterator[tuple[str, dict, dict, tuple]]:
+def points(study: str, data: Path | None) -> Iterator[tuple[str, dict, dict, tuple]]:
     """The example, the point's labels, its overrides and the printed chargers and their share at home."""
     if study in ("ports", "demand"):
         for scale, (ports, drivers) in itertools.product(
@@ -64,9 +66,7 @@ def points(study: str, data: Path) -> Iterator[tuple[str, dict, dict, tuple]]:
                 overrides = {f"ev.{key}": value for key, value in labels.items()}
                 yield "fleet-pv", {"parking": parking} | labels, overrides | _parking(parking), tuple(chargers)
     else:
-        prices = read_series(next((data / "prices_entsoe_france").glob("*.csv")), "Day-ahead Price [EUR/MWh]")
-        july = prices[prices.index.month == 7]
-        tariff = (july.groupby(july.index.hour).mean() / 1000).tolist()
+        tariff = july_tariff(data) if data else stand_ins.TARIFF_PER_KWH
         for drivers, (parking, printed) in itertools.product(DRIVERS, PRINTED_TARIFF.items()):
             overrides = {"ev.drivers": drivers, "ev.pv_weight": 0, "ev.tariff_per_kwh": tariff}
             yield "fleet-pv", {"parking": parking, "drivers": drivers}, overrides | _parking(parking), printed
@@ -74,6 +74,14 @@ def points(study: str, data: Path) -> Iterator[tuple[str, dict, dict, tuple]]:
 
 def _parking(name: str) -> dict:
     return EXTENDED if name == "extended" else {}
+
+
+def july_tariff(data: Path) -> list[float]:
+    """The mean price of a kWh in each hour of the day."""
+    path = data / "prices_entsoe_france" / "Day-ahead Prices_201901010000-202001010000.csv"
+    prices = read_series(path, "Day-ahead Price [EUR/MWh]")
+    july = prices[prices.index.month == 7]
+    return (july.groupby(july.index.hour).mean() / 1000).tolist()
 
 
 def residential_profile(data: Path) -> list[float]:
@@ -107,12 +115,14 @@ def solve_point(case: stochplan.Case, folder: Path, gap: float, cap_s: float) ->
 
 
 def run_study(study: str, options: argparse.Namespace) -> pd.DataFrame:
-    rows, profile = [], {"load.profile": residential_profile(options.data)}
+    # The examples' own synthetic day is the stand-in.
+    rows, profile = [], {"load.profile": residential_profile(options.data)} if options.data else {}
     for example, labels, overrides, printed in points(study, options.data):
         name = "-".join(map(str, (study, *labels.values())))
         if all(word in name for word in options.matching):
             papers_rule = {"ev.whole_hours": labels.get("power") != "modulated"}
-            case = stochplan.load_case(f"example:{example}", profile | papers_rule | overrides | {"seed": options.seed})
+            chosen = {"seed": options.seed} | ({"ev.cars": options.cars} if options.cars else {})
+            case = stochplan.load_case(f"example:{example}", profile | papers_rule | overrides | chosen)
             gap = GAP.get(study) or PV_GAPS[labels["pv_weight"]]
             found = solve_point(case, options.out / name, gap, options.cap or CAP_S[study])
             rows.append(labels | {"printed": printed[0], "printed_at_home": printed[1]} | found)
@@ -136,13 +146,12 @@ def with_best_plans(table: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of public data")
-    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--cars", type=int, help="a smaller fleet than the papers'; give it its own --out")
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=STUDIES)
     parser.add_argument("--matching", nargs="+", default=[], help="only the points whose name has all these words")
     parser.add_argument("--seed", type=int, default=1, help="of the cars; give each seed its own --out")
     parser.add_argument("--cap", type=float, help="seconds for each point")
-    options = parser.parse_args()
+    options = parse_with_data(parser, "fleet")
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.only:
         table = run_study(name, options)

@@ -1,6 +1,6 @@
 """The four cases of Zhang et al., "Joint PEV Charging Station and Distributed PV Generation Planning".
 
-python -m benchmarks.highway_studies --data DATA --out DIR [--cases 1 3] [--ranks 2] [--targets]
+python -m benchmarks.highway_studies [--data DATA] --out DIR [--cases 1 3] [--ranks 2] [--targets]
 
 The prices, cars and limits are the paper's. Its grid and hourly data are not published, so those here are
 assumed; docs/highway.md states them.
@@ -18,7 +18,9 @@ import pandas as pd
 import tomli_w
 
 import stochplan
+from benchmarks import stand_ins
 from benchmarks.measure import unless_interrupted
+from benchmarks.study_data import parse_with_data
 from scenario_gen.roads import read_roads
 
 KM_PER_UNIT = 10
@@ -56,17 +58,23 @@ PRINTED = {
 }
 
 
-def write_networks(data: Path, folder: Path) -> None:
+def read_tables(data: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The links, in km, and the nodes."""
+    links = pd.read_csv(data / "road_25node/ARCS.txt", sep=r"\s+", names=["id", "length", "from_node", "to_node"])
+    nodes = pd.read_csv(data / "road_25node/NODES.txt", sep=r"\s+", names=["node", "weight", "x", "y"], dtype=str)
+    return links.drop(columns="id").assign(length=links["length"] * KM_PER_UNIT), nodes
+
+
+def write_networks(data: Path | None, folder: Path) -> None:
     """The roads with headers, and a grid along them.
 
     The heaviest nodes get a bus. Each is fed from the nearest bus among those that are nearer to the source.
     """
-    links = pd.read_csv(data / "road_25node/ARCS.txt", sep=r"\s+", names=["id", "length", "from_node", "to_node"])
-    nodes = pd.read_csv(data / "road_25node/NODES.txt", sep=r"\s+", names=["node", "weight", "x", "y"], dtype=str)
-    links.drop(columns="id").to_csv(folder / "links.csv", index=False)
+    links, nodes = read_tables(data) if data else stand_ins.highway_roads()
+    links.to_csv(folder / "links.csv", index=False)
     nodes.to_csv(folder / "nodes.csv", index=False)
-    roads = read_roads(folder / "links.csv", folder / "nodes.csv", KM_PER_UNIT)
-    source, km = roads.nodes.index(SOURCE_NODE), roads.distance_km
+    roads = read_roads(folder / "links.csv", folder / "nodes.csv", 1.0)
+    source, km = roads.nodes.index(SOURCE_NODE if data else stand_ins.HIGHWAY_SOURCE_NODE), roads.distance_km
     heaviest = sorted(set(range(len(nodes))) - {source}, key=lambda node: -roads.weight[node])[:LOAD_BUSES]
     order = [source, *sorted(heaviest, key=lambda node: km[source, node])]
     lines = []
@@ -100,12 +108,7 @@ def paper_case(trips_per_day: int, pv_per_kw: float | None) -> dict[str, Any]:
         "economics": {"years_per_period": 15, "discount_rate": 0.08, "annualised": True},
         "ev": {
             "model": "highway",
-            "roads": {
-                "links": "links.csv",
-                "nodes": "nodes.csv",
-                "node_buses": "node_buses.csv",
-                "km_per_unit": KM_PER_UNIT,
-            },
+            "roads": {"links": "links.csv", "nodes": "nodes.csv", "node_buses": "node_buses.csv"},
             "trips_per_day": trips_per_day,
             "site_spacing_km": 20,
             "connection_share": 0.1,
@@ -159,12 +162,10 @@ def measured(case: str | Path, out: Path, ranks: int) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", type=Path, required=True, help="the folder that holds road_25node/")
-    parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--cases", type=int, nargs="*", choices=CASES, default=list(PRINTED))
     parser.add_argument("--ranks", type=int, default=1)
     parser.add_argument("--targets", action="store_true", help="also plan example:highway on two ranks")
-    arguments = parser.parse_args()
+    arguments = parse_with_data(parser, "highway")
     folder = arguments.out / "inputs"
     folder.mkdir(parents=True, exist_ok=True)
     write_networks(arguments.data, folder)

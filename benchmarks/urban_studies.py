@@ -1,21 +1,31 @@
-"""The studies of Cui et al. on the IEEE 123-bus feeder under Sioux Falls. docs/urban.md states the assumptions.
+"""The studies of Cui et al. on the IEEE 123-bus feeder under Sioux Falls. docs/study-data.md states the assumptions.
 
-python -m benchmarks.urban_studies --data DATA --out DIR [--only targets sweeps]
+python -m benchmarks.urban_studies [--data DATA] --out DIR [--only targets sweeps]
 """
 
 import argparse
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import tomli_w
 
 import stochplan
+from benchmarks import stand_ins
 from benchmarks.measure import measure_run, unless_interrupted
+from benchmarks.study_data import parse_with_data
+from scenario_gen.roads import read_roads
 from stochplan.case.base import EXAMPLES
 from stochplan.grid.sources import read_grid
 from stochplan.grid.topology import find_feeders
 
-DEVICES = {"149-1": ("overcurrent_relay", 500), "13-18": ("recloser", 100), "54-57": ("recloser", 300)}
+# The paper's: the voltage of section IV-A, Table III, and the cap on a station's spots of Table VI.
+VOLTAGE_KV = 12.5
+ROAD_NODE_BUSES = {1: 110, 2: 76, 4: 101, 5: 67, 10: 60, 11: 66, 13: 25, 14: 47, 15: 35, 19: 54, 20: 13, 21: 1, 24: 18}
+MOST_SPOTS = 10
+# Assumed. The flow is about what a 1,000 A trunk carries.
+KM_PER_UNIT, CARS_PER_HOUR = 0.2, 500
+DEVICES = {"114-1": ("overcurrent_relay", 500), "13-18": ("recloser", 100), "54-57": ("recloser", 300)}
 DEVICES |= {
     "18-21": ("fuse", 50),
     "35-40": ("fuse", 100),
@@ -31,30 +41,8 @@ BEIJING = {
     "substation.cost_per_kva": 102,
 }
 UTILISATION = [
-    0.15,
-    0.1,
-    0.1,
-    0.1,
-    0.1,
-    0.2,
-    0.4,
-    0.7,
-    0.8,
-    0.7,
-    0.7,
-    0.75,
-    0.8,
-    0.8,
-    0.8,
-    0.85,
-    0.95,
-    1,
-    0.95,
-    0.8,
-    0.6,
-    0.45,
-    0.3,
-    0.2,
+    percent / 100
+    for percent in (15, 10, 10, 10, 10, 20, 40, 70, 80, 70, 70, 75, 80, 80, 80, 85, 95, 100, 95, 80, 60, 45, 30, 20)
 ]
 
 
@@ -67,9 +55,9 @@ def levelised(years: int = 20, station_inflation: float = 0.05, station_discount
 
 SWEEPS = {
     "base": {},
-    **{f"{cars} cars an hour": {"ev.cars_per_hour": cars} for cars in (30, 60, 120)},
+    **{f"{share:.0%} of the flow": {"ev.scale_by_period": share} for share in (0.25, 0.5, 0.75)},
     **{f"at most {spots} spots": {"stations.max_chargers": spots} for spots in (5, 25)},
-    **{f"voltage cost {cost:g}": {"grid.voltage_cost_per_pu2": cost} for cost in (0, 1e4, 1e6, 1e7)},
+    **{f"voltage cost {cost:g}": {"grid.voltage_cost_per_pu2": cost} for cost in (0, 5e5, 1e7)},
     **{f"substation cost {cost}": {"substation.cost_per_kva": cost} for cost in (400, 1600)},
     "no protection": {"protection": None},
     "Beijing prices": BEIJING,
@@ -81,39 +69,74 @@ SWEEPS = {
 }
 
 
-def write_case(data: Path, folder: Path) -> Path:
-    feeder, roads = data / "grid_ieee123_balanced", data / "road_sioux_falls"
-    files = {
-        key: str(roads / f"SiouxFalls_{name}.tntp")
-        for key, name in (("links", "net"), ("nodes", "node"), ("trips", "trips"))
-    }
+def write_feeder(data: Path, folder: Path) -> pd.DataFrame:
+    """The feeder at the paper's voltage, with the ohms and loads of its file. Returns the buses' coordinates."""
+    grid = read_grid(data / "grid_ieee123_balanced" / "grid_IEEE123_complete.m")
+    xy = pd.read_csv(data / "grid_ieee123_balanced" / "bus_coords.csv", index_col="bus", dtype={"bus": str})[["x", "y"]]
+    names, base_ohm = [bus.name for bus in grid.buses], grid.buses[0].voltage_kv ** 2
+    load_kva = np.zeros(len(names), dtype=complex)
+    np.add.at(load_kva, [load.bus for load in grid.loads], [1000 * load.power_mva for load in grid.loads])
+    buses = xy.loc[names].assign(voltage_kv=VOLTAGE_KV, load_kw=load_kva.real, load_kvar=load_kva.imag)
+    buses.loc[names[grid.sources[0].bus], "source_voltage_pu"] = 1.0
+    buses.round(6).to_csv(folder / "buses.csv")
+    lines = [
+        (names[line.from_bus], names[line.to_bus], (ohm := line.impedance_pu * base_ohm).real, ohm.imag)
+        for line in grid.branches
+    ]
+    pd.DataFrame(lines, columns=["from_bus", "to_bus", "r_ohm", "x_ohm"]).to_csv(folder / "lines.csv", index=False)
+    return xy
+
+
+def place_road_nodes(links: Path, bus_xy: pd.DataFrame) -> pd.DataFrame:
+    """The nodes of Table III lie on their buses, and each other one at the mean of its neighbours."""
+    roads = read_roads(links, None, KM_PER_UNIT)
+    count = len(roads.nodes)
+    equations, known = np.zeros((count, count)), np.zeros((count, 2))
+    for start, end in roads.links_km:
+        equations[start, [start, end]] += 1, -1
+    for node, bus in ROAD_NODE_BUSES.items():
+        at = roads.nodes.index(str(node))
+        equations[at], known[at] = np.eye(count)[at], bus_xy.loc[str(bus)]
+    return pd.DataFrame(np.linalg.solve(equations, known).round(6), pd.Index(roads.nodes, name="node"), ["x", "y"])
+
+
+def write_town(data: Path, folder: Path) -> dict:
+    links, trips = (data / "road_sioux_falls" / f"SiouxFalls_{name}.tntp" for name in ("net", "trips"))
+    place_road_nodes(links, write_feeder(data, folder)).to_csv(folder / "nodes.csv")
+    roads = {"links": str(links), "trips": str(trips), "nodes": "nodes.csv", "km_per_unit": KM_PER_UNIT}
+    return {"source": "buses.csv", "cars_per_hour": CARS_PER_HOUR, "roads": roads, "devices": DEVICES}
+
+
+def write_case(data: Path | None, folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    town = write_town(data, folder) if data else stand_ins.urban_town()
+    devices = {name: {"type": kind, "rating_a": amps} for name, (kind, amps) in town["devices"].items()}
     case = {
         "format": 1,
         "grid": {
-            "source": str(feeder / "grid_IEEE123_complete.m"),
-            **{"source_voltage_pu": 1.05, "default_line_rating_a": 700, "voltage_cost_per_pu2": 5e5},
+            "source": town["source"],
+            **{"source_voltage_pu": 1.05, "default_line_rating_a": 1000, "voltage_cost_per_pu2": 5e4},
         },
         "time": {"hours": 1},
-        "load": {"scale": 0.6},
         "energy": {"price_per_kwh": 0},
         "economics": {"years_per_period": 1, "discount_rate": 0},
         "ev": {
-            **{"model": "urban", "cars_per_hour": 90, "unserved_cost_per_kwh": 10},
-            "roads": files
-            | {"km_per_unit": 0.2, "bus_coordinates": str(feeder / "bus_coords.csv"), "fit_coordinates": True},
+            "model": "urban",
+            "cars_per_hour": town["cars_per_hour"],
+            "unserved_cost_per_kwh": 10,
+            "roads": town["roads"],
         },
         "stations": {
-            **{"sites": "all", "cost": 163000, "max_chargers": 10},
+            **{"sites": "all", "cost": 163000, "max_chargers": MOST_SPOTS},
             **{"connection_km": 0.1, "connection_cost_per_kva_km": 120},
             "chargers": {"spot": {"rating_kw": 44, "cost": 31640}},
         },
         "substation": {"cost_per_kva": 788, "surplus_kva": 1000, "rule": "whole"},
-        "protection": {"devices": {name: {"type": kind, "rating_a": amps} for name, (kind, amps) in DEVICES.items()}},
+        "protection": {"devices": devices},
     }
-    folder.mkdir(parents=True, exist_ok=True)
     (folder / "point.toml").write_text(tomli_w.dumps(case))
     del case["time"]
-    case["load"]["profile"], case["ev"]["utilisation"] = str(EXAMPLES / "simbench_load.csv"), UTILISATION
+    case["load"], case["ev"]["utilisation"] = {"profile": str(EXAMPLES / "simbench_load.csv")}, UTILISATION
     (folder / "year.toml").write_text(tomli_w.dumps(case | {"solve": {"gap": 0.01}}))
     return folder / "point.toml"
 
@@ -138,11 +161,10 @@ def figures(study: str, result: stochplan.Result, ohm_from_source: dict[str, flo
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--only", nargs="+", choices=["targets", "sweeps"], default=["targets", "sweeps"])
-    options = parser.parse_args()
-    case, rows = write_case(options.data.resolve(), options.out), []
+    parser.add_argument("--sweeps", nargs="+", choices=SWEEPS, default=SWEEPS, metavar="NAME", help="only these points")
+    options = parse_with_data(parser, "urban")
+    case, rows = write_case(options.data, options.out), []
     for name, cap_s in (("point", 120), ("year", 600)) if "targets" in options.only else ():
         arguments = ["plan", case.with_stem(name), "--ranks", 2, "--time-limit", cap_s]
         print(name, measure_run(arguments, options.out / name, cap_s), flush=True)
@@ -153,8 +175,8 @@ def main() -> None:
         * bus.voltage_kv**2
         for at, bus in enumerate(grid.buses)
     }
-    for study, overrides in SWEEPS.items() if "sweeps" in options.only else ():
-        result = unless_interrupted(stochplan.plan(case, overrides=overrides, gap=0.001, time_limit_s=60))
+    for study in options.sweeps if "sweeps" in options.only else ():
+        result = unless_interrupted(stochplan.plan(case, overrides=SWEEPS[study], gap=0.001, time_limit_s=60))
         rows.append(figures(study, result, ohm))
         print(rows[-1], flush=True)
         pd.DataFrame(rows).to_csv(options.out / "urban_studies.csv", index=False)
