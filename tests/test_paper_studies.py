@@ -20,14 +20,17 @@ def run(monkeypatch, script, *arguments):
 
 
 def test_the_joint_study_runs_on_stand_ins(tmp_path):
-    result = stochplan.plan(joint_studies.write_case(None, tmp_path), overrides={"time.hours": 24}, scenarios="all", gap=0.02)
+    result = stochplan.plan(
+        joint_studies.write_case(None, tmp_path), overrides={"time.hours": 24}, scenarios="all", gap=0.02
+    )
     row = joint_studies.figures("joint", result)
     assert result.status == "solved" and row["charger_mw"] > 0 and row["ac_violations"] == 0
     assert result.costs.get("wind", 0) <= 8 * 1_800_000
 
 
 def test_the_urban_study_runs_on_stand_ins(tmp_path, monkeypatch):
-    run(monkeypatch, urban_studies, "--out", tmp_path, "--only", "sweeps", "--sweeps", "50% of the flow", "25% of the flow")
+    points = ["--only", "sweeps", "--sweeps", "50% of the flow", "25% of the flow"]
+    run(monkeypatch, urban_studies, "--out", tmp_path, *points)
     table = pd.read_csv(tmp_path / "stand-ins" / "urban_studies.csv")
     assert set(table["status"]) == {"solved"} and table["unserved_kwh"].max() < 1
     assert table["spots"][0] > table["spots"][1] > 0
