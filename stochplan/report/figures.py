@@ -6,14 +6,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from scenario_gen.words import counted
+from stochplan.report.answer import whole_cost
 from stochplan.report.result import Result
-from stochplan.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, in_money, label, new_figure
+from stochplan.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, in_money, new_figure
+from stochplan.report.words import label
 
 MOST_BARS = 30
 
 
 def costs(result: Result) -> Figure | None:
-    parts = result.costs[result.costs.abs() > 5e-5 * result.costs.abs().sum()].sort_values()
+    parts = pd.Series(whole_cost(result.summary)["costs"], dtype=float)
+    parts = parts[parts.abs() > 5e-5 * parts.abs().sum()].sort_values()
     if parts.empty:
         return None
     figure, axes = new_figure(height=0.9 + 0.27 * len(parts))

@@ -9,7 +9,8 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from stochplan.report.result import Result
-from stochplan.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, label, new_figure
+from stochplan.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, new_figure
+from stochplan.report.words import label
 
 MARKS = {
     "charger": ("s", BLUE),

@@ -6,15 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from scenario_gen.words import counted
 from stochplan.errors import InputError
+from stochplan.report import answer, defence, strain, words
 from stochplan.report.files import json_text, write_atomically
 from stochplan.report.result import SWEEP_FILE, SWEEP_FORMAT, Result, load_result, read_result_table
+from stochplan.report.warnings import weighted_warnings
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
-MOST_PLACES = 40
 Drawing = tuple[str, str, Callable[[], Any]]
 
 
@@ -45,33 +43,30 @@ def write_run_report(result: Result, figure_format: str | None = None) -> list[P
             (figures.convergence, "Convergence"),
         )
     ]
-    values = {"summary": result.summary, "builds": build_rows(result.plan), "devices": result.tables.get("protection")}
-    written = write_page(result.folder, "run.html", values, drawings, figure_format)
+    written = write_page(result.folder, "run.html", _run_values(result), drawings, figure_format)
     if (features := plan_geojson(result)) is not None:
         written.append(result.folder / "plan.geojson")
         write_atomically(written[-1], json_text(features))
     return written
 
 
-def build_rows(plan: pd.DataFrame) -> list[dict[str, Any]]:
-    """The plan in short: one row for each period, asset and option, with its places. Drivers' stops are left out."""
-    rows = []
-    for (period, asset, option), same in plan[plan["asset"] != "stop"].groupby(
-        ["period", "asset", "option"], sort=False
-    ):
-        places = [
-            place if quantity == 1 else f"{place} ({quantity:,.6g})"
-            for place, quantity in zip(same["location"], same["quantity"], strict=True)
-        ]
-        rows.append(
-            {
-                "period": str(period),
-                "what": f"{asset} {option}".strip(),
-                "total": f"{same['quantity'].sum():,.6g}",
-                "where": ", ".join(places) if len(places) <= MOST_PLACES else f"{len(places)} places; see plan.csv",
-            }
-        )
-    return rows
+def _run_values(result: Result) -> dict[str, Any]:
+    summary = result.summary
+    values = {
+        "summary": summary,
+        "answer": answer,
+        "instead_of_plan": answer.instead_of_plan(result),
+        "builds": answer.build_rows(result.plan),
+        "warnings": weighted_warnings(summary),
+        "beside_nothing": defence.beside_nothing(summary),
+        "about_nothing": defence.about_nothing(result),
+        "reasons": defence.reasons(summary),
+        "devices": result.tables.get("protection"),
+    }
+    if "bus_voltages" in result.tables and "branch_loading" in result.tables:
+        values["lines"] = strain.most_loaded(strain.branch_extremes(result)).reset_index().to_dict("records")
+        values["buses"] = strain.worst_buses(strain.bus_extremes(result)).reset_index().to_dict("records")
+    return values
 
 
 def _write_sweep_report(folder: Path, figure_format: str | None) -> list[Path]:
@@ -101,7 +96,7 @@ def write_page(
 ) -> list[Path]:
     import jinja2
 
-    from stochplan.report.style import inline_svg, label, styled
+    from stochplan.report.style import inline_svg, styled
 
     written, charts = [folder / "report.html"], []
     with styled():
@@ -114,16 +109,7 @@ def write_page(
                 written[-1].parent.mkdir(exist_ok=True)
                 figure.savefig(written[-1], dpi=300)
     pages = jinja2.Environment(loader=jinja2.PackageLoader("stochplan.report", "."), autoescape=True, trim_blocks=True)
-    pages.filters |= {"label": label, "number": _number, "counted": _counted}
+    pages.filters |= {"label": words.label, "number": words.number, "counted": words.count_of}
+    pages.filters |= {"amount": words.amount, "percent": words.percent}
     write_atomically(written[0], pages.get_template(template).render(charts=charts, **values))
     return written
-
-
-def _counted(count: Any, noun: str) -> str:
-    return counted(count, noun) if isinstance(count, int) else f"{_number(count)} {noun}s"
-
-
-def _number(value: Any, style: str = ",.0f") -> str:
-    if isinstance(value, str):
-        return value
-    return format(value, style) if isinstance(value, int | float) and pd.notna(value) else "\N{EN DASH}"

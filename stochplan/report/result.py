@@ -1,6 +1,9 @@
 """A run's result, as its folder holds it."""
 
+import contextlib
 import json
+import re
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -96,7 +99,17 @@ def load_result(folder: str | Path) -> Result:
     summary = read_summary(folder)
     if strays := [name for name in summary["tables"] if Path(str(name)).name != name]:
         raise InputError(f"{folder / RESULT_FILE}: lists the table '{strays[0]}' outside its folder. Remove it.")
+    if "horizon" not in summary:
+        summary["horizon"] = _stored_horizon(folder)
     return Result(summary, {name: read_result_table(folder / f"{name}.csv") for name in summary["tables"]}, folder)
+
+
+def _stored_horizon(folder: Path) -> dict[str, Any] | None:
+    """Early results have it only in their case."""
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        money = tomllib.loads((folder / CASE_FILE).read_text(encoding="utf-8"))["economics"]
+        return {key: money[key] for key in ("periods", "years_per_period", "discount_rate", "annualised")}
+    return None
 
 
 def read_result_table(path: Path) -> pd.DataFrame:
@@ -117,5 +130,7 @@ def read_result_table(path: Path) -> pd.DataFrame:
         if name in TEXT_COLUMNS:
             table[name] = table[name].fillna("")
         if not pd.api.types.is_numeric_dtype(table[name]) and name != "time":
-            table[name] = table[name].replace("^'" + FORMULA_START[1:], r"\1", regex=True)
+            guarded = (text for text in table[name].unique() if isinstance(text, str) and text[:1] == "'")
+            if plain := {text: text[1:] for text in guarded if re.match(FORMULA_START, text[1:])}:
+                table[name] = table[name].replace(plain)
     return table

@@ -34,7 +34,6 @@ STYLE: dict[Any, Any] = {
     "svg.hashsalt": "stochplan",
     "text.parse_math": False,  # users' names may hold dollar signs
 }
-WORDS = {"co2": "CO₂", "ev": "EV", "pv": "PV", "ac": "AC", "kwh": "kWh", "kw": "kW", "a": "A"}
 
 
 @contextmanager
@@ -51,10 +50,6 @@ def new_figure(width: float = 5.6, height: float = 3.2) -> tuple[Figure, Axes]:
 def in_money(axis: Axis, name: str) -> None:
     axis.set_major_formatter(EngFormatter(sep=""))
     axis.set_label_text(name)
-
-
-def label(name: str) -> str:
-    return " ".join(WORDS.get(word, word) for word in name.split("_"))
 
 
 def inline_svg(figure: Figure, name: str) -> str:

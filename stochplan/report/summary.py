@@ -1,17 +1,23 @@
 """A result in short, for a terminal or a notebook."""
 
 import io
+from collections.abc import Iterable
+from dataclasses import astuple
 from typing import Any
 
 from rich import box
 from rich.console import Console
+from rich.padding import Padding
 from rich.table import Table
 
 from scenario_gen.words import counted
-from stochplan.report.page import build_rows
+from stochplan.report import answer, defence
 from stochplan.report.result import Result
+from stochplan.report.warnings import weighted_warnings
+from stochplan.report.words import amount, label, percent
 
 HEADLINES = {"solved": "Solved", "stopped": "Stopped early", "infeasible": "No feasible plan", "evaluated": "Evaluated"}
+WARNING_STYLES = {"serious": ("! ", "bold red"), "notable": ("! ", "yellow"), "minor": ("", "")}
 TEXT_WIDTH = 100
 HTML_FRAME = '<pre style="white-space: pre-wrap">{code}</pre>'
 
@@ -43,38 +49,63 @@ def _write(result: Result, console: Console) -> None:
     summary = result.summary
     if headline := summary.get("headline"):
         console.print(f"! {headline}", style="bold red")
-    if "closest_plan" in summary and len(result.plan):
-        console.print(_plan(result, "The plan that comes closest"))
+    for line in _opening(summary):
+        console.print(line, style="bold")
+    if instead := answer.instead_of_plan(result):
+        console.print(instead)
+    else:
+        rows = map(astuple, answer.build_rows(result.plan))
+        console.print(_table((answer.plan_title(summary), "Period", "Total", "Cost", "Where"), rows, 3))
     if summary["costs"]:
-        console.print(_plan(result, "What to build") if len(result.plan) else "The plan builds nothing.")
         console.print(_costs(summary))
+    if beside := defence.beside_nothing(summary):
+        console.print(_table(("", "This plan", "Doing nothing"), beside, 2))
+    if about := defence.about_nothing(result):
+        console.print(about)
+    if reasons := defence.reasons(summary):
+        console.print(_table(("Why it is built", "Cost", "Reason"), map(astuple, reasons), 1))
+    if assumed := summary.get("assumptions"):
+        console.print(_table(("Assumed", ""), assumed.items(), 0))
     console.print(
-        f"{HEADLINES[result.status]}: {summary['name']}, in {summary['seconds']['total']:.1f} s.", style="bold"
+        f"\n{HEADLINES[result.status]}: {summary['name']}, in {summary['seconds']['total']:.1f} s.", style="bold"
     )
-    for line in (*_figures(summary), *summary["notes"]):
+    for line in (*_figures(summary), *dict.fromkeys(summary["notes"])):
         console.print(line)
-    for warning in (each for each in summary["warnings"] if each != headline):
-        console.print(f"! {warning}", style="bold red" if warning[:2].isupper() else "yellow")
+    for weight, text in weighted_warnings(summary):
+        console.print(WARNING_STYLES[weight][0] + text, style=WARNING_STYLES[weight][1])
     if result.folder:
         names = [name for name in ("report.html", "plan.csv", "result.json") if (result.folder / name).exists()]
         console.print(f"Files in {result.folder}: {', '.join(names)} and {len(result.tables) - 1} more tables.")
 
 
-def _plan(result: Result, title: str) -> Table:
-    table = Table("Period", "Build", "Total", "Where", title=title, title_justify="left", box=box.SIMPLE_HEAD)
-    for row in build_rows(result.plan):
-        table.add_row(*row.values())
-    return table
+def _opening(summary: dict[str, Any]) -> list[str]:
+    if not summary["costs"]:
+        return []
+    currency, lines = summary["currency"], []
+    if summary.get("investment") is not None:
+        lines.append(f"Investment: {summary['investment']:,.0f} {currency}.")
+    lines.append(f"Total cost: {answer.whole_cost(summary)['cost']:,.0f} {currency}, {answer.basis(summary)}.")
+    if (money := answer.gap_money(summary)) is not None:
+        lines.append(f"Proven gap: no plan saves more than {money:,.0f} {currency}, {answer.gap_shares(summary)}.")
+    return lines
 
 
-def _costs(summary: dict[str, Any]) -> Table:
-    table = Table("Cost", summary["currency"], box=box.SIMPLE_HEAD)
-    table.columns[1].justify = "right"
-    for name, cost in summary["costs"].items():
-        if round(cost):
-            table.add_row(name.replace("_", " "), f"{cost:,.0f}")
-    table.add_row("total", f"{summary['cost']:,.0f}", style="bold")
-    return table
+def _table(heads: tuple[str, ...], rows: Iterable[tuple[str, ...]], numbers: int) -> Padding:
+    """The first column names a row, and so many `numbers` follow it."""
+    table = Table(*heads, box=box.SIMPLE_HEAD, show_edge=False)
+    for column in table.columns:
+        column.overflow = "fold"
+    for column in table.columns[1 : 1 + numbers]:
+        column.justify = "right"
+    for row in rows:
+        table.add_row(*row)
+    return Padding(table, (1, 0, 0, 0), expand=False)
+
+
+def _costs(summary: dict[str, Any]) -> Padding:
+    whole = answer.whole_cost(summary)
+    rows = [(label(name), f"{cost:,.0f}") for name, cost in whole["costs"].items() if round(cost)]
+    return _table(("Cost", summary["currency"]), [*rows, ("total", f"{whole['cost']:,.0f}")], 1)
 
 
 def _figures(summary: dict[str, Any]) -> list[str]:
@@ -89,9 +120,12 @@ def _figures(summary: dict[str, Any]) -> list[str]:
     if summary["cost"] is not None and summary["cost"] != year["cost"]:
         lines.append(f"On {counted(summary['scenarios'], 'scenario')}: {costed(summary)}.")
     if year and year["cost"] is not None:
-        lines.append(f"Over all {counted(year['hours'], 'hour')}: {costed(year)}.")
-    elif year and "closest_plan" not in summary:
+        lines.append(f"Operated in all {counted(year['hours'], 'hour')}: {costed(year)}.")
+    elif summary["costs"]:
         lines.append("No time was left to evaluate the plan over all hours.")
+    if (yearly := summary.get("per_year")) and not defence.beside_nothing(summary):
+        kwh, share = answer.unserved_kwh_per_year(yearly), answer.unserved_share(summary)
+        lines.append(f"Unserved energy: {amount(kwh)} kWh a year, {percent(share)} of demand.")
     if ac:
         lines.append(
             f"AC check of {counted(ac['hours'], 'hour')}: {ac['hours_in_violation']} in violation; "

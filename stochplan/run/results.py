@@ -4,7 +4,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,11 @@ import pandas as pd
 
 from scenario_gen.words import counted
 from stochplan.assess.assessment import Assessment
+from stochplan.assess.counterfactuals import counterfactuals
 from stochplan.assess.diagnosis import PENALTIES, headline
 from stochplan.assess.plans import plan_table
+from stochplan.assess.purchases import with_costs
+from stochplan.assess.yearly import demand_kwh_per_year, yearly_figures
 from stochplan.case.held import naming_keys
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
@@ -24,6 +27,7 @@ from stochplan.model.given import PLAN_COLUMNS
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.report.page import write_run_report
 from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_result, read_summary
+from stochplan.run.assumptions import assumptions, horizon
 from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, clear_results, save_essentials
 from stochplan.run.logs import IN_SUMMARY
 from stochplan.run.provenance import provenance, save_inputs
@@ -32,6 +36,9 @@ from stochplan.solve.search import Candidate
 from stochplan.solve.state import relative_gap
 
 log = logging.getLogger("stochplan")
+
+# The seconds that trying other plans may take, by the seconds of the run so far.
+EXPLAINING_S = {10.0: 0.3, 35.0: 1.0, 70.0: 1.0, 3600.0: 50.0}
 
 
 class Run:
@@ -98,7 +105,8 @@ def save_plan(run: Run, outcome: Outcome) -> dict[str, Any]:
     summary, findings = _summary(outcome, run.workers), outcome.assessment.findings if outcome.assessment else ()
     with run.phase("write"):
         clear_results(folder, keep=(RESULT_FILE, CHECKPOINT_FILE, "plan.csv"))
-        files = {"plan.csv": csv_text(plan_table(outcome.model, outcome.plan, findings))}
+        table = with_costs(plan_table(outcome.model, outcome.plan, findings), outcome.model, outcome.plan)
+        files = {"plan.csv": csv_text(table)}
         save_essentials(
             folder, files | {RESULT_FILE: json_text(summary | {"status": "stopped", "seconds": run.seconds})}
         )
@@ -120,6 +128,10 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
         if run.with_exports and assessment:
             with _optional(PLANNED_GRID_FILE, summary):
                 write_atomically(folder / PLANNED_GRID_FILE, grid_to_json(assessment.built_grid()))
+    if assessment and outcome.status != "infeasible":
+        with run.phase("explain"), _optional("the comparison with doing nothing", summary):
+            budget_s = float(np.interp(run.seconds["total"], list(EXPLAINING_S), list(EXPLAINING_S.values())))
+            summary |= counterfactuals(assessment, run.workers, budget_s)
     save_summary()
     result = load_result(folder)
     if run.with_exports:
@@ -135,10 +147,11 @@ def save_refusal(run: Run, case: Case, reason: str, input_warnings: list[str]) -
     summary: dict[str, Any] = {"format": RESULT_FORMAT, "name": case.name, "status": "infeasible"}
     summary |= {"method": case.solve.method, "ranks": workers.size, "currency": case.currency, "costs": {}}
     summary |= dict.fromkeys(("scenarios", "cost", "lower_bound", "gap", "full_year", "ac"))
-    summary |= dict.fromkeys(("investment", "investment_gap", "gap_money"))
+    summary |= dict.fromkeys(("investment", "investment_gap", "gap_money", "per_year", "do_nothing"))
+    summary |= {"horizon": horizon(case), "assumptions": {}, "reasons": []}
     summary |= {"warnings": [*reason.splitlines(), *map(naming_keys, input_warnings)], "notes": [], "tables": ["plan"]}
     summary |= {"seconds": run.seconds, "provenance": provenance(case, workers.size)}
-    save_essentials(folder, {"plan.csv": ",".join(PLAN_COLUMNS) + "\n", RESULT_FILE: json_text(summary)})
+    save_essentials(folder, {"plan.csv": ",".join([*PLAN_COLUMNS, "cost"]) + "\n", RESULT_FILE: json_text(summary)})
     with _optional("the report", summary):
         write_run_report(load_result(folder))
     return load_result(folder)
@@ -197,6 +210,11 @@ def _summary(outcome: Outcome, workers: Workers) -> dict[str, Any]:
         "claimed_cost": outcome.claimed_cost,
         "costs": cost_parts(model, solved) if solved else {},
         "full_year": _full_year(outcome),
+        "per_year": _per_year(assessment) if assessment else None,
+        "do_nothing": None,
+        "reasons": [],
+        "horizon": horizon(case),
+        "assumptions": assumptions(model.declared),
         "ac": assessment.ac.summary if assessment and assessment.ac else None,
         "tightened_limits": [
             {"limit": kind, "element": element, "margin": each} for (kind, element), each in margins.items() if each > 0
@@ -230,6 +248,11 @@ def _without_cost(summary: dict[str, Any]) -> dict[str, Any]:
     return (
         summary | unknown | {"claimed_cost": None, "full_year": summary["full_year"] | unknown, "closest_plan": closest}
     )
+
+
+def _per_year(assessment: Assessment) -> dict[str, float]:
+    demand = {f"{kind}_demand_kwh": kwh for kind, kwh in demand_kwh_per_year(assessment).items()}
+    return demand | asdict(yearly_figures(assessment.model, assessment.year.operated.results))
 
 
 def _full_year(outcome: Outcome) -> dict[str, Any]:

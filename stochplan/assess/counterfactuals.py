@@ -1,0 +1,162 @@
+"""What would happen without a plan, or without one part of it.
+
+Each figure is the plan's own over all hours, plus the difference that a sample of hours shows.
+"""
+
+import contextlib
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from stochplan.assess.assessment import Assessment
+from stochplan.assess.diagnosis import PENALTIES
+from stochplan.assess.plans import _columns, _completed, without
+from stochplan.assess.purchases import purchase_costs
+from stochplan.assess.sampling import spread_sample
+from stochplan.assess.shortfall import _limits_at, _violation_cost, limit_name
+from stochplan.assess.yearly import Yearly, unserved_kwh, yearly_figures
+from stochplan.errors import NoFeasiblePlan
+from stochplan.model.assets.stations import UNSERVED_EV
+from stochplan.model.existing import UNSERVED_LOAD
+from stochplan.model.given import ON_BRANCHES
+from stochplan.solve.backends.highs import SolverFailure
+from stochplan.solve.backends.stop import Stopped
+from stochplan.solve.backends.workers import Workers
+from stochplan.solve.recourse.costing import Costing, Operated, expected_parts
+from stochplan.solve.recourse.passes import Pass
+
+MOST_REASONS = 6
+MOST_LIMITS = 2
+# A station is of no use without its chargers, so they go together.
+PART_OF = {"charger": "station", "plug": "station"}
+FLEET = "the cars' schedules would have to be found again"
+NOT_ALLOWED = "the case's rules do not allow it"
+NO_TIME = "no time was left"
+
+
+@dataclass(frozen=True)
+class Trial:
+    plan: np.ndarray
+    operated: Operated
+    yearly: Yearly
+
+
+def counterfactuals(assessment: Assessment, workers: Workers, budget_s: float) -> dict[str, Any]:
+    """`do_nothing` and `reasons` of `result.json`. No further reason is sought after `budget_s` of processor time."""
+    found: dict[str, Any] = {"do_nothing": {"skipped": NO_TIME}, "reasons": []}
+    if assessment.model.program.blocks:
+        return found | {"do_nothing": {"skipped": FLEET}}
+    if workers.stop.is_due or workers.stop.reason:
+        return found
+    started = time.thread_time()
+    try:
+        trials = _Trials(assessment, workers)
+        found["do_nothing"], longest_s = trials.do_nothing(), 0.0
+        for part in _main_parts(assessment):
+            if (now := time.thread_time()) + longest_s > started + budget_s:
+                break
+            found["reasons"].append(trials.reason(*part))
+            longest_s = max(longest_s, time.thread_time() - now)
+    except Stopped:
+        pass
+    except SolverFailure:  # no explanation is worth the loss of the plan
+        if "skipped" in found["do_nothing"]:
+            found["do_nothing"] = {"skipped": "the solver failed on it"}
+    return found
+
+
+def _main_parts(assessment: Assessment) -> list[tuple[str, str | None, list[int], float]]:
+    """The asset, place, columns and cost of the dearest parts. Sites share their work, so they count as one part."""
+    model, plan = assessment.model, assessment.year.plan
+    parts: dict[tuple[str, str | None], list[int]] = {}
+    for each in model.declared.decisions:
+        key = PART_OF.get(each.asset, each.asset), each.location if each.asset in ON_BRANCHES else None
+        parts.setdefault(key, []).extend(each.columns)
+    costs = purchase_costs(model, plan)
+    bought = [(*key, columns, float(costs[columns].sum())) for key, columns in parts.items()]
+    return sorted((part for part in bought if part[3] > 0), key=lambda part: -part[3])[:MOST_REASONS]
+
+
+class _Trials:
+    def __init__(self, assessment: Assessment, workers: Workers) -> None:
+        self._model, self._year, self._stop = assessment.model, assessment.year, workers.stop
+        self._yearly = yearly_figures(self._model, self._year.operated.results)
+        program, self._sample = self._model.program, spread_sample(assessment)
+        self._is_estimate = len(self._sample) < len(program.data)
+        groups, tolerance = np.zeros(len(program.data), dtype=int), self._model.declared.case.solve.gap / 20
+        self._costing = Costing(workers, program, self._sample, groups, tolerance)
+        self._known: dict[bytes, Trial] = {}
+        if not self._is_estimate:
+            self._keep(self._year.plan, self._year.operated)
+        elif all(np.isinf(each.cap) for each in program.slices):  # a cap ties the hours, so a sample meets it anew
+            results = Pass(*(each[:, self._sample.run] for each in self._year.operated.results.arrays()))
+            self._keep(self._year.plan, Operated(expected_parts(program, self._sample, results), results))
+
+    def do_nothing(self) -> dict[str, Any]:
+        """With only what the case commits to, or what follows from its rules."""
+        model = self._model
+        if any(each.asset == "stop" for each in model.declared.decisions) and not model.declared.given.rows:
+            return {"skipped": NOT_ALLOWED}  # every trip needs a station, and proving that takes long
+        chosen = [column for each in model.declared.decisions if not each.implied for column in each.columns]
+        with contextlib.suppress(NoFeasiblePlan):
+            nothing = _completed(model, model.program.first.constraints.lower, chosen, self._stop)
+            if np.allclose(nothing[_columns(model)], self._year.plan[_columns(model)]):
+                return {"skipped": "it is the plan"}
+            return self._figures(nothing)
+        return {"skipped": NOT_ALLOWED}
+
+    def reason(self, asset: str, location: str | None, columns: list[int], cost: float) -> dict[str, Any]:
+        plan, lower = self._year.plan, self._model.program.first.constraints.lower
+        reason = {"asset": asset, "location": location, "cost": cost}
+        if (plan[columns] <= lower[columns]).all():
+            return reason | {"required_by": "given.committed"}
+        smaller = without(self._model, plan, columns, self._stop)
+        return reason | ({"required_by": "rules"} if smaller is None else {"without": self._figures(smaller)})
+
+    def _figures(self, plan: np.ndarray) -> dict[str, Any]:
+        first, own, other = self._model.program.first, self._trial(self._year.plan), self._trial(plan)
+        costs = {name: float(each @ plan) for name, each in first.cost_parts.items()}
+        for name, cost in other.operated.parts.items():
+            costs[name] = (
+                costs.get(name, 0.0) + cost + self._year.operated.parts.get(name, 0.0) - own.operated.parts[name]
+            )
+        yearly = {
+            name: max(value + getattr(other.yearly, name) - getattr(own.yearly, name), 0.0)
+            for name, value in asdict(self._yearly).items()
+        }
+        return {
+            "is_estimate": self._is_estimate,
+            "hours": len(self._sample) * self._model.declared.operation.size,
+            "investment": first.investment(plan),
+            "cost": sum(costs.values()),
+            "penalty": sum(costs.get(name, 0.0) for name in PENALTIES),
+            "costs": costs,
+            "per_year": yearly,
+            "limits": self._limits(own, other),
+        }
+
+    def _trial(self, plan: np.ndarray) -> Trial:
+        if plan.tobytes() not in self._known:
+            links = plan[self._model.program.first.links]
+            self._keep(plan, self._costing.operate(links, detail=True, needs_cuts=False))
+        return self._known[plan.tobytes()]
+
+    def _keep(self, plan: np.ndarray, operated: Operated) -> None:
+        yearly = yearly_figures(self._model, operated.results, self._sample.probability)
+        self._known[plan.tobytes()] = Trial(plan, operated, yearly)
+
+    def _limits(self, own: Trial, other: Trial) -> list[str]:
+        """Those that fail or bind where the other plan does worst: by broken limits, then by load, then by charging."""
+        model, mine, theirs = self._model, own.operated.results, other.operated.results
+        harms = [_violation_cost(model, theirs) - _violation_cost(model, mine)]
+        harms += [
+            unserved_kwh(model, theirs, kind) - unserved_kwh(model, mine, kind) for kind in (UNSERVED_LOAD, UNSERVED_EV)
+        ]
+        if (harm := next((each for each in harms if each.max() > 1e-3), None)) is None:
+            return []
+        at, scenario = np.unravel_index(harm.argmax(), harm.shape)
+        broken, binding = _limits_at(model, model.idle_operation(other.plan), int(at), int(self._sample.run[scenario]))
+        limits = dict.fromkeys([*(limit for limit, _, _ in broken), *binding])
+        return [limit_name(limit).removesuffix(",") for limit in limits][:MOST_LIMITS]

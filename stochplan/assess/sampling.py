@@ -1,0 +1,32 @@
+"""A few hours or days that stand for all, to try other plans on."""
+
+import numpy as np
+
+from stochplan.assess.assessment import Assessment
+from stochplan.assess.yearly import charging_demand_kw, existing_kw
+from stochplan.solve.partition.scenarios import Scenarios, every_run, peaks, similar_sets
+
+ONE_IN = 90
+LEAST_SCENARIOS = 3
+# Rows and columns in all, over the problems of a pass that takes about a tenth of a second.
+FREE_WORK = 200_000
+# Limits break in the few hours of highest and lowest net load, so each end gets far more than its share.
+END_SHARE_OF_HOURS, END_SHARE_OF_SAMPLE = 0.03, 0.2
+
+
+def spread_sample(assessment: Assessment) -> Scenarios:
+    """The most typical member of each of many sets of similar hours or days, or all if they are few."""
+    model, program = assessment.model, assessment.model.program
+    total, work = len(program.data), len(program.slices) * sum(program.recourse.constraints.matrix.shape)
+    count = max(total // ONE_IN, FREE_WORK // work, LEAST_SCENARIOS)
+    if count >= total:
+        return every_run(program)
+    net_kw = existing_kw(model, True) + charging_demand_kw(assessment) - existing_kw(model, False)
+    order = np.argsort(net_kw.mean(axis=0).reshape(total, -1).max(axis=1), kind="stable")
+    at_end = max(round(END_SHARE_OF_SAMPLE * count), 1)
+    end = max(round(END_SHARE_OF_HOURS * total), at_end)
+    strata = ((order[:end], at_end), (order[end:-end], count - 2 * at_end), (order[-end:], at_end))
+    sets = [rows[each] for rows, parts in strata for each in similar_sets(program.data[rows], parts)]
+    points = program.data / peaks(program.data)
+    chosen = np.array([rows[((points[rows] - points[rows].mean(axis=0)) ** 2).sum(axis=1).argmin()] for rows in sets])
+    return Scenarios(program.data[chosen], np.array([len(rows) for rows in sets]) / total, np.arange(len(sets)), chosen)

@@ -1,0 +1,73 @@
+"""A plan's figures for a mean year of the horizon, expected over futures."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stochplan.assess.assessment import Assessment
+from stochplan.assess.shortfall import NOTICEABLE_KW, _violation_cost
+from stochplan.model.assemble import Model
+from stochplan.model.assets.stations import UNSERVED_EV
+from stochplan.model.builder import KW_PER_MW
+from stochplan.model.existing import UNSERVED_LOAD
+from stochplan.model.program import HOURS_PER_YEAR
+from stochplan.solve.recourse.passes import Pass
+
+
+@dataclass(frozen=True)
+class Yearly:
+    unserved_load_kwh: float
+    unserved_ev_kwh: float
+    co2_t: float
+    hours_breaking_limits: float
+    """In the model. A scenario that breaks one counts with all its hours."""
+
+
+def yearly_figures(model: Model, results: Pass, probability: np.ndarray | None = None) -> Yearly:
+    """From a pass with outputs. Its scenarios are equally likely, unless a `probability` is given."""
+    steps, count = model.declared.operation.size, results.capped.shape[1]
+    weights = np.outer(_slice_shares(model), np.full(count, 1 / count) if probability is None else probability)
+
+    def per_year(by_scenario: np.ndarray) -> float:
+        return float((weights * by_scenario).sum() * HOURS_PER_YEAR / steps)
+
+    return Yearly(
+        per_year(unserved_kwh(model, results, UNSERVED_LOAD)),
+        per_year(unserved_kwh(model, results, UNSERVED_EV)),
+        per_year(results.capped) / 1000,
+        per_year(steps * (_violation_cost(model, results) > 0)),
+    )
+
+
+def unserved_kwh(model: Model, results: Pass, quantity: str) -> np.ndarray:
+    """Slices by scenarios."""
+    records = model.declared.records
+    columns = [at for at, (name, _) in enumerate(records) if name == f"{quantity}_kw"]
+    kw = results.outputs.reshape(*results.capped.shape, model.declared.operation.size, len(records))[..., columns]
+    return np.asarray(kw.sum(axis=(2, 3), where=kw > NOTICEABLE_KW, dtype=float))
+
+
+def existing_kw(model: Model, is_load: bool) -> np.ndarray:
+    """The grid's own load or generation, as slices by hours."""
+    declared = model.declared
+    total_mw = np.zeros((len(model.program.slices), len(declared.inputs.hours)))
+    for power in (each for each in declared.fixed_power if each.is_load == is_load):
+        total_mw += np.outer(power.profile.growth, power.profile.values) * power.power_mva.real.clip(0).sum()
+    return total_mw * KW_PER_MW
+
+
+def charging_demand_kw(assessment: Assessment) -> np.ndarray:
+    """Served or not, as slices by hours."""
+    return np.asarray(assessment.operation.total("ev_kw") + assessment.operation.total(f"{UNSERVED_EV}_kw"))
+
+
+def demand_kwh_per_year(assessment: Assessment) -> dict[str, float]:
+    """Of `load` and `ev`."""
+    shares = _slice_shares(assessment.model)
+    demands_kw = {"load": existing_kw(assessment.model, True), "ev": charging_demand_kw(assessment)}
+    return {kind: float(shares @ kw.mean(axis=1)) * HOURS_PER_YEAR for kind, kw in demands_kw.items()}
+
+
+def _slice_shares(model: Model) -> np.ndarray:
+    shares = np.array([each.probability for each in model.program.slices])
+    return np.asarray(shares / shares.sum())

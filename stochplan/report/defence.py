@@ -1,0 +1,117 @@
+"""The case for a plan in words: how it stands to doing nothing, and why its main parts are built."""
+
+import shlex
+from dataclasses import dataclass
+from typing import Any
+
+from scenario_gen.words import counted
+from stochplan.report.answer import unserved_kwh_per_year, unserved_share
+from stochplan.report.result import Result
+from stochplan.report.words import amount, capitalised, label, percent
+
+PENALTIES = ("limit_violation", "cap_excess")
+UNSERVED_COSTS = ("unserved_load", "unserved_ev")
+PARTS = {"station": "stations and chargers", "substation": "substation capacity", "capacitor": "capacitors"}
+REQUIRED = {
+    "given.committed": "The case commits to it.",
+    "rules": "The case's rules require it, given the demand and the rest of the plan.",
+}
+
+
+@dataclass(frozen=True)
+class Reason:
+    what: str
+    cost: str
+    why: str
+
+
+def own_figures(summary: dict[str, Any]) -> dict[str, Any]:
+    """A plan's figures over all hours, in the form of `do_nothing`."""
+    year = summary["full_year"] or {}
+    penalty = sum(year.get("costs", {}).get(name, 0.0) for name in PENALTIES)
+    figures = {"cost": year.get("cost"), "costs": year.get("costs", {}), "penalty": penalty, "is_estimate": False}
+    return figures | {name: summary.get(name) for name in ("investment", "per_year")}
+
+
+def beside_nothing(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
+    """Rows of a name, the plan's figure, and that of doing nothing. There are none if that was not tried."""
+    if "cost" not in (nothing := summary.get("do_nothing") or {}):
+        return []
+    both = own_figures(summary), nothing
+
+    def column(figures: dict[str, Any]) -> dict[str, str]:
+        yearly, is_rough, currency = figures["per_year"], figures["is_estimate"], summary["currency"]
+        total = amount(figures["cost"] - figures["penalty"], is_rough)
+        unserved = amount(unserved_kwh_per_year(yearly), is_rough)
+        cells = {
+            f"Investment, {currency}": amount(figures["investment"]),
+            f"Total cost, {currency}": total + " and broken limits" * (figures["penalty"] >= 1),
+            "  of it for unserved energy": amount(_unserved_cost(figures), is_rough),
+            "Unserved energy, kWh a year": f"{unserved} ({percent(unserved_share(summary, yearly))})",
+        }
+        if any(each["per_year"]["co2_t"] for each in both):
+            cells["CO₂, t a year"] = amount(yearly["co2_t"], is_rough)
+        return cells | {"Hours a year with a limit broken": amount(yearly["hours_breaking_limits"], is_rough)}
+
+    own, other = map(column, both)
+    return [(name, own[name], other[name]) for name in own]
+
+
+def about_nothing(result: Result) -> str:
+    """What holds the grid back if nothing is built, and how far to trust the figures."""
+    nothing = result.summary.get("do_nothing") or {}
+    folder = shlex.quote(result.folder.name or ".") if result.folder else "RUN"
+    exact = f"`stochplan compare {folder} --with-nothing --out DIR`"
+    if not nothing or nothing.get("skipped") == "it is the plan":
+        return ""
+    if why := nothing.get("skipped"):
+        return f"Doing nothing was not costed: {why}." + f" {exact} does that." * ("rules" not in why)
+    sentences = [f"Doing nothing runs into {' and '.join(nothing['limits'])}."] * bool(nothing["limits"])
+    if nothing["investment"]:
+        sentences.append("It still buys what the case commits to or requires.")
+    if nothing["is_estimate"]:
+        sentences.append(
+            f"The figures for doing nothing are an estimate from {nothing['hours']:,} of the "
+            f"{counted(result.summary['full_year']['hours'], 'hour')}; {exact} gives the exact ones."
+        )
+    return " ".join(sentences)
+
+
+def reasons(summary: dict[str, Any]) -> list[Reason]:
+    rows = []
+    for each in summary.get("reasons", ()):
+        what = PARTS.get(each["asset"], label(each["asset"])) + f" on {each['location']}" * bool(each["location"])
+        why = REQUIRED[each["required_by"]] if "required_by" in each else _without(summary, each["without"])
+        rows.append(Reason(capitalised(what), amount(each["cost"]), why))
+    return rows
+
+
+def _without(summary: dict[str, Any], other: dict[str, Any]) -> str:
+    own, is_rough = own_figures(summary), other["is_estimate"]
+    more = {name: other["per_year"][name] - own["per_year"][name] for name in other["per_year"]}
+    about, harms = "about " * is_rough, []
+    if more["hours_breaking_limits"] > 1e-3:
+        harms.append(f"limits break in {about}{amount(more['hours_breaking_limits'], is_rough)} more hours a year")
+    elif other["costs"].get("cap_excess", 0.0) > own["costs"].get("cap_excess", 0.0) + 1:
+        harms.append("the CO₂ cap is exceeded")
+    for kind, name in (("load", "load"), ("ev", "charging")):
+        if (kwh := more[f"unserved_{kind}_kwh"]) >= 0.5:
+            harms.append(f"{about}{amount(kwh, is_rough)} kWh more {name} a year goes unserved")
+    limits = f", at {' and '.join(other['limits'])}" * bool(other["limits"])
+    sentences = [f"Without it, {' and '.join(harms)}{limits}."] * bool(harms)
+    if other["penalty"] < own["penalty"] + 1:
+        saving = other["cost"] - other["investment"] - (own["cost"] - own["investment"])
+        sentences.append(_saving(saving, own["costs"], other["costs"], about, summary["currency"]))
+    return " ".join(sentences)
+
+
+def _saving(saving: float, own: dict[str, float], other: dict[str, float], about: str, currency: str) -> str:
+    if saving < 0.5:
+        return f"It saves nothing{' in the hours sampled' * bool(about)}."
+    largest = max(other, key=lambda name: other[name] - own.get(name, 0.0))
+    where = {"unserved_ev": "unserved charging"}.get(largest, label(largest))
+    return f"It saves {about}{amount(saving, bool(about))} {currency} in running costs, most of all in {where}."
+
+
+def _unserved_cost(figures: dict[str, Any]) -> float:
+    return max(sum(figures["costs"].get(name, 0.0) for name in UNSERVED_COSTS), 0.0)

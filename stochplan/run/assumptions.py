@@ -1,0 +1,121 @@
+"""What a result rests on, in a planner's words."""
+
+from typing import Any
+
+import numpy as np
+
+from scenario_gen.words import counted
+from stochplan.case.base import Series
+from stochplan.case.held import naming_keys
+from stochplan.case.schema import Case
+from stochplan.model.builder import Builder
+from stochplan.model.program import HOURS_PER_YEAR
+from stochplan.run.provenance import input_names
+
+MOST_FILES = 8
+TAPS = {"fixed": "", "voltage_control": "; taps hold a set point", "dispatched": "; taps are chosen hour by hour"}
+
+
+def horizon(case: Case) -> dict[str, Any]:
+    return case.economics.model_dump(include={"periods", "years_per_period", "discount_rate", "annualised"})
+
+
+def assumptions(model: Builder) -> dict[str, str]:
+    """A sentence or two for each topic that the case has."""
+    case = model.case
+    topics = {
+        "horizon": _horizon(case),
+        "hours": _hours(model),
+        "prices": _prices(model),
+        "load": _load(model),
+        "cars": _cars(case),
+        "futures": ", ".join(f"{name} ({each.probability:.0%})" for name, each in case.futures.items()),
+        "limits": _limits(model),
+        "inputs": _inputs(case),
+    }
+    return {topic: f"{text}." for topic, text in topics.items() if text}
+
+
+def _horizon(case: Case) -> str:
+    money = case.economics
+    text = f"{counted(money.periods, 'period')} of {money.years_per_period:g} year{'s' * (money.years_per_period != 1)}"
+    text += f", discounted at {100 * money.discount_rate:g}% a year" if money.discount_rate else ", not discounted"
+    if money.levelised:
+        text += f"; {', '.join(money.levelised)} at rates of their own"
+    if case.risk.weight:
+        text += f"; the worst {1 - case.risk.level:.0%} of {case.risk.outcome}s weigh {case.risk.weight:.0%}"
+    return text
+
+
+def _hours(model: Builder) -> str:
+    hours = model.inputs.hours
+    scaled = "" if len(hours) in (HOURS_PER_YEAR, HOURS_PER_YEAR + 24) else ", scaled to a year"
+    return f"{counted(len(hours), 'hour')} from {hours[0]:%Y-%m-%d %H:%M} to {hours[-1]:%Y-%m-%d %H:%M}{scaled}"
+
+
+def _prices(model: Builder) -> str:
+    case, energy, money = model.case, model.case.energy, model.case.economics
+
+    def spread(series: Series, key: str) -> str:
+        values = model.inputs.series(series, f"energy.{key}")
+        varying = f" (from {values.min():.3g} to {values.max():.3g})" * bool(np.ptp(values))
+        return f"{values.mean():.4g}{varying}"
+
+    parts = [f"Imports cost {spread(energy.price_per_kwh, 'price_per_kwh')} {case.currency}/kWh"]
+    if energy.export_price_per_kwh:
+        parts.append(f"exports earn {spread(energy.export_price_per_kwh, 'export_price_per_kwh')}")
+    else:
+        share = energy.export_price_share
+        parts.append(f"exports earn {f'{share:.0%} of that' if share else 'nothing'}")
+    if energy.co2_kg_per_kwh.value != 0:
+        parts.append(f"imports emit {spread(energy.co2_kg_per_kwh, 'co2_kg_per_kwh')} kg of CO₂ per kWh")
+    if energy.co2_cost_per_t:
+        parts.append(f"CO₂ costs {energy.co2_cost_per_t:g} {case.currency}/t")
+    parts += [f"the price of {name} changes by {100 * rate:+g}% a year" for name, rate in money.escalation_rate.items()]
+    parts += [f"the price of {name} is{_scaled(each)}" for name, each in money.price_scale_by_period.items()]
+    return "; ".join(parts)
+
+
+def _load(model: Builder) -> str:
+    case, table = model.case, model.case.load
+    nominal_kw = sum(load.power_mva.real for load in model.grid.loads) * 1000 * table.scale
+    shedding = f"shedding costs {table.unserved_cost_per_kwh:g} {case.currency}/kWh"
+    growth = f",{_scaled(table.scale_by_period)}" * (set(table.scale_by_period) != {1})
+    return f"{nominal_kw:,.0f} kW nominal{growth}; {'all must be served' if table.must_serve else shedding}"
+
+
+def _cars(case: Case) -> str:
+    if (ev := case.ev) is None:
+        return ""
+    sizes = {"cars": "cars", "trips_per_day": "trips a day", "cars_per_hour": "cars an hour"}
+    size = next((f"{count:,g} {unit}" for key, unit in sizes.items() if (count := getattr(ev, key, None))), None)
+    source = "measured sessions" if getattr(ev, "sessions", None) else "as given"
+    growth = f",{_scaled(ev.scale_by_period)}" * (set(ev.scale_by_period) != {1})
+    return (
+        f"{ev.model.capitalize()} demand, {size or source}{growth}; "
+        f"unserved charging costs {ev.unserved_cost_per_kwh:g} {case.currency}/kWh"
+    )
+
+
+def _limits(model: Builder) -> str:
+    case, grid = model.case, model.grid
+    rated = sum(np.isfinite(branch.rating_pu) for branch in grid.branches)
+    text = f"Voltage from {case.grid.min_voltage_pu:g} to {case.grid.max_voltage_pu:g} p.u. at "
+    text += f"{counted(len(grid.buses), 'bus')}; ratings on {rated:,} of {len(grid.branches):,} branches"
+    text += TAPS[case.grid.taps]
+    if case.economics.budget is not None:
+        text += f"; a budget of {case.economics.budget:,.0f} {case.currency}"
+    if caps := case.energy.co2_cap_t_per_year:
+        text += f"; at most {' then '.join(f'{cap:,g}' for cap in caps)} t of CO₂ a year"
+    return text
+
+
+def _inputs(case: Case) -> str:
+    names = [case.grid.source] * isinstance(case.grid.source, str)
+    names += [naming_keys(str(path)).rpartition("/")[2] for path in input_names(case)]
+    more = f" and {len(names) - MOST_FILES} more" * (len(names) > MOST_FILES)
+    return f"{', '.join(names[:MOST_FILES])}{more}; random seed {case.seed}"
+
+
+def _scaled(factors: tuple[float, ...]) -> str:
+    return f" times {' then '.join(f'{each:g}' for each in factors)}"
