@@ -33,6 +33,7 @@ MOST_LIMITS = 2
 PART_OF = {"charger": "station", "plug": "station"}
 FLEET = "the cars' schedules would have to be found again"
 NOT_ALLOWED = "the case's rules do not allow it"
+HIGHWAY = "the case's rules demand stations for every trip"
 NO_TIME = "no time was left"
 
 
@@ -50,15 +51,12 @@ def counterfactuals(assessment: Assessment, workers: Workers, budget_s: float) -
         return found | {"do_nothing": {"skipped": FLEET}}
     if workers.stop.is_due or workers.stop.reason:
         return found
-    started = time.thread_time()
+    ends = time.thread_time() + budget_s
     try:
         trials = _Trials(assessment, workers)
-        found["do_nothing"], longest_s = trials.do_nothing(), 0.0
+        found["do_nothing"] = trials.do_nothing()
         for part in _main_parts(assessment):
-            if (now := time.thread_time()) + longest_s > started + budget_s:
-                break
-            found["reasons"].append(trials.reason(*part))
-            longest_s = max(longest_s, time.thread_time() - now)
+            found["reasons"].append(trials.reason(*part, ends))
     except Stopped:
         pass
     except SolverFailure:  # no explanation is worth the loss of the plan
@@ -88,6 +86,7 @@ class _Trials:
         groups, tolerance = np.zeros(len(program.data), dtype=int), self._model.declared.case.solve.gap / 20
         self._costing = Costing(workers, program, self._sample, groups, tolerance)
         self._known: dict[bytes, Trial] = {}
+        self._pass_s = 0.0
         if not self._is_estimate:
             self._keep(self._year.plan, self._year.operated)
         elif all(np.isinf(each.cap) for each in program.slices):  # a cap ties the hours, so a sample meets it anew
@@ -98,7 +97,7 @@ class _Trials:
         """With only what the case commits to, or what follows from its rules."""
         model = self._model
         if any(each.asset == "stop" for each in model.declared.decisions) and not model.declared.given.rows:
-            return {"skipped": NOT_ALLOWED}  # every trip needs a station, and proving that takes long
+            return {"skipped": HIGHWAY}  # proving that would take long
         chosen = [column for each in model.declared.decisions if not each.implied for column in each.columns]
         with contextlib.suppress(NoFeasiblePlan):
             nothing = _completed(model, model.program.first.constraints.lower, chosen, self._stop)
@@ -107,13 +106,18 @@ class _Trials:
             return self._figures(nothing)
         return {"skipped": NOT_ALLOWED}
 
-    def reason(self, asset: str, location: str | None, columns: list[int], cost: float) -> dict[str, Any]:
+    def reason(self, asset: str, location: str | None, columns: list[int], cost: float, ends: float) -> dict[str, Any]:
+        """It holds neither `required_by` nor `without` if finding them would take until after `ends`."""
         plan, lower = self._year.plan, self._model.program.first.constraints.lower
         reason = {"asset": asset, "location": location, "cost": cost}
         if (plan[columns] <= lower[columns]).all():
             return reason | {"required_by": "given.committed"}
-        smaller = without(self._model, plan, columns, self._stop)
-        return reason | ({"required_by": "rules"} if smaller is None else {"without": self._figures(smaller)})
+        if time.thread_time() > ends:
+            return reason
+        if (smaller := without(self._model, plan, columns, self._stop)) is None:
+            return reason | {"required_by": "rules"}
+        is_affordable = smaller.tobytes() in self._known or time.thread_time() + self._pass_s / 2 < ends
+        return reason | {"without": self._figures(smaller)} if is_affordable else reason
 
     def _figures(self, plan: np.ndarray) -> dict[str, Any]:
         first, own, other = self._model.program.first, self._trial(self._year.plan), self._trial(plan)
@@ -139,8 +143,9 @@ class _Trials:
 
     def _trial(self, plan: np.ndarray) -> Trial:
         if plan.tobytes() not in self._known:
-            links = plan[self._model.program.first.links]
+            links, started = plan[self._model.program.first.links], time.thread_time()
             self._keep(plan, self._costing.operate(links, detail=True, needs_cuts=False))
+            self._pass_s = time.thread_time() - started
         return self._known[plan.tobytes()]
 
     def _keep(self, plan: np.ndarray, operated: Operated) -> None:

@@ -9,7 +9,7 @@ from stochplan.solve.partition.scenarios import Scenarios, every_run, peaks, sim
 ONE_IN = 90
 LEAST_SCENARIOS = 3
 # Rows and columns in all, over the problems of a pass that takes about a tenth of a second.
-FREE_WORK = 200_000
+FREE_WORK = 120_000
 # Limits break in the few hours of highest and lowest net load, so each end gets far more than its share.
 END_SHARE_OF_HOURS, END_SHARE_OF_SAMPLE = 0.03, 0.2
 

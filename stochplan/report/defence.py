@@ -2,17 +2,18 @@
 
 import shlex
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from scenario_gen.words import counted
 from stochplan.report.answer import unserved_kwh_per_year, unserved_share
-from stochplan.report.result import Result
 from stochplan.report.words import amount, capitalised, label, percent
 
 PENALTIES = ("limit_violation", "cap_excess")
 UNSERVED_COSTS = ("unserved_load", "unserved_ev")
 PARTS = {"station": "stations and chargers", "substation": "substation capacity", "capacitor": "capacitors"}
-REQUIRED = {
+REASONS = {
+    None: "Not tried, to save time. Evaluate the plan without it.",
     "given.committed": "The case commits to it.",
     "rules": "The case's rules require it, given the demand and the rest of the plan.",
 }
@@ -51,17 +52,16 @@ def beside_nothing(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
         }
         if any(each["per_year"]["co2_t"] for each in both):
             cells["CO₂, t a year"] = amount(yearly["co2_t"], is_rough)
-        return cells | {"Hours a year with a limit broken": amount(yearly["hours_breaking_limits"], is_rough)}
+        return cells | {"Limits broken, hours a year": amount(yearly["hours_breaking_limits"], is_rough)}
 
     own, other = map(column, both)
     return [(name, own[name], other[name]) for name in own]
 
 
-def about_nothing(result: Result) -> str:
+def about_nothing(summary: dict[str, Any], folder: Path | None = None) -> str:
     """What holds the grid back if nothing is built, and how far to trust the figures."""
-    nothing = result.summary.get("do_nothing") or {}
-    folder = shlex.quote(result.folder.name or ".") if result.folder else "RUN"
-    exact = f"`stochplan compare {folder} --with-nothing --out DIR`"
+    nothing = summary.get("do_nothing") or {}
+    exact = f"`stochplan compare {shlex.quote(str(folder or 'RUN'))} --with-nothing --out DIR`"
     if not nothing or nothing.get("skipped") == "it is the plan":
         return ""
     if why := nothing.get("skipped"):
@@ -72,7 +72,7 @@ def about_nothing(result: Result) -> str:
     if nothing["is_estimate"]:
         sentences.append(
             f"The figures for doing nothing are an estimate from {nothing['hours']:,} of the "
-            f"{counted(result.summary['full_year']['hours'], 'hour')}; {exact} gives the exact ones."
+            f"{counted(summary['full_year']['hours'], 'hour')}; {exact} gives the exact ones."
         )
     return " ".join(sentences)
 
@@ -81,7 +81,7 @@ def reasons(summary: dict[str, Any]) -> list[Reason]:
     rows = []
     for each in summary.get("reasons", ()):
         what = PARTS.get(each["asset"], label(each["asset"])) + f" on {each['location']}" * bool(each["location"])
-        why = REQUIRED[each["required_by"]] if "required_by" in each else _without(summary, each["without"])
+        why = _without(summary, each["without"]) if "without" in each else REASONS[each.get("required_by")]
         rows.append(Reason(capitalised(what), amount(each["cost"]), why))
     return rows
 

@@ -1,5 +1,7 @@
 """The charts of a run. Each function gives None where the run has nothing for it."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -11,7 +13,7 @@ from stochplan.report.result import Result
 from stochplan.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, in_money, new_figure
 from stochplan.report.words import label
 
-MOST_BARS = 30
+MOST_BARS, MOST_DOTS, MOST_LINES = 30, 300, 2000
 
 
 def costs(result: Result) -> Figure | None:
@@ -51,7 +53,9 @@ def voltages(result: Result) -> Figure | None:
     figure, axes = new_figure()
     for column, colour, name in (("max_voltage_pu", ORANGE, "highest"), ("min_voltage_pu", BLUE, "lowest")):
         x, y = (np.c_[feeding[key], fed[key], np.full(len(fed), np.nan)].ravel() for key in ("distance_km", column))
-        axes.plot(x, y, color=colour, linewidth=1, marker=".", markersize=4, label=name)
+        # Thousands of lines would make the page slow to write and to open, so they become a picture.
+        style: dict[str, Any] = {"marker": "."} if len(buses) <= MOST_DOTS else {"rasterized": len(buses) > MOST_LINES}
+        axes.plot(x, y, color=colour, linewidth=1, markersize=4, label=name, **style)
     for at, limit in enumerate(result.summary["limits"].values()):
         axes.axhline(limit, color=RED, linestyle="--", linewidth=0.9, label=None if at else "limits")
     axes.set(xlabel="km from the substation (a line without a length counts 1)", ylabel="voltage, p.u.")

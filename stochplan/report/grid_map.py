@@ -1,131 +1,161 @@
-"""The grid as a map: what is built where, and how hard each branch works."""
+"""What the map of a plan shows: what is built where, and how hard each branch works."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.figure import Figure
 
+from stochplan.report.layout import Layout, layout
 from stochplan.report.result import Result
-from stochplan.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, new_figure
-from stochplan.report.words import label
+from stochplan.report.strain import most_loaded, worst_buses
+from stochplan.report.words import number
 
-MARKS = {
-    "charger": ("s", BLUE),
-    "pv": ("o", ORANGE),
-    "wind": ("^", SKY),
-    "storage": ("D", GREEN),
-    "capacitor": ("h", PURPLE),
+# Each class of loading: where it starts, its name, its colour, and its width against the others.
+LOADINGS = (
+    (-np.inf, "under 50% or unrated", "#a9b1bd", 1.0),
+    (0.5, "50 to 75%", "#59626f", 1.3),
+    (0.75, "75 to 90%", "#e69f00", 1.7),
+    (0.9, "90 to 100%", "#d55e00", 2.0),
+    (1.0005, "over 100%", "#a00040", 2.4),
+)
+SQUARE, DIAMOND = ((-1, -1), (1, -1), (1, 1), (-1, 1)), ((0, -1.3), (1.3, 0), (0, 1.3), (-1.3, 0))
+TRIANGLE = ((0, -1.3), (1.25, 1), (-1.25, 1))
+PLUS = tuple(
+    (x * cos - y * sin, x * sin + y * cos)
+    for cos, sin in ((1, 0), (0, 1), (-1, 0), (0, -1))
+    for x, y in ((-0.45, -1.25), (0.45, -1.25), (0.45, -0.45))
+)
+
+
+def _round_shape(corners: int, *radii: float) -> tuple[tuple[float, float], ...]:
+    angles = np.linspace(0, 2 * np.pi, corners, endpoint=False)
+    return tuple(
+        zip(np.resize(radii, corners) * np.sin(angles), -np.resize(radii, corners) * np.cos(angles), strict=True)
+    )
+
+
+# By kind of mark: its name, its colour, and its outline with y downwards.
+SYMBOLS: dict[str, tuple[str, str, tuple[tuple[float, float], ...]]] = {
+    "source": ("substation", "#000000", _round_shape(10, 1.7, 0.7)),
+    "station": ("station", "#0072b2", SQUARE),
+    "pv": ("PV", "#e69f00", _round_shape(20, 1.1)),
+    "wind": ("wind", "#56b4e9", TRIANGLE),
+    "storage": ("storage", "#009e73", DIAMOND),
+    "capacitor": ("capacitor", "#cc79a7", _round_shape(6, 1.2)),
+    "substation": ("substation capacity", "#59626f", _round_shape(5, 1.2)),
+    "protection": ("protection", "#cc79a7", tuple(((x - y) * 0.707, (x + y) * 0.707) for x, y in PLUS)),
+    "reinforcement": ("reinforcement", "#009e73", PLUS),
+    "tap_changer": ("tap changer", "#7b3294", tuple((x, -y) for x, y in TRIANGLE)),
+    "regulator": ("regulator", "#7b3294", tuple((0.7 * x, 1.1 * y) for x, y in DIAMOND)),
 }
-BRANCH_MARKS = {
-    "protection": ("X", PURPLE),
-    "reinforcement": ("P", "black"),
-    "tap_changer": ("v", RED),
-    "regulator": ("d", RED),
-}
-MOST_LABELS = 45
-LOADING = LinearSegmentedColormap.from_list("loading", [(0, "#b9c0ca"), (0.5, "#6f7885"), (0.75, ORANGE), (1, RED)])
+ON_BRANCHES = ("protection", "reinforcement", "tap_changer", "regulator")
+AT_STATIONS = ("station", "charger", "plug")
 
 
-def grid_map(result: Result) -> Figure | None:
-    if "bus_voltages" not in result.tables:
-        return None
-    buses = result.tables["bus_voltages"].drop_duplicates("bus").set_index("bus")
-    places, is_placed = layout(buses)
-    figure, axes = new_figure(11, 5.6)
-    if "roads" in result.tables and is_placed:
-        roads = result.tables["roads"][["x_from", "y_from", "x_to", "y_to"]].to_numpy(dtype=float).reshape(-1, 2, 2)
-        axes.add_collection(LineCollection(list(roads), colors="#efe3c6", linewidths=5, label="road", zorder=0))
-    how = {"from_bus": "first", "to_bus": "first", "peak_loading": "max"}
-    branches = result.tables["branch_loading"].groupby("branch").agg(how)
-    ends = np.stack([places.loc[branches[end]].to_numpy() for end in ("from_bus", "to_bus")], axis=1)
-    lines = LineCollection(list(ends), cmap=LOADING.with_extremes(bad="#b9c0ca"), linewidths=2.2, zorder=1)
-    lines.set(array=np.ma.masked_invalid(100 * branches["peak_loading"].to_numpy(dtype=float)), clim=(0, 100))
-    axes.add_collection(lines)
-    if branches["peak_loading"].notna().any():
-        figure.colorbar(lines, shrink=0.6, pad=0.01, label="worst loading in AC, %")
-    axes.scatter(places["x"], places["y"], s=7, color=GREY, zorder=2)
-    sources = places[buses["fed_from"] == ""]
-    axes.scatter(sources["x"], sources["y"], s=130, marker="*", color="black", label="substation", zorder=3)
-    _mark_investments(figure, result, places, pd.DataFrame(ends.mean(axis=1), branches.index))
-    named = places if len(places) <= MOST_LABELS else places[places.index.isin(result.plan.get("bus", []))]
-    for name, place in named.head(MOST_LABELS).iterrows():
-        axes.annotate(str(name), tuple(place), xytext=(5, -10), textcoords="offset points", fontsize=7, color="#444")
-    if result.summary["geographic"]:
-        axes.set_aspect(1 / np.cos(np.radians(places["y"].mean())), adjustable="datalim")
-    axes.axis("off")
-    legend = figure.legend(loc="outside upper center", ncols=8)
-    for handle in legend.legend_handles:
-        getattr(handle, "set_sizes", lambda _: None)([55])
-    return figure
+@dataclass(frozen=True)
+class Place:
+    """A bus, a branch or a road node with something to show."""
+
+    name: str
+    point: np.ndarray
+    symbols: dict[str, float]
+    """The size of each kind, from 0 to 1."""
+    built: list[str]
+    tag: str = ""
+    """Its mark in the lists of the most loaded lines and the worst buses."""
+    bus: np.ndarray | None = None
+    """For a road node: the point of the bus that feeds it."""
 
 
-def layout(buses: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
-    """Where to draw each bus, and whether that is where its coordinates put it."""
-    is_placed = bool(buses[["x", "y"]].notna().any(axis=None))
-    return _placed(buses) if is_placed else _tree_layout(buses), is_placed
+@dataclass(frozen=True)
+class GridMap:
+    layout: Layout
+    buses: pd.DataFrame
+    branches: pd.DataFrame
+    routes: list[list[np.ndarray]]
+    classes: np.ndarray
+    """By branch, as the routes are: an index into `LOADINGS`."""
+    places: dict[tuple[str, str], Place]
+    """By `bus`, `branch` or `node`, and name."""
+
+    @property
+    def kinds(self) -> list[str]:
+        shown = {kind for place in self.places.values() for kind in place.symbols}
+        return [kind for kind in SYMBOLS if kind in shown]
+
+    @property
+    def line_width(self) -> float:
+        return float(np.clip(22 / np.sqrt(len(self.buses)), 0.9, 2.2))
+
+    @property
+    def symbol_radius(self) -> float:
+        return float(np.clip(50 / np.sqrt(len(self.places)), 3.5, 8.0))
+
+
+def grid_map(result: Result, buses: pd.DataFrame, branches: pd.DataFrame) -> GridMap:
+    """`buses` and `branches` are those of `strain`."""
+    is_meshed = len(branches) > (buses["fed_from"] != "").sum()
+    drawn = layout(buses, result.summary["geographic"], result.tables.get("roads"), is_meshed)
+    routes = [drawn.route(*ends) for ends in zip(branches["from_bus"], branches["to_bus"], strict=True)]
+    classes = np.searchsorted([each[0] for each in LOADINGS], branches["peak_loading"].fillna(0), side="right") - 1
+    tags = {("bus", name): tag for name, tag in worst_buses(buses)["mark"].items()}
+    tags |= {("branch", name): tag for name, tag in most_loaded(branches)["mark"].items()}
+    places: dict[tuple[str, str], Place] = {}
+
+    def place(kind: str, name: str, bus: str = "") -> Place:
+        if (kind, name) not in places:
+            if kind == "branch":
+                point = np.mean(routes[branches.index.get_loc(name)][-2:], axis=0)
+            else:
+                point = (drawn.buses if kind == "bus" else drawn.road_nodes)[name]
+            fed_at = drawn.buses[bus] if kind == "node" else None
+            places[kind, name] = Place(name, point, {}, [], tags.get((kind, name), ""), fed_at)
+        return places[kind, name]
+
+    for name in buses.index[buses["fed_from"] == ""]:
+        place("bus", name).symbols["source"] = 1.0
+    for key in tags:
+        place(*key)
+    # Only highway demand has stops, and only its stations are named after road nodes.
+    road_nodes = drawn.road_nodes if "stops" in result.tables else {}
+    sizes_kw: dict[tuple[tuple[str, str], str], float] = {}
+    for row in result.plan[result.plan["asset"] != "stop"].to_dict("records"):
+        asset, location = row["asset"], row["location"]
+        key = ("branch", location) if asset in ON_BRANCHES else ("bus", row["bus"])
+        if asset in (*AT_STATIONS, "substation") and location in road_nodes:
+            key = ("node", location)
+        place(*key, row["bus"]).built.append(_describe(row))
+        if (symbol := "station" if asset in AT_STATIONS else asset) in SYMBOLS:
+            sizes_kw[key, symbol] = sizes_kw.get((key, symbol), 0.0) + np.nan_to_num(row["size_kw"])
+    largest_kw = max(sizes_kw.values(), default=0.0)
+    for (key, symbol), kw in sizes_kw.items():
+        places[key].symbols[symbol] = 0.55 + 0.45 * np.sqrt(kw / largest_kw) if kw else 0.7
+    return GridMap(drawn, buses, branches, routes, classes, places)
 
 
 def plan_geojson(result: Result) -> dict[str, Any] | None:
-    """Each row of the plan as a point at its bus, where coordinates are longitude and latitude."""
+    """Each row of the plan as a point at its bus or road node, where coordinates are longitude and latitude."""
     if not result.summary.get("geographic") or "bus_voltages" not in result.tables:
         return None
-    places = result.tables["bus_voltages"].drop_duplicates("bus").set_index("bus")[["x", "y"]].dropna()
+    buses = result.tables["bus_voltages"].dropna(subset=["x", "y"])
+    points, nodes = {bus: [x, y] for bus, x, y in buses[["bus", "x", "y"]].to_numpy()}, dict[str, list[float]]()
+    for end in ("from", "to") if "stops" in result.tables else ():
+        ends = result.tables["roads"][[f"{end}_node", f"x_{end}", f"y_{end}"]].dropna()
+        nodes |= {node: [x, y] for node, x, y in ends.to_numpy()}
     features = []
     for row in result.plan.to_dict("records"):
-        point = (
-            {"type": "Point", "coordinates": list(places.loc[row["bus"]])} if row.get("bus") in places.index else None
-        )
+        at_node = nodes.get(row["location"]) if row["asset"] in (*AT_STATIONS, "substation", "stop") else None
+        point = at_node or points.get(row.get("bus"))
+        geometry = point and {"type": "Point", "coordinates": point}
         features.append(
-            {"type": "Feature", "geometry": point, "properties": {k: v for k, v in row.items() if pd.notna(v)}}
+            {"type": "Feature", "geometry": geometry, "properties": {k: v for k, v in row.items() if pd.notna(v)}}
         )
     return {"type": "FeatureCollection", "format": 1, "features": features}
 
 
-def _mark_investments(figure: Figure, result: Result, places: pd.DataFrame, middles: pd.DataFrame) -> None:
-    axes, plan = figure.axes[0], result.plan
-    size_kw = plan["size_kw"].astype(float).fillna(plan["quantity"].astype(float))
-    for asset, (marker, colour) in (MARKS | BRANCH_MARKS).items():
-        rows = plan["asset"] == asset
-        if not rows.any():
-            continue
-        sizes = size_kw[rows].groupby(plan["bus" if asset in MARKS else "location"][rows]).sum()
-        at = (places if asset in MARKS else middles).loc[sizes.index].to_numpy()
-        area = 40 + 260 * sizes / max(size_kw[plan["asset"].isin(MARKS)].max(), sizes.max()) if asset in MARKS else 70
-        name = "station" if asset == "charger" else label(asset)
-        axes.scatter(
-            at[:, 0], at[:, 1], s=area, marker=marker, color=colour, edgecolor="white", alpha=0.85, label=name, zorder=4
-        )
-
-
-def _placed(buses: pd.DataFrame) -> pd.DataFrame:
-    """A bus without coordinates stands at the nearest one that feeds it."""
-    places = buses[["x", "y"]].copy()
-    for _ in range(len(buses)):
-        filled = places.fillna(places.reindex(buses["fed_from"]).set_axis(places.index))
-        if filled.equals(places):
-            break
-        places = filled
-    return places.fillna(places.mean())
-
-
-def _tree_layout(buses: pd.DataFrame) -> pd.DataFrame:
-    """Feeders run to the right, the longest straight on, and each lateral gets a row of its own."""
-    children: dict[str, list[str]] = {}
-    for name, parent in buses["fed_from"].items():
-        children.setdefault(parent, []).append(name)
-    order = list(children.get("", []))
-    for name in order:
-        order += children.get(name, [])
-    reach: dict[str, int] = {}
-    for name in reversed(order):
-        reach[name] = 1 + max((reach[child] for child in children.get(name, [])), default=0)
-    places, row, pending = {}, 0, [(name, 0) for name in reversed(children.get("", []))]
-    while pending:
-        name, depth = pending.pop()
-        places[name] = (depth, -row)
-        row += name not in children
-        pending += [(child, depth + 1) for child in sorted(children.get(name, []), key=reach.__getitem__)]
-    return pd.DataFrame.from_dict(places, orient="index", columns=["x", "y"]).reindex(buses.index).astype(float)
+def _describe(row: dict[str, Any]) -> str:
+    what = f"{row['asset'].replace('_', ' ')} {row['option']}".strip()
+    count = "" if row["quantity"] == 1 else f" \N{MULTIPLICATION SIGN} {row['quantity']:,.6g}"
+    cost = f", cost {number(row['cost'])}" if "cost" in row else ""
+    return f"Period {row['period']}: {what}{count}{cost}"

@@ -11,7 +11,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
-from stochplan.report.grid_map import MOST_LABELS, layout
+from stochplan.report.layout import layout
+from stochplan.report.map_figure import frame, name_points
 from stochplan.report.page import write_page
 from stochplan.report.style import RED, new_figure
 
@@ -36,10 +37,11 @@ def write_hosting_report(
 
 
 def hosting_map(capacity_kw: pd.Series, buses: pd.DataFrame, geographic: bool) -> Figure:
-    places, fed = layout(buses)[0], buses[buses["fed_from"] != ""]
+    drawn, fed = layout(buses, geographic), buses[buses["fed_from"] != ""]
+    places = pd.DataFrame(list(drawn.buses.values()), buses.index, ["x", "y"])
     figure, axes = new_figure(5.6, 5.0)
-    ends = np.stack([places.loc[fed.index].to_numpy(), places.loc[fed["fed_from"]].to_numpy()], axis=1)
-    axes.add_collection(LineCollection(list(ends), colors="#b9c0ca", linewidths=1.2, zorder=1))
+    routes = [np.array(drawn.route(parent, bus)) for bus, parent in fed["fed_from"].items()]
+    axes.add_collection(LineCollection(routes, colors="#b9c0ca", linewidths=1.2, zorder=1))
     size, some = float(np.clip(4000 / len(buses), 6, 70)), capacity_kw[(capacity_kw > 0) & np.isfinite(capacity_kw)]
     if len(some):
         scale = LogNorm(some.min() / 1.05, some.max() * 1.05)
@@ -51,10 +53,7 @@ def hosting_map(capacity_kw: pd.Series, buses: pd.DataFrame, geographic: bool) -
     if len(none := capacity_kw.index[capacity_kw == 0]):
         axes.scatter("x", "y", data=places.loc[none], s=size, marker="x", color=RED, label="none", zorder=2)
     axes.scatter("x", "y", data=places.drop(fed.index), s=130, marker="*", color="black", label="substation", zorder=3)
-    for name, place in places.iterrows() if len(places) <= MOST_LABELS else ():
-        axes.annotate(str(name), tuple(place), xytext=(5, -10), textcoords="offset points", fontsize=7, color="#444")
-    if geographic:
-        axes.set_aspect(1 / np.cos(np.radians(places["y"].mean())), adjustable="datalim")
-    axes.axis("off")
+    name_points(axes, drawn.buses)
+    frame(axes, drawn)
     figure.legend(loc="outside upper center", ncols=2)
     return figure

@@ -9,6 +9,8 @@ from typing import Any
 from stochplan.errors import InputError
 from stochplan.report import answer, defence, strain, words
 from stochplan.report.files import json_text, write_atomically
+from stochplan.report.grid_map import grid_map, plan_geojson
+from stochplan.report.map_markup import map_values
 from stochplan.report.result import SWEEP_FILE, SWEEP_FORMAT, Result, load_result, read_result_table
 from stochplan.report.warnings import weighted_warnings
 
@@ -27,13 +29,11 @@ def write_report(folder: Path, figure_format: str | None = None) -> list[Path]:
 
 def write_run_report(result: Result, figure_format: str | None = None) -> list[Path]:
     from stochplan.report import figures
-    from stochplan.report.grid_map import grid_map, plan_geojson
 
     assert result.folder
     drawings: list[Drawing] = [
         (draw.__name__, title, partial(draw, result))
         for draw, title in (
-            (grid_map, "Investments and the worst loading"),
             (figures.costs, "Costs"),
             (figures.voltages, "Voltage range along the feeders"),
             (figures.worst_day, "Dispatch on the worst day"),
@@ -43,30 +43,39 @@ def write_run_report(result: Result, figure_format: str | None = None) -> list[P
             (figures.convergence, "Convergence"),
         )
     ]
-    written = write_page(result.folder, "run.html", _run_values(result), drawings, figure_format)
+    values, shown = _answer_values(result), None
+    if "bus_voltages" in result.tables and "branch_loading" in result.tables:
+        buses, branches = strain.bus_extremes(result), strain.branch_extremes(result)
+        shown = grid_map(result, buses, branches)
+        values["lines"] = strain.most_loaded(branches).reset_index().to_dict("records")
+        values["buses"] = strain.worst_buses(buses).reset_index().to_dict("records")
+        values["map"] = map_values(shown)
+    written = write_page(result.folder, "run.html", values, drawings, figure_format)
+    if shown and figure_format:
+        from stochplan.report.map_figure import map_figure
+        from stochplan.report.style import styled
+
+        with styled():
+            written.append(_save_figure(map_figure(shown), result.folder, f"grid_map.{figure_format}"))
     if (features := plan_geojson(result)) is not None:
         written.append(result.folder / "plan.geojson")
         write_atomically(written[-1], json_text(features))
     return written
 
 
-def _run_values(result: Result) -> dict[str, Any]:
+def _answer_values(result: Result) -> dict[str, Any]:
     summary = result.summary
-    values = {
+    return {
         "summary": summary,
         "answer": answer,
         "instead_of_plan": answer.instead_of_plan(result),
         "builds": answer.build_rows(result.plan),
         "warnings": weighted_warnings(summary),
         "beside_nothing": defence.beside_nothing(summary),
-        "about_nothing": defence.about_nothing(result),
+        "about_nothing": defence.about_nothing(summary),
         "reasons": defence.reasons(summary),
         "devices": result.tables.get("protection"),
     }
-    if "bus_voltages" in result.tables and "branch_loading" in result.tables:
-        values["lines"] = strain.most_loaded(strain.branch_extremes(result)).reset_index().to_dict("records")
-        values["buses"] = strain.worst_buses(strain.bus_extremes(result)).reset_index().to_dict("records")
-    return values
 
 
 def _write_sweep_report(folder: Path, figure_format: str | None) -> list[Path]:
@@ -91,6 +100,13 @@ def _write_sweep_report(folder: Path, figure_format: str | None) -> list[Path]:
     return write_page(folder, "sweep.html", {"keys": keys, "table": table}, drawings, figure_format)
 
 
+def _save_figure(figure: Any, folder: Path, name: str) -> Path:
+    path = folder / "figures" / name
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=300)
+    return path
+
+
 def write_page(
     folder: Path, template: str, values: dict[str, Any], drawings: list[Drawing], figure_format: str | None
 ) -> list[Path]:
@@ -105,9 +121,7 @@ def write_page(
                 continue
             charts.append({"name": name, "title": title, "svg": inline_svg(figure, name)})
             if figure_format:
-                written.append(folder / "figures" / f"{name}.{figure_format}")
-                written[-1].parent.mkdir(exist_ok=True)
-                figure.savefig(written[-1], dpi=300)
+                written.append(_save_figure(figure, folder, f"{name}.{figure_format}"))
     pages = jinja2.Environment(loader=jinja2.PackageLoader("stochplan.report", "."), autoescape=True, trim_blocks=True)
     pages.filters |= {"label": words.label, "number": words.number, "counted": words.count_of}
     pages.filters |= {"amount": words.amount, "percent": words.percent}

@@ -55,6 +55,6 @@ def in_money(axis: Axis, name: str) -> None:
 def inline_svg(figure: Figure, name: str) -> str:
     """An SVG element whose ids are its own, so that several can stand in one page."""
     text = io.StringIO()
-    figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    figure.savefig(text, format="svg", dpi=150, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = text.getvalue()[text.getvalue().index("<svg") :]
     return re.sub(r"<[^>]+>", lambda tag: re.sub(r'( id="|url\(#|href="#)', rf"\g<1>{name}-", tag[0]), svg)

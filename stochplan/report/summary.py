@@ -60,7 +60,7 @@ def _write(result: Result, console: Console) -> None:
         console.print(_costs(summary))
     if beside := defence.beside_nothing(summary):
         console.print(_table(("", "This plan", "Doing nothing"), beside, 2))
-    if about := defence.about_nothing(result):
+    if about := defence.about_nothing(summary, result.folder):
         console.print(about)
     if reasons := defence.reasons(summary):
         console.print(_table(("Why it is built", "Cost", "Reason"), map(astuple, reasons), 1))

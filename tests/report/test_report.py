@@ -1,12 +1,11 @@
 import json
-import os
 import re
 import shutil
-import subprocess
 import tomllib
 
 import pandas as pd
 import pytest
+from browser import needs_chromium, opened
 from cases import random_case, run_command, write_case
 
 import stochplan
@@ -27,7 +26,8 @@ def run(tmp_path_factory):
 def test_names_stay_text(run):
     page = (run.folder / "report.html").read_text()
     assert "<img" not in page
-    assert "<script" not in page
+    assert "<script>x" not in page
+    assert page.count("<script") == page.count("</script") == 2  # the map's own, and its figures
     assert "=&lt;img src=x onerror=alert(1)&gt;$a$" in page
     for path in run.folder.glob("*.csv"):
         assert not pd.read_csv(path, dtype=str).stack().astype(str).str.startswith("=").any(), path
@@ -44,19 +44,20 @@ def test_the_page_needs_nothing_but_itself(run):
     assert set(re.findall(r'(?:url\(|href=")#([^")]+)', page)) <= set(ids)
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+@needs_chromium
 def test_chromium_shows_the_answer_first_and_every_chart(run, tmp_path):
-    command = ["chromium", "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-    command += ["--disable-background-networking", "--disable-component-update", f"--user-data-dir={tmp_path}"]
-    command += ["--no-sandbox"] * (os.geteuid() == 0) + ["--enable-logging=stderr", "--dump-dom"]
-    ended = subprocess.run(
-        [*command, (run.folder / "report.html").as_uri()], capture_output=True, text=True, timeout=120
-    )
-    page = ended.stdout
-    assert "CONSOLE" not in ended.stderr
-    assert page.index(f"{run.summary['full_year']['cost']:,.0f}") < page.index("What to build") < page.index("<svg")
-    charts = ["grid_map", "costs", "voltages", "worst_day", "charger_use", "claimed_cost", "emissions", "convergence"]
-    assert re.findall(r'<section id="(\w+)"><h2>[^<]*</h2><svg', page) == charts
+    with opened(run.folder / "report.html", tmp_path) as page:
+        text = page.value("document.body.innerText")
+        costs = f"{run.summary['investment']:,.0f}", f"{run.summary['full_year']['cost']:,.0f}"
+        places = [text.index(each) for each in (*costs, "What to build", "Beside doing nothing", "the worst loading")]
+        assert places == sorted(places)
+        assert page.value("[...document.querySelectorAll('section:has(svg)')].map((each) => each.id)") == [
+            *("grid_map", "costs", "voltages", "worst_day", "charger_use", "claimed_cost", "emissions", "convergence")
+        ]
+        assert HOSTILE in page.value("document.getElementById('map-labels').textContent")
+        page.resize(380)
+        assert page.value("document.documentElement.scrollWidth") <= 380
+        assert page.errors == []
 
 
 def test_the_page_and_its_figures_are_written_again_from_the_files(run, tmp_path):
