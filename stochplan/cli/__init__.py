@@ -4,14 +4,14 @@ import os
 import sys
 import traceback
 
-from stochplan.cli import inspecting, planning, reading, studies
+from stochplan.cli import comparing, inspecting, planning, reading, studies
 from stochplan.cli.common import EXIT_CODES, app, complain
 from stochplan.run.launch import leave
 from stochplan.run.launcher import RanksFailed, RanksStopped
-from stochplan.run.logs import show_progress
+from stochplan.run.logs import end_live_line, show_progress
 from stochplan.run.surroundings import THREAD_VARIABLES, is_first_rank
 
-__all__ = ["inspecting", "main", "planning", "reading", "studies"]
+__all__ = ["comparing", "inspecting", "main", "planning", "reading", "studies"]
 
 
 def main() -> None:
@@ -32,6 +32,7 @@ def main() -> None:
 def _explain(error: Exception) -> int:
     from stochplan.errors import InputError, NoFeasiblePlan
 
+    end_live_line()
     if isinstance(error, InputError):
         complain("bad_input", error.problems)
         return 2

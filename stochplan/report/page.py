@@ -1,4 +1,4 @@
-"""The self-contained page of a run or a sweep."""
+"""The self-contained page of a run, a sweep or a comparison."""
 
 import json
 from collections.abc import Callable
@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from stochplan.errors import InputError
-from stochplan.report import answer, defence, strain, words
+from stochplan.report import answer, comparison, defence, strain, words
 from stochplan.report.files import json_text, write_atomically
 from stochplan.report.grid_map import grid_map, plan_geojson
 from stochplan.report.map_markup import map_values
-from stochplan.report.result import SWEEP_FILE, SWEEP_FORMAT, Result, load_result, read_result_table
+from stochplan.report.result import RESULT_FILE, SWEEP_FILE, SWEEP_FORMAT, Result, load_result, read_result_table
 from stochplan.report.warnings import weighted_warnings
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
@@ -24,6 +24,8 @@ def write_report(folder: Path, figure_format: str | None = None) -> list[Path]:
         raise InputError(f"--figures {figure_format}: choose from {', '.join(FIGURE_FORMATS)}.")
     if (folder / SWEEP_FILE).exists():
         return _write_sweep_report(folder, figure_format)
+    if (folder / comparison.COMPARISON_FILE).exists() and not (folder / RESULT_FILE).exists():
+        return write_page(folder, "compare.html", comparison.page_values(folder), [], None)
     return write_run_report(load_result(folder), figure_format)
 
 

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterable
 from dataclasses import astuple
+from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -12,18 +13,32 @@ from rich.table import Table
 
 from scenario_gen.words import counted
 from stochplan.report import answer, defence
+from stochplan.report.comparison import shown_tables
 from stochplan.report.result import Result
 from stochplan.report.warnings import weighted_warnings
 from stochplan.report.words import amount, label, percent
 
 HEADLINES = {"solved": "Solved", "stopped": "Stopped early", "infeasible": "No feasible plan", "evaluated": "Evaluated"}
 WARNING_STYLES = {"serious": ("! ", "bold red"), "notable": ("! ", "yellow"), "minor": ("", "")}
-TEXT_WIDTH = 100
+TEXT_WIDTH, MOST_ROWS = 100, 30
 HTML_FRAME = '<pre style="white-space: pre-wrap">{code}</pre>'
 
 
 def print_summary(result: Result) -> None:
     _write(result, _console())
+
+
+def print_comparison(comparison: dict[str, Any], folder: Path) -> None:
+    console, shown, names = _console(), shown_tables(comparison), [run["name"] for run in comparison["runs"]]
+    console.print(shown["lead"], end="\n" * bool(shown["lead"]))
+    for title, rows in shown["tables"].items():
+        console.print(_table((title, *names), rows[:MOST_ROWS], len(names)))
+        if len(rows) > MOST_ROWS:
+            console.print(f" and {len(rows) - MOST_ROWS} more")
+    console.print()
+    for warning in comparison["warnings"]:
+        console.print(f"! {warning}", style="yellow")
+    console.print(f"Files in {folder}: report.html, compare.csv, compare_plans.csv and compare.json.")
 
 
 def summary_text(result: Result) -> str:

@@ -1,30 +1,36 @@
-"""Progress on stderr."""
+"""Progress on stderr: a live line on a terminal, and a detailed log anywhere else."""
 
+import contextlib
 import logging
 import os
 import sys
 
-# The ranks write to a pipe, so their launcher tells them how it shows progress.
-STYLE_VARIABLE = "STOCHPLAN_LOG"
+from stochplan.run.live_line import LiveLine
+
+# The ranks write to a pipe, so their launcher tells them how it shows progress, and how wide.
+STYLE_VARIABLE, COLUMNS_VARIABLE = "STOCHPLAN_LOG", "STOCHPLAN_COLUMNS"
+TERMINAL_STYLES = ("terminal", "before_summary")
 # The `extra` of a record that the summary repeats.
 IN_SUMMARY = {"is_in_summary": True}
 
+log = logging.getLogger("stochplan")
+
 
 def show_progress(style: str | None = None) -> None:
-    """`terminal` gives bare lines, and `plain` timestamped ones. By default it depends on stderr.
+    """`terminal` gives a live line, and `plain` timestamped ones. By default it depends on stderr.
 
     `before_summary` is `terminal` without what the summary will say.
     """
-    log = logging.getLogger("stochplan")
-    style = style or ("terminal" if sys.stderr.isatty() else "plain")
-    handler: logging.Handler = logging.StreamHandler(sys.stderr)
-    pattern = "%(asctime)s %(message)s" if style == "plain" else "%(message)s"
+    style = style or ("terminal" if sys.stderr.isatty() and os.environ.get(STYLE_VARIABLE) != "plain" else "plain")
+    is_live = style in TERMINAL_STYLES and os.environ.get("TERM") != "dumb"
+    handler = LiveLine(sys.stderr, _columns) if is_live else logging.StreamHandler(sys.stderr)
+    pattern = "%(message)s" if style in TERMINAL_STYLES else "%(asctime)s %(message)s"
     handler.setFormatter(logging.Formatter(pattern, "%Y-%m-%dT%H:%M:%S"))
     handler.name = style
     if style == "before_summary":
         handler.addFilter(lambda record: not getattr(record, "is_in_summary", False))
     log.handlers, log.propagate = [handler], False
-    log.setLevel(logging.INFO)
+    log.setLevel(logging.DEBUG if is_live else logging.INFO)
 
 
 def expect_summary() -> None:
@@ -33,16 +39,29 @@ def expect_summary() -> None:
         show_progress("before_summary")
 
 
+def begin_live_line(started: float) -> None:
+    for handler in (each for each in log.handlers if isinstance(each, LiveLine)):
+        handler.begin(started)
+
+
+def end_live_line() -> None:
+    """Erase it, so that other output can follow."""
+    for handler in (each for each in log.handlers if isinstance(each, LiveLine)):
+        handler.end()
+
+
 def _style() -> str:
-    names = (each.name for each in logging.getLogger("stochplan").handlers)
-    return next((name for name in names if name in ("terminal", "before_summary")), "plain")
+    return next((each.name for each in log.handlers if each.name in TERMINAL_STYLES), None) or "plain"
+
+
+def _columns() -> int:
+    with contextlib.suppress(OSError, ValueError):
+        return int(os.environ.get(COLUMNS_VARIABLE) or os.get_terminal_size(sys.stderr.fileno()).columns) or 80
+    return 80
 
 
 def style_for_ranks() -> dict[str, str]:
-    log = logging.getLogger("stochplan")
-    if not log.isEnabledFor(logging.INFO):
-        return {}
-    return {STYLE_VARIABLE: _style()}
+    return {STYLE_VARIABLE: _style(), COLUMNS_VARIABLE: str(_columns())} if log.isEnabledFor(logging.INFO) else {}
 
 
 def follow_launcher() -> None:

@@ -29,7 +29,7 @@ from stochplan.report.page import write_run_report
 from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_result, read_summary
 from stochplan.run.assumptions import assumptions, horizon
 from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, clear_results, save_essentials
-from stochplan.run.logs import IN_SUMMARY
+from stochplan.run.logs import IN_SUMMARY, begin_live_line, end_live_line
 from stochplan.run.provenance import provenance, save_inputs
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.search import Candidate
@@ -52,6 +52,7 @@ class Run:
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:
         started = time.monotonic()
+        log.debug(name, extra={"activity": name})
         try:
             yield
         finally:
@@ -97,6 +98,7 @@ def start_results(run: Run, model: Model, keep: bool) -> None:
         save_inputs(declared.case, out)
     except OSError as error:
         raise InputError(f"{out}: cannot write there ({error.strerror}). Make room, or choose another --out.") from None
+    begin_live_line(run.workers.stop.started)
 
 
 def save_plan(run: Run, outcome: Outcome) -> dict[str, Any]:
@@ -138,6 +140,7 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
         with run.phase("report"), _optional("the report", summary):
             write_run_report(result)
         save_summary()
+    end_live_line()
     return replace(result, summary=read_summary(folder))
 
 
@@ -154,6 +157,7 @@ def save_refusal(run: Run, case: Case, reason: str, input_warnings: list[str]) -
     save_essentials(folder, {"plan.csv": ",".join([*PLAN_COLUMNS, "cost"]) + "\n", RESULT_FILE: json_text(summary)})
     with _optional("the report", summary):
         write_run_report(load_result(folder))
+    end_live_line()
     return load_result(folder)
 
 
