@@ -23,7 +23,7 @@ def bus_extremes(result: Result) -> pd.DataFrame:
         buses["min_voltage_pu"] - limits["min_voltage_pu"],
         limits["max_voltage_pu"] - buses["max_voltage_pu"],
     )
-    return buses.assign(room_pu=below.clip(upper=above), is_low=below <= above)
+    return buses.assign(room_pu=below.clip(upper=above))
 
 
 def most_loaded(branches: pd.DataFrame) -> pd.DataFrame:

@@ -48,15 +48,25 @@ class Run:
         """The exports are the files that no `Result` holds."""
         self.workers, self.folder, self.with_exports = workers, folder, with_exports
         self._seconds = {"start": time.monotonic() - workers.stop.started}
+        self._keeps_line = False
+
+    def keep_live_line(self) -> None:
+        """Until the result is saved. Before this, each phase shows its own and erases it."""
+        self._keeps_line = True
+        begin_live_line(self.workers.stop.started)
 
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:
         started = time.monotonic()
+        if not self._keeps_line:
+            begin_live_line(self.workers.stop.started)
         log.debug(name, extra={"activity": name})
         try:
             yield
         finally:
             self._seconds[name] = self._seconds.get(name, 0.0) + time.monotonic() - started
+            if not self._keeps_line:
+                end_live_line()
 
     @property
     def seconds(self) -> dict[str, float]:
@@ -98,7 +108,7 @@ def start_results(run: Run, model: Model, keep: bool) -> None:
         save_inputs(declared.case, out)
     except OSError as error:
         raise InputError(f"{out}: cannot write there ({error.strerror}). Make room, or choose another --out.") from None
-    begin_live_line(run.workers.stop.started)
+    run.keep_live_line()
 
 
 def save_plan(run: Run, outcome: Outcome) -> dict[str, Any]:

@@ -54,5 +54,5 @@ def test_a_terminal_shows_it_and_loses_it_before_the_summary(tmp_path):
                 shown += chunk
     os.close(screen)
     live, _, summary = shown.decode().rpartition(ERASE)
-    assert "Writing the report" in live
+    assert live.index("Building the model") < live.index("integer decisions") < live.index("Writing the report")
     assert "Investment: " in summary and "Writing the report" not in summary
