@@ -10,8 +10,9 @@ ONE_IN = 90
 LEAST_SCENARIOS = 3
 # Rows and columns in all, over the problems of a pass that takes about a tenth of a second.
 FREE_WORK = 120_000
-# Limits break in the few hours of highest and lowest net load, so each end gets far more than its share.
-END_SHARE_OF_HOURS, END_SHARE_OF_SAMPLE = 0.03, 0.2
+# Limits break in the few hours of highest and lowest net load, so each end gets far more than its share. These are
+# the shares of the hours, and of the sample, in each band from an end inwards.
+END_BANDS = ((0.003, 0.1), (0.03, 0.12))
 
 
 def spread_sample(assessment: Assessment) -> Scenarios:
@@ -23,9 +24,13 @@ def spread_sample(assessment: Assessment) -> Scenarios:
         return every_run(program)
     net_kw = existing_kw(model, True) + charging_demand_kw(assessment) - existing_kw(model, False)
     order = np.argsort(net_kw.mean(axis=0).reshape(total, -1).max(axis=1), kind="stable")
-    at_end = max(round(END_SHARE_OF_SAMPLE * count), 1)
-    end = max(round(END_SHARE_OF_HOURS * total), at_end)
-    strata = ((order[:end], at_end), (order[end:-end], count - 2 * at_end), (order[-end:], at_end))
+    strata = []
+    for share_of_hours, share_of_sample in END_BANDS:
+        if parts := round(share_of_sample * count):
+            size = max(round(share_of_hours * total), parts)
+            strata += [(order[:size], parts), (order[-size:], parts)]
+            order = order[size:-size]
+    strata.append((order, count - sum(parts for _, parts in strata)))
     sets = [rows[each] for rows, parts in strata for each in similar_sets(program.data[rows], parts)]
     points = program.data / peaks(program.data)
     chosen = np.array([rows[((points[rows] - points[rows].mean(axis=0)) ** 2).sum(axis=1).argmin()] for rows in sets])

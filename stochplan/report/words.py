@@ -29,10 +29,10 @@ def count_of(count: Any, noun: str) -> str:
 
 
 def amount(value: float | None, is_estimate: bool = False) -> str:
-    """Whole, unless that would read as 0. An estimate keeps three digits."""
+    """Whole, unless that would read as 0 and is more than a solver's tolerance. An estimate keeps three digits."""
     if value is not None and is_estimate:
         value = float(f"{value:.3g}")
-    return number(value, ".2g" if value and abs(value) < 1 else ",.0f")
+    return number(value, ".2g" if value and 1e-3 <= abs(value) < 1 else "z,.0f")
 
 
 def percent(share: float | None) -> str:
