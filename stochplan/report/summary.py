@@ -19,7 +19,7 @@ from stochplan.report.warnings import weighted_warnings
 from stochplan.report.words import amount, label, percent
 
 HEADLINES = {"solved": "Solved", "stopped": "Stopped early", "infeasible": "No feasible plan", "evaluated": "Evaluated"}
-WARNING_STYLES = {"serious": ("! ", "bold red"), "notable": ("! ", "yellow"), "minor": ("", "")}
+WARNING_STYLES = {"serious": ("! ", "bold red"), "notable": ("! ", "yellow"), "minor": ("Minor: ", "")}
 TEXT_WIDTH, MOST_ROWS = 100, 30
 HTML_FRAME = '<pre style="white-space: pre-wrap">{code}</pre>'
 

@@ -95,7 +95,8 @@ def test_unserved_charging_weighs_by_its_share_of_demand(tmp_path, demand_kw, we
     result.summary["warnings"] *= 2
     (warning,) = (each for each in weighted_warnings(result.summary) if "unserved.csv" in each.text)
     assert (warning.weight, f", {share} of its demand" in warning.text) == (weight, True)
-    assert str(result).count("See unserved.csv") == page_of(result, tmp_path).count("See unserved.csv") == 1
+    assert str(result).count("See unserved.csv") == (page := page_of(result, tmp_path)).count("See unserved.csv") == 1
+    assert ("UNSERVED" in page) == (weight == "serious")
 
 
 def test_a_stopped_run_never_advises_to_build_nothing(tmp_path):
