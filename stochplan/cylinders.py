@@ -18,6 +18,7 @@ from stochplan.assess.plans import plan_table
 from stochplan.case.files import load_case, parse_settings
 from stochplan.errors import InputError
 from stochplan.model.assemble import Model, build_model
+from stochplan.model.declarations import Adjustments
 from stochplan.model.inputs import Inputs
 from stochplan.report.files import csv_text, write_atomically
 from stochplan.run.scenarios import initial_scenarios
@@ -92,7 +93,7 @@ def _prepared(case: str, count: int, settings: str) -> tuple[Model, Scenarios]:
         loaded = load_case(case, overrides | {"scenarios.count": count})
         if loaded.risk.weight or loaded.energy.co2_cap_t_per_year:
             raise InputError(f"{case}: risk aversion and CO2 caps join the scenarios. Use `stochplan plan` for them.")
-        model = build_model(Inputs(loaded))
+        model = build_model(Inputs(loaded), Adjustments(may_fold=False))
         labels = initial_scenarios(model).labels
         if labels.max() + 1 != count:
             raise InputError(

@@ -122,7 +122,7 @@ def replay_all_hours(model: Builder, operation: Operation, stop: Stop) -> Extrem
             span = slice(start, start + batch)
             replayed = grid.replay(at, span, operation.values[at, span])
             voltage = np.abs(replayed.solved.voltage_pu)
-            modelled_pu = grid.model_voltages_pu(operation.values[at, span], replayed.positions)
+            modelled_pu = grid.model_voltages_pu(at, span, operation.values[at, span], replayed.positions)
             found.error_pu[at, span] = np.abs(voltage - modelled_pu).max(axis=1)
             found.model_lowest_pu[at, span], found.model_highest_pu[at, span] = modelled_pu.min(1), modelled_pu.max(1)
             found.losses_kw[at, span] = replayed.solved.losses_mw * KW_PER_MW

@@ -1,6 +1,6 @@
 """Everything that is known of one plan's year."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from stochplan.assess.ac import AcCheck, check_ac
 from stochplan.assess.energy import energy_cost_error, energy_warning
+from stochplan.assess.modelled import ModelledRanges, modelled_ranges
 from stochplan.assess.replay import PlannedGrid
 from stochplan.assess.shortfall import Shortfall, find_shortfall
 from stochplan.assess.tables import branch_table, bus_table, dispatch_table, site_table
@@ -30,6 +31,7 @@ class Assessment:
     model: Model
     year: Candidate
     ac: AcCheck | None = None
+    _ranges: ModelledRanges | None = field(default=None, repr=False)
 
     @cached_property
     def operation(self) -> Operation:
@@ -67,6 +69,10 @@ class Assessment:
             f"the CO2 cap of {caps[at] * runs / 1000:,.0f} t a year in period {program.slices[at].period + 1} "
             f"(energy.co2_cap_t_per_year).{needed}"
         )
+
+    def ranges(self, stop: Stop) -> ModelledRanges:
+        self._ranges = self._ranges or modelled_ranges(self.model.declared, self.operation, stop)
+        return self._ranges
 
     def check_ac(self, stop: Stop) -> AcCheck:
         self.ac = check_ac(self.model.declared, self.operation, self.shortfall.breaks_limits, stop)
@@ -115,10 +121,10 @@ class Assessment:
         return with_taps(grid, planned.controls, positions[0])
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        declared, operation = self.model.declared, self.operation
+        declared, operation, ranges = self.model.declared, self.operation, self.ranges(Stop())
         return {
-            "dispatch": dispatch_table(declared, operation, self.ac),
+            "dispatch": dispatch_table(declared, operation, ranges, self.ac),
             "site_operation": site_table(declared, operation),
-            "bus_voltages": bus_table(declared, operation, self.ac),
+            "bus_voltages": bus_table(declared, operation, ranges, self.ac),
             "branch_loading": branch_table(declared, operation, self.ac),
         } | {name: table for each in self.findings for name, table in each.tables.items()}

@@ -25,7 +25,7 @@ from stochplan.solve.backends.highs import SolverFailure
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.recourse.costing import Costing, Operated, expected_parts
-from stochplan.solve.recourse.passes import Pass
+from stochplan.solve.recourse.results import Pass
 
 MOST_REASONS = 6
 MOST_LIMITS = 2

@@ -7,6 +7,7 @@ from stochplan.grid.ac import Loading
 from stochplan.grid.network import Grid
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Operation
+from stochplan.model.existing import CURTAILED, UNSERVED_LOAD
 
 
 def planned_grid(model: Builder, operation: Operation, period: int) -> Grid:
@@ -25,17 +26,32 @@ def fixed_power_mva(model: Builder, is_load: bool, at: int, hours: slice | np.nd
     return total
 
 
-def dispatched_mva(model: Builder, values: np.ndarray) -> np.ndarray:
+def dispatched_mva(model: Builder, at: int, hours: slice | np.ndarray, values: np.ndarray) -> np.ndarray:
     """What a dispatch feeds in, as hours by buses. `values` are its records, by hour."""
     position = {record: index for index, record in enumerate(model.records)}
     fed_mva = np.zeros((len(values), len(model.grid.buses)), dtype=complex)
+    lumped = {UNSERVED_LOAD: np.zeros_like(fed_mva), CURTAILED: np.zeros_like(fed_mva)} if model.folding else {}
     placed = {(each.asset, each.location): each for each in model.injections}
     for each in placed.values():
         for unit, factor in (("kw", 1.0), ("kvar", 1j)):
             if (record := (f"{each.asset}_{unit}", each.location)) in position:
-                power = values[:, position[record]].astype(float)
-                fed_mva[:, each.bus] += power * factor * (-1 if each.is_load else 1) / KW_PER_MW
+                power = values[:, position[record]].astype(float) * factor * (-1 if each.is_load else 1) / KW_PER_MW
+                lumped.get(each.asset, fed_mva)[:, each.bus] += power
+    for asset, power_mva in lumped.items():
+        if len(rows := np.flatnonzero(power_mva.any(axis=1))):
+            own_hours = np.arange(len(model.inputs.hours))[hours][rows]
+            fed_mva[rows] += spread_out(model, asset == UNSERVED_LOAD, at, own_hours, power_mva[rows])
     return fed_mva
+
+
+def spread_out(model: Builder, is_load: bool, at: int, hours: np.ndarray, power_mva: np.ndarray) -> np.ndarray:
+    """Power that is shed or curtailed at kept buses, shared pro rata among what is lumped there. Hours by buses."""
+    assert model.folding
+    shares, own_mw = model.folding.fold.active_shares, np.zeros(power_mva.shape)
+    for power in (power for power in model.fixed_power if power.is_load == is_load):
+        own_mw += np.outer(power.profile.values[hours] * power.profile.growth[at], np.maximum(power.power_mva.real, 0))
+    fraction = power_mva[:, model.folding.fold.kept] / np.maximum(own_mw @ shares.T, 1e-12)
+    return np.asarray(own_mw * (fraction @ shares))
 
 
 def ac_loading(model: Builder, at: int, hours: slice | np.ndarray, values: np.ndarray) -> Loading:
@@ -46,18 +62,12 @@ def ac_loading(model: Builder, at: int, hours: slice | np.ndarray, values: np.nd
         capacitors_mvar[:, bank.bus] += np.round(on_kvar / bank.unit_kvar) * bank.unit_kvar / KW_PER_MW
     return Loading(
         fixed_power_mva(model, True, at, hours),
-        fixed_power_mva(model, False, at, hours) + dispatched_mva(model, values),
+        fixed_power_mva(model, False, at, hours) + dispatched_mva(model, at, hours, values),
         model.case.load.impedance_share,
         model.case.load.current_share,
         model.source_pu[hours],
         capacitors_mvar if model.switched_banks else None,
     )
-
-
-def model_voltages_pu(operation: Operation) -> np.ndarray:
-    """Slices by hours by buses."""
-    names, squared = operation.everywhere("voltage_squared")
-    return np.sqrt(np.maximum(squared, 0)) if names else operation.everywhere("voltage_pu")[1]
 
 
 def when(operation: Operation, at: np.ndarray, hour: np.ndarray | None = None) -> pd.DataFrame:

@@ -88,12 +88,8 @@ def _read(model: Model, solution: np.ndarray, reduced_costs: np.ndarray) -> Prob
         # A slack's reduced cost is its price less the value of loosening its limit.
         if (value := float((price - reduced_costs[columns]).clip(0).sum())) > BINDING_SHARE * price:
             shadow_prices[limit] = value
-    parts = iter((instruments.gauge_parts @ solution).reshape(-1, steps))
-    for limit, count, read in instruments.gauges:
-        reading, worst = (
-            read(*(next(parts) for _ in range(count))),
-            np.minimum if limit.kind == "min_voltage" else np.maximum,
-        )
+    for limit, by_solution in instruments.readings(solution[None]):
+        reading, worst = by_solution[:, 0], np.minimum if limit.kind == "min_voltage" else np.maximum
         readings[limit] = worst(readings.get(limit, reading), reading)
     values = (model.program.recourse.outputs @ solution).reshape(steps, -1)
     return Probe(values, broken, penalties, shadow_prices, readings)

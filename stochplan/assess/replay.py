@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stochplan.assess.modelled import ModelledGrid
 from stochplan.assess.power import ac_loading, planned_grid
 from stochplan.grid.ac import AcResult, Loading
 from stochplan.grid.taps import solve_with_taps, tap_controls
@@ -41,6 +42,7 @@ class PlannedGrid:
         )
         self.controls = tap_controls(self.grid, model.inputs.feeders, list(moving))
         self.target_pu = np.array([moving[each.branch].target_pu for each in self.controls])
+        self.modelled = ModelledGrid(model, grid)
         self._fed = np.flatnonzero(model.inputs.feeders.parent >= 0)
         self._ratings = {
             "current": _finite((each.name, each.rating_pu) for each in grid.branches),
@@ -95,13 +97,13 @@ class PlannedGrid:
         """A dispatch in these hours of a slice. `values` are its records, by hour."""
         target_pu = None
         if self.controls and self._model.case.grid.taps == "dispatched":
-            levels = self._levels(values)[:, [each.bus for each in self.controls]]
-            target_pu = np.where(levels > 0, np.abs(levels) ** (1 / self._exponent), self.target_pu)
+            levels = self.modelled.recorded_levels(values, [each.bus for each in self.controls])
+            target_pu = np.where(levels > 0, np.abs(levels) ** (1 / self.modelled.exponent), self.target_pu)
         return self.solve(ac_loading(self._model, at, hours, values), target_pu)
 
-    def model_voltages_pu(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def model_voltages_pu(self, at: int, hours: slice, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """The model's voltages, as hours by buses, with each relaxed tap moved to a whole step."""
-        model, levels = self._model, self._levels(values).astype(float)
+        model, levels = self._model, self.modelled.state(at, hours, values)[0]
         column = {record: index for index, record in enumerate(model.records)}
         moving = {control.branch: number for number, control in enumerate(self.controls)}
         changes: list[np.ndarray] = []
@@ -112,15 +114,7 @@ class PlannedGrid:
             base, boost = (values[:, column[quantity, name]] for quantity in ("tap_base", "tap_boost"))
             changes.append(gain * (base + above) - base - boost)
             levels[:, control.zone] += changes[-1][:, None]
-        return np.asarray(np.maximum(levels, 0.0) ** (1 / self._exponent))
-
-    @property
-    def _exponent(self) -> int:
-        return 1 if self._model.case.grid.power_flow == "sensitivity" else 2
-
-    def _levels(self, values: np.ndarray) -> np.ndarray:
-        quantity = "voltage_squared" if self._exponent == 2 else "voltage_pu"
-        return values[:, [at for at, (name, _) in enumerate(self._model.records) if name == quantity]]
+        return np.asarray(np.maximum(levels, 0.0) ** (1 / self.modelled.exponent))
 
 
 def _finite(ratings: Iterable[tuple[str, float]]) -> dict[int, tuple[str, float]]:

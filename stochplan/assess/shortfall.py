@@ -7,16 +7,16 @@ import pandas as pd
 
 from scenario_gen.words import counted
 from stochplan.assess.obstacles import lack_of_chargers, one_entry_rule
-from stochplan.assess.power import describe_moment, when
+from stochplan.assess.power import describe_moment, spread_out, when
 from stochplan.assess.probes import NOTICEABLE_SLACK, Moment, probe
 from stochplan.model.assemble import Model
 from stochplan.model.assets.stations import UNSERVED_EV
-from stochplan.model.builder import VIOLATION
+from stochplan.model.builder import VIOLATION, Builder
 from stochplan.model.declarations import Findings, Limit, Operation
 from stochplan.model.existing import UNSERVED_LOAD
 from stochplan.solve.backends.highs import SolverFailure
 from stochplan.solve.recourse.costing import CAP_EXCESS, Operated
-from stochplan.solve.recourse.passes import Pass, part_names
+from stochplan.solve.recourse.results import Pass, part_names
 
 NOTICEABLE_KW = 1e-3
 RUNS_EXPLAINED = 20
@@ -61,6 +61,8 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
         places, kw = operation.everywhere(f"{quantity}_kw")
         at, hour, place = np.nonzero(kw > NOTICEABLE_KW)
         amounts = kw[at, hour, place].astype(float)
+        if kind == "load" and model.declared.folding and len(amounts):
+            places, (at, hour, place, amounts) = _by_real_bus(model.declared, places, kw)
         unserved_kwh[kind] = float(probability[at] @ amounts)
         rows.append(
             when(operation, at, hour).assign(
@@ -96,6 +98,20 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
     return Shortfall(
         unserved_kwh, np.repeat(cost > 0, steps, axis=1), findings, causes, broken + moments, periods, lacks_chargers
     )
+
+
+def _by_real_bus(model: Builder, places: list[str], kw: np.ndarray) -> tuple[list[str], list[np.ndarray]]:
+    """Shed load at the buses that a fold lumps: their names, and the slice, hour, bus and kW of each entry."""
+    buses, entries = [model.grid.bus_index(name, "") for name in places], []
+    for at, own in enumerate(kw):
+        shed = np.flatnonzero((own > NOTICEABLE_KW).any(axis=1))
+        for hours in np.array_split(shed, len(shed) // 100 + 1):
+            lumped = np.zeros((len(hours), len(model.grid.buses)))
+            lumped[:, buses] = own[hours] * (own[hours] > NOTICEABLE_KW)
+            spread = spread_out(model, True, at, hours, lumped)
+            row, bus = np.nonzero(spread)
+            entries.append((np.full(len(row), at), hours[row], bus, spread[row, bus]))
+    return [bus.name for bus in model.grid.buses], [np.concatenate(each) for each in zip(*entries, strict=True)]
 
 
 def breaks_limits(model: Model, operated: Operated) -> bool:

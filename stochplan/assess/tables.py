@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 
 from stochplan.assess.ac import AcCheck
-from stochplan.assess.power import model_voltages_pu, planned_grid, when
+from stochplan.assess.modelled import ModelledRanges
+from stochplan.assess.power import planned_grid, when
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Operation
 from stochplan.model.existing import CURTAILED, UNSERVED_LOAD
 from stochplan.model.program import HOURS_PER_YEAR
 
 
-def dispatch_table(model: Builder, operation: Operation, ac: AcCheck | None) -> pd.DataFrame:
+def dispatch_table(model: Builder, operation: Operation, ranges: ModelledRanges, ac: AcCheck | None) -> pd.DataFrame:
     """The whole grid's totals in every hour."""
     slices, hours = operation.values.shape[:2]
     table = when(operation, np.repeat(np.arange(slices), hours), np.tile(np.arange(hours), slices))
@@ -21,14 +22,15 @@ def dispatch_table(model: Builder, operation: Operation, ac: AcCheck | None) -> 
             if power.is_load == is_load:
                 total_mw += np.outer(power.profile.growth, power.profile.values) * power.power_mva.real.sum()
         table[column] = (total_mw.ravel() * KW_PER_MW).round(2)
-    for quantity in dict.fromkeys(
+    quantities = dict.fromkeys(
         name for name, _ in operation.records if name.endswith(("_kw", "_kwh", "capacitor_kvar"))
-    ):
+    )
+    for quantity in sorted(quantities, key=lambda name: not name.startswith((UNSERVED_LOAD, CURTAILED))):
         table[quantity] = operation.total(quantity).ravel().round(2) + 0.0
     if ac and model.changers:
         lowest, highest = ac.extremes.model_lowest_pu, ac.extremes.model_highest_pu
     else:
-        lowest, highest = (extreme(model_voltages_pu(operation), axis=2) for extreme in (np.min, np.max))
+        lowest, highest = ranges.hourly_lowest_pu, ranges.hourly_highest_pu
     table["min_voltage_pu"] = lowest.ravel().astype(float).round(5)
     table["max_voltage_pu"] = highest.ravel().astype(float).round(5)
     return table
@@ -74,12 +76,9 @@ def bus_places(model: Builder) -> pd.DataFrame:
     )
 
 
-def bus_table(model: Builder, operation: Operation, ac: AcCheck | None) -> pd.DataFrame:
+def bus_table(model: Builder, operation: Operation, ranges: ModelledRanges, ac: AcCheck | None) -> pd.DataFrame:
     """Each bus's place and its range of voltage: in AC if that was checked."""
-    voltages = model_voltages_pu(operation)
-    lowest, highest = (
-        (ac.extremes.lowest_pu, ac.extremes.highest_pu) if ac else (voltages.min(axis=1), voltages.max(axis=1))
-    )
+    lowest, highest = (ac.extremes.lowest_pu, ac.extremes.highest_pu) if ac else (ranges.lowest_pu, ranges.highest_pu)
     fixed = bus_places(model)
     tables = [
         when(operation, np.full(len(fixed), at)).join(fixed).assign(min_voltage_pu=low, max_voltage_pu=high)

@@ -11,7 +11,7 @@ from stochplan.model.assets.stations import UNSERVED_EV
 from stochplan.model.builder import KW_PER_MW
 from stochplan.model.existing import UNSERVED_LOAD
 from stochplan.model.program import HOURS_PER_YEAR
-from stochplan.solve.recourse.passes import Pass
+from stochplan.solve.recourse.results import Pass
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,9 @@ class GridTable(Table):
     """The limit on apparent power by source bus."""
     node_ratings_kva: dict[Name, Positive] = {}
     """The limit on a bus's net load, such as the rating of its distribution transformer."""
+    fold: Literal["auto", "always", "never"] = "auto"
+    """Whether the parts of a radial grid where nothing is decided are [folded](model.md#folding), for speed.
+    `auto` does so if that leaves out at least 25 buses and a fifth of all."""
     loss_segments: int = Field(8, ge=2, le=64)
     """`distflow`: the fineness of the losses' linear pieces. Twice as many leave a quarter of the error."""
     cone_tolerance: float = Field(0.002, ge=1e-5, le=0.1)
@@ -84,6 +87,8 @@ class GridTable(Table):
             self.refuse_unused(("tap_set_point_pu",), "with taps = 'dispatched'")
             for own in self.tap_ranges.values():
                 own.refuse_unused(("set_point_pu",), "with taps = 'dispatched'")
+        if self.fold == "always" and (self.power_flow == "sensitivity" or self.voltage_cost_per_pu2):
+            self.refuse_unused(("fold",), "with power_flow = 'sensitivity' or a voltage cost")
         if self.power_flow != "distflow":
             self.refuse_unused(("loss_segments",), f"with power_flow = '{self.power_flow}'")
         if self.power_flow != "socp":

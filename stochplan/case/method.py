@@ -2,11 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from stochplan.case.base import Count, Table
 
 TYPICAL_DAYS = "typical_days"
+INVESTMENT_GAP = 0.01
 
 
 def _scenario_count(value: Any) -> int | str:
@@ -44,10 +45,24 @@ class Solve(Table):
     """Progressive hedging, Benders decomposition, or the extensive form."""
     gap: float = Field(0.005, ge=0, lt=1)
     """Stop when `(cost - lower bound) / cost` is at most this."""
+    investment_gap: float | None = Field(None, ge=0)
+    """And when `(cost - lower bound) / investment` is at most this. The default is 0.01, or no such target if `gap`
+    is given. An investment of less than 5% of the cost counts as that much."""
     solver: str = "highs"
     """The solver of the extensive form: any that Pyomo has."""
     bundles: int = Field(4, ge=1, le=1024)
     """`ph`: the scenarios are dealt out over this many subproblems. A fleet has one for each scenario."""
+
+    @property
+    def target_investment_gap(self) -> float | None:
+        if self.investment_gap is None and "gap" not in self.model_fields_set:
+            return INVESTMENT_GAP
+        return self.investment_gap
+
+    @model_serializer(mode="wrap")
+    def _gap_only_if_given(self, plain: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Written out, the default would switch off that of `investment_gap`."""
+        return {key: value for key, value in plain(self).items() if key != "gap" or key in self.model_fields_set}
 
     @model_validator(mode="after")
     def _fits_method(self) -> Self:

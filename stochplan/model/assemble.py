@@ -1,53 +1,34 @@
 """The one model: a demand, some assets and a power flow."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from stochplan.errors import InputError
 from stochplan.model.assets import ASSETS
 from stochplan.model.assets.changers import add_changers
-from stochplan.model.assets.protection import add_protection
+from stochplan.model.assets.protection import add_protection, find_devices
 from stochplan.model.assets.reinforcement import add_reinforcement, limit_branches
 from stochplan.model.assets.substation import limit_substations
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.compile import check_named_costs, compile_first_stage, compile_recourse
 from stochplan.model.decisions import commit
-from stochplan.model.declarations import Adjustments, Limit, Operation
+from stochplan.model.declarations import Adjustments, Operation
 from stochplan.model.demand import add_demand
-from stochplan.model.existing import add_generators, add_loads
+from stochplan.model.existing import add_generators, add_loads, allow_curtailing, allow_shedding
+from stochplan.model.folding import choose_folding, lumped_power
 from stochplan.model.idle import warn_of_idle_settings
 from stochplan.model.inputs import Inputs
-from stochplan.model.power_flow import add_power_flow
+from stochplan.model.instruments import Instruments
+from stochplan.model.power_flow.conductors import add_conductor_shunts
+from stochplan.model.power_flow.formulations import add_power_flow
 from stochplan.model.program import HOURS_PER_YEAR, Program, RiskAversion, Slice
-from stochplan.model.stage import columns_of
 from stochplan.model.supply import add_supply
 from stochplan.model.units import warn_of_wrong_units
 
-MAX_BUSES = 5000
+MAX_BUSES = 20_000
 MAX_VALUES = 1_000_000_000
-
-
-@dataclass(frozen=True)
-class Instruments:
-    """What tells from a second-stage solution how it stands to each limit."""
-
-    slacks: list[tuple[Limit, list[int], float]]
-    """Every limit, the columns of its slack, and their price."""
-    gauge_parts: sparse.csr_array
-    """Maps a solution to each part of each of the model's gauges, by step."""
-    gauges: list[tuple[Limit, int, Callable[..., np.ndarray]]]
-    """The limit, the number of parts and the reading of each gauge."""
-    reserves: list[int]
-
-    @classmethod
-    def of(cls, model: Builder, gauge_parts: sparse.csr_array) -> "Instruments":
-        slacks = [(limit, columns_of(amount), price) for limit, amount, price in model.slacks]
-        gauges = [(each.limit, len(each.parts), each.read) for each in model.gauges]
-        return cls(slacks, gauge_parts, gauges, [column for each in model.reserves for column in columns_of(each)])
 
 
 @dataclass(frozen=True)
@@ -61,7 +42,7 @@ class Model:
     @property
     def data(self) -> pd.DataFrame:
         """Every series that varies, by hour, before growth."""
-        columns = {profile.name: profile.values for profile in self.declared.profiles}
+        columns = {profile.name: profile.values for profile in self.declared.profiles if not profile.is_derived}
         return pd.DataFrame(columns, index=self.declared.inputs.hours)
 
     def idle_operation(self, plan: np.ndarray) -> Operation:
@@ -88,14 +69,20 @@ def declare(inputs: Inputs, adjustments: Adjustments) -> Builder:
     stations = add_demand(model)
     for add_asset in ASSETS:
         add_asset(model)
-    for finish in model.after_assets:
-        finish()
     candidates = add_reinforcement(model)
     add_changers(model)
-    network = add_power_flow(model)
+    devices = find_devices(model)
+    iron_losses_mw = add_conductor_shunts(model)
+    model.folding = choose_folding(model, [*candidates, *devices])
+    existing = lumped_power(model)
+    allow_shedding(model, existing)
+    allow_curtailing(model, existing)
+    for finish in model.after_assets:
+        finish()
+    network = add_power_flow(model, iron_losses_mw)
     limit_branches(model, network, candidates)
     limit_substations(model, network, stations)
-    add_protection(model, network)
+    add_protection(model, network, devices)
     add_supply(model, network)
     model.given.require_all_taken()
     commit(model)
@@ -123,10 +110,10 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
             "Use fewer hours, periods or futures."
         )
     recourse, gauge_parts = compile_recourse(declared)
-    risk = inputs.case.risk
+    instruments, risk = Instruments.of(declared, gauge_parts), inputs.case.risk
     program = Program(
         first=compile_first_stage(declared),
-        recourse=recourse,
+        recourse=replace(recourse, monitor=instruments.nearness),
         slices=_slices(declared),
         data=np.array([profile.values for profile in profiles]).T.reshape(runs, steps * len(profiles)),
         is_price=np.tile(np.array([profile.is_price for profile in profiles], dtype=bool), steps),
@@ -134,7 +121,7 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
         risk=RiskAversion(risk.weight, risk.level, risk.outcome == "future"),
         blocks=declared.blocks,
     )
-    return Model(program, declared, Instruments.of(declared, gauge_parts))
+    return Model(program, declared, instruments)
 
 
 def _slices(model: Builder) -> tuple[Slice, ...]:

@@ -1,6 +1,6 @@
 """The model under construction: what assets, demand models and power flows declare themselves to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from stochplan.model.declarations import (
     Changer,
     Decision,
     FixedPower,
+    Folding,
     Gauge,
     GridChange,
     Growth,
@@ -34,6 +35,7 @@ from stochplan.model.inputs import Inputs
 from stochplan.model.stage import Expr, Stage, spread
 
 KW_PER_MW = 1000.0
+FEW_PROFILES = 3
 VIOLATION = "limit_violation"
 REPLACEMENTS, RESIDUAL_VALUE = "replacements", "residual_value"
 # Breaking a limit by 1 MVA or 1 p.u. for an hour costs this many MWh of shed load, so shedding comes first.
@@ -48,7 +50,7 @@ class Builder:
 
     def __init__(self, inputs: Inputs, adjustments: Adjustments) -> None:
         self.inputs, self.adjustments = inputs, adjustments
-        self.case, self.grid = inputs.case, inputs.grid
+        self.case, self.grid, self.feeders = inputs.case, inputs.grid, inputs.feeders
         self.horizon = Horizon.of(self.case)
         self.given = inputs.once("given", lambda: Given(self.case.given, self.grid))
         self.blocks: Blocks | None = None
@@ -80,6 +82,8 @@ class Builder:
         """By branch, as are the two above."""
         self.tap_models: list[TapModel] = []
         """The changers as the power flow has them, from the sources outwards."""
+        self.folding: Folding | None = None
+        """How the power flow's grid is reduced, if it is."""
         self.emissions_kg: list[Expr] = []
         self.slacks: list[tuple[Limit, np.ndarray, float]] = []
         self.gauges: list[Gauge] = []
@@ -184,6 +188,24 @@ class Builder:
         self._profile_numbers[id(steps[0])] = len(self.profiles)
         self.profiles.append(Profile(name, steps, values, factors, is_price))
         return self.profiles[-1]
+
+    def derived(self, name: str, values: np.ndarray, factors: np.ndarray) -> Profile:
+        """A series that follows from the others, with its factor in each slice. Users never see it."""
+        steps = self._symbols()
+        self._profile_numbers[id(steps[0])] = len(self.profiles)
+        self.profiles.append(Profile(name, steps, values, factors, is_derived=True))
+        return self.profiles[-1]
+
+    def combine(self, terms: Iterable[tuple[float, Profile]]) -> Expr:
+        """A weighted sum of profiles, by step. Many become one mix, which keeps the rows short."""
+        used = [(float(weight), profile) for weight, profile in terms if weight]
+        if len(used) <= FEW_PROFILES:
+            return sum((weight * profile.steps for weight, profile in used), spread(0.0, self.operation.size))
+        weights = np.zeros(1 + len(self.profiles))
+        for weight, profile in used:
+            number = self._profile_numbers.get(id(profile.steps[0]))
+            weights[0 if number is None else 1 + number] += weight * (profile.steps[0] if number is None else 1.0)
+        return spread(self.mix(weights), self.operation.size)
 
     def weights(self, in_profiles: Expr) -> np.ndarray:
         """A linear expression in profiles as its constant, followed by its weight on each profile."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pyomo.repn.standard_repn import generate_standard_repn
 
+from stochplan.grid.folding import Fold
 from stochplan.grid.network import Branch, Grid
 from stochplan.grid.taps import TapControl
 from stochplan.model.economics import Horizon
@@ -46,6 +47,7 @@ class Profile:
     growth: np.ndarray
     """Its factor in each slice."""
     is_price: bool = False
+    is_derived: bool = False
 
     @property
     def highest(self) -> float:
@@ -148,6 +150,25 @@ class FixedPower:
     is_load: bool
 
 
+@dataclass(frozen=True)
+class InnerLosses:
+    """What the folded parts of a grid lose, as complex power by kept bus."""
+
+    terms: list[tuple[np.ndarray, Profile]]
+    most_mva: np.ndarray
+    """A bound on the size of the active and of the reactive part."""
+
+
+@dataclass(frozen=True)
+class Folding:
+    fold: Fold
+    losses: InnerLosses
+    branch_conductance: np.ndarray
+    """By kept bus: the part of its shunt that counts as losses."""
+    typical_level: np.ndarray
+    """The squared voltage of every bus at the typical point."""
+
+
 class Limit(NamedTuple):
     kind: str
     """`min_voltage`, `max_voltage`, `current`, `protection`, `node`, `substation`, or a demand's own."""
@@ -174,6 +195,10 @@ class Adjustments:
     """On the price of breaking a limit."""
     any_plan: bool = False
     """Keep the sizes that no best plan would use, since a given plan may. The second stage is the same."""
+    unfolded: frozenset[int] = frozenset()
+    """Buses that the power flow must keep, since a plan has met a limit there."""
+    may_fold: bool = True
+    """False for a job that does not check the folded limits afterwards."""
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,23 @@ CURTAILED = "curtailed_generation"
 
 
 def add_loads(model: Builder) -> None:
-    """Loads follow their profiles, and can be shed at a price."""
+    _add_fixed_power(model, model.case.load, "load", model.grid.loads, rated=False)
+
+
+def add_generators(model: Builder) -> None:
+    table = model.case.generation
+    _add_fixed_power(model, table, "generation", model.grid.generators, table.at_rated_power)
+    if table.profile and all(power.is_load for power in model.fixed_power):
+        raise InputError(
+            f"generation.profile: {model.grid.name} has no generator with any power. Remove the profile, "
+            "or set generation.at_rated_power = true if the grid scales its generators to 0."
+        )
+
+
+def allow_shedding(model: Builder, powers: list[FixedPower]) -> None:
+    """Loads can be shed, at a price."""
     table = model.case.load
-    powers = _fixed_power(model, table, "load", model.grid.loads, rated=False)
-    for bus, load_mw, ratio in _by_bus(powers):
+    for bus, load_mw, ratio in _by_bus([power for power in powers if power.is_load]):
         name = model.grid.buses[bus].name
         if table.must_serve:
             shed_mw = model.slack(Limit("load", name), "demand", load_mw)
@@ -30,15 +43,10 @@ def add_loads(model: Builder) -> None:
         model.inject(Injection(UNSERVED_LOAD, name, bus, shed_mw, shed_mw * ratio, Box(), hourly=hourly))
 
 
-def add_generators(model: Builder) -> None:
-    table = model.case.generation
-    powers = _fixed_power(model, table, "generation", model.grid.generators, table.at_rated_power)
-    if table.profile and not powers:
-        raise InputError(
-            f"generation.profile: {model.grid.name} has no generator with any power. Remove the profile, "
-            "or set generation.at_rated_power = true if the grid scales its generators to 0."
-        )
-    for bus, output_mw, ratio in _by_bus(powers) if table.curtailable else ():
+def allow_curtailing(model: Builder, powers: list[FixedPower]) -> None:
+    """Generators can be turned down for free, where the case says so."""
+    curtailable = [power for power in powers if not power.is_load and model.case.generation.curtailable]
+    for bus, output_mw, ratio in _by_bus(curtailable):
         curtailed_mw = model.operation.variable(0.0, output_mw)
         name = model.grid.buses[bus].name
         power, hourly = (curtailed_mw, curtailed_mw * ratio), _up_to(output_mw, ratio)
@@ -66,7 +74,7 @@ def _by_bus(powers: list[FixedPower]) -> list[tuple[int, Expr, float]]:
     ]
 
 
-def _fixed_power(model: Builder, table: Profiled, key: str, units: tuple[Unit, ...], rated: bool) -> list[FixedPower]:
+def _add_fixed_power(model: Builder, table: Profiled, key: str, units: tuple[Unit, ...], rated: bool) -> None:
     inputs, grid, is_load = model.inputs, model.grid, key == "load"
     own = _own_profiles(model, table, key, units)
     by_profile: dict[int, FixedPower] = {}
@@ -105,7 +113,6 @@ def _fixed_power(model: Builder, table: Profiled, key: str, units: tuple[Unit, .
             f"{profiles[key].values.max():g}. Add normalise = true, or a scale."
         )
     model.fixed_power += by_profile.values()
-    return list(by_profile.values())
 
 
 def _own_profiles(model: Builder, table: Profiled, key: str, units: tuple[Unit, ...]) -> dict[int, str]:

@@ -21,7 +21,7 @@ from stochplan.run.rounds import plan_in_rounds, with_first_room
 from stochplan.run.scenarios import initial_scenarios, scenario_tables
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state
-from stochplan.solve.search import Settings
+from stochplan.solve.settings import LEAST_GAP, Settings
 
 log = logging.getLogger("stochplan")
 
@@ -69,9 +69,8 @@ def settings_of(case: Case) -> Settings:
         from stochplan.solve.backends.other_solvers import find_solver
 
         find_solver(case.solve.solver)
-    return Settings(
-        case.solve.method, case.solve.gap, case.scenarios.count == "auto", case.solve.solver, case.solve.bundles
-    )
+    table, is_auto = case.solve, case.scenarios.count == "auto"
+    return Settings(table.method, table.gap, is_auto, table.solver, table.bundles, table.target_investment_gap)
 
 
 def _is_finished(out: Path, case: Case, saved: Saved | None) -> bool:
@@ -82,5 +81,9 @@ def _is_finished(out: Path, case: Case, saved: Saved | None) -> bool:
         )
     if "closest_plan" in summary:
         return True
-    gap = summary["gap"]
-    return summary["status"] in ("solved", "infeasible") and gap is not None and gap <= max(case.solve.gap, 1e-7)
+    if summary["status"] not in ("solved", "infeasible") or summary["gap"] is None:
+        return False
+    # Format 1 states no investment, and a run that was finished in it stays so unless it is asked for more.
+    if "investment" not in summary and case.solve.investment_gap is None:
+        return bool(summary["gap"] <= max(case.solve.gap, LEAST_GAP))
+    return bool(summary["gap"] <= settings_of(case).target_gap(summary["cost"], summary.get("investment", 0.0)))

@@ -13,6 +13,7 @@ from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.grid.sources import companion_files
 from stochplan.model.assemble import build_model
+from stochplan.model.declarations import Adjustments
 from stochplan.model.inputs import Inputs
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.run.folder import claimed, require_unused
@@ -96,7 +97,7 @@ def export_extensive_form(case: Case, path: Path, overwrite: bool) -> dict[str, 
         raise InputError(f"{path}: the file's name must end in .mps.")
     if path.exists() and not overwrite:
         raise InputError(f"{path}: already there. Add --overwrite, or choose another name.")
-    model = build_model(Inputs(case))
+    model = build_model(Inputs(case), Adjustments(may_fold=False))
     scenarios = initial_scenarios(model)
     form = extensive_form(model.program, cluster_means(model.program, scenarios.labels))
     names = {

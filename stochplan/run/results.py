@@ -218,6 +218,7 @@ def _summary(outcome: Outcome, workers: Workers) -> dict[str, Any]:
         "lower_bound": bound,
         "gap": relative_gap(solved.cost, bound) if solved and bound is not None else None,
         "target_gap": case.solve.gap if outcome.status != "evaluated" else None,
+        "target_investment_gap": case.solve.target_investment_gap if outcome.status != "evaluated" else None,
         "investment": investment,
         "investment_gap": excess / investment if excess is not None and investment > 0 else None,
         "gap_money": excess,

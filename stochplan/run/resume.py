@@ -23,7 +23,7 @@ from stochplan.run.provenance import case_fingerprint
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.checkpoint import checkpoint_bytes, read_checkpoint, signature
 from stochplan.solve.driver import new_state
-from stochplan.solve.search import Settings
+from stochplan.solve.settings import Settings
 from stochplan.solve.state import State
 
 log = logging.getLogger("stochplan")
@@ -71,7 +71,7 @@ class Saved:
     @property
     def adjustments(self) -> Adjustments:
         margins = {Limit(kind, element): margin for kind, element, margin in self.notes["margins"]}
-        return Adjustments(margins, self.notes["penalty_factor"])
+        return Adjustments(margins, self.notes["penalty_factor"], unfolded=frozenset(self.notes.get("unfolded", ())))
 
     def state_for(self, model: Model, settings: Settings, stop: Stop) -> State:
         before, now = self.notes["signature"], signature(model.program)
@@ -96,6 +96,7 @@ class Checkpointer:
             "signature": signature(model.program),
             "margins": [(*limit, margin) for limit, margin in adjustments.margins.items()],
             "penalty_factor": adjustments.penalty_factor,
+            "unfolded": sorted(adjustments.unfolded),
             "ac_rounds": ac_rounds,
         }
         self._next, self._has_warned = -math.inf, False

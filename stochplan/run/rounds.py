@@ -22,21 +22,21 @@ from stochplan.assess.margins import (
     room_behind_remedies,
     room_with_nothing_built,
 )
-from stochplan.assess.plans import REMEDIES, plan_table
+from stochplan.assess.plans import REMEDIES, plan_solution, plan_table
 from stochplan.assess.shortfall import breaks_limits
-from stochplan.errors import NoFeasiblePlan
+from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import Model, build_model
 from stochplan.model.declarations import Adjustments
 from stochplan.run.folder import CHECKPOINT_FILE
 from stochplan.run.results import Outcome, Run, save_plan
 from stochplan.run.resume import Checkpointer
-from stochplan.run.settling import Settled, check, settle
+from stochplan.run.settling import Settled, check, settle, settle_from
 from stochplan.run.solving import UNCLOSED, solve_model
 from stochplan.solve.backends.highs import SolverFailure
 from stochplan.solve.backends.stop import Stop, Stopped
-from stochplan.solve.driver import GRACE_SECONDS
 from stochplan.solve.master.first_stage import cheapest
-from stochplan.solve.search import LEAST_GAP, Candidate, Search, Settings
+from stochplan.solve.search import Candidate, Search
+from stochplan.solve.settings import Settings
 from stochplan.solve.state import State, relative_gap
 
 log = logging.getLogger("stochplan")
@@ -70,8 +70,8 @@ def plan_in_rounds(run: Run, model: Model, settings: Settings, state: State, ac_
         checkpointer = Checkpointer(run.folder / CHECKPOINT_FILE, model, state, ac_round)
         checkpointer.save()
         with run.phase("solve"):
-            gap = settings.gap * (GAP_SHARE_WITH_MARGINS if adjustments.margins else 1.0)
-            search = Search(model.program, run.workers, replace(settings, gap=gap), state, checkpointer.save_if_due)
+            own = settings.tightened(GAP_SHARE_WITH_MARGINS if adjustments.margins else 1.0)
+            search = Search(model.program, run.workers, own, state, checkpointer.save_if_due)
             solved = solve_model(model, search)
         checkpointer.save()
         if solved.assessment is None:
@@ -79,7 +79,7 @@ def plan_in_rounds(run: Run, model: Model, settings: Settings, state: State, ac_
         save_plan(run, solved)
         try:
             settled = _settle(run, solved, search.is_conic)
-            outcome = _as_settled(solved, settled.assessment, settings.gap)
+            outcome = _as_settled(solved, settled.assessment, settings)
             room = {} if has_looked_for_room else _hidden_room(solved, settled, run.workers.stop)
         except Stopped:
             return best or _unsettled(run, solved)
@@ -88,39 +88,52 @@ def plan_in_rounds(run: Run, model: Model, settings: Settings, state: State, ac_
         if ac_round < SOLVES_PER_AC_ROUND * model.declared.case.ac.rounds:
             margins, is_looser = _next_margins(solved, outcome, settled, room)
         factor = adjustments.penalty_factor if is_looser else _next_penalty_factor(solved, outcome)
-        following = Adjustments(margins, factor)
+        following = Adjustments(margins, factor, unfolded=adjustments.unfolded)
+        # On a fixed set of scenarios, the settled year says nothing of the gap.
+        if following != adjustments or outcome.status != "solved" or outcome.solved is not settled.assessment.year:
+            following = replace(following, unfolded=following.unfolded | settled.unfolded)
         if following == adjustments or run.workers.stop.reason:
             if following != adjustments and best is not outcome:
                 outcome.status = "stopped"
                 outcome.notes.append("No time was left to solve again with the corrections of the AC check.")
-            return outcome if best in (None, outcome) else _stopped(best, outcome)
+            return outcome if best in (None, outcome) else _stopped(best, outcome, settings)
         log.info(f"Solving again, with {_describe_change(adjustments, following)}")
         ac_round += following.margins != adjustments.margins
         # A tighter model costs no less, so the cuts and the bound still hold. The best plan's cost does not.
         state.best_cost = math.inf
-        if is_looser:
-            state.forget_bounds()
         with run.phase("prepare"):
-            model = build_model(model.declared.inputs, following)
+            before, model = model, build_model(model.declared.inputs, following)
+        is_refolded = _kept_buses(before) != _kept_buses(model)
+        if is_looser or is_refolded:
+            state.forget_bounds()
+        if is_refolded:  # other bounds on the flows may leave other options
+            state.best_plan = _carried_over(before, model, solved.plan, run.workers.stop)
+
+
+def _kept_buses(model: Model) -> list[int] | None:
+    return model.declared.folding.fold.kept.tolist() if model.declared.folding else None
+
+
+def _carried_over(before: Model, model: Model, plan: np.ndarray, stop: Stop) -> np.ndarray | None:
+    with contextlib.suppress(InputError, Stopped):
+        return plan_solution(model, plan_table(before, plan), stop)
+    return None
 
 
 def _settle(run: Run, solved: Outcome, is_conic: bool) -> Settled:
-    """The solve's own pass over the hours serves if its model has no adjustments and AC asks for none."""
     model, assessment = solved.model, solved.assessment
     assert assessment
-    adjustments = model.declared.adjustments
-    # Another pass would have to find schedules again, or would lose the true cones.
-    must_keep_pass = model.program.blocks or is_conic
-    if must_keep_pass or adjustments == Adjustments():
+    if model.program.blocks or is_conic:  # another pass would have to find schedules again, or lose the true cones
         correction = check(run, assessment)
-        if must_keep_pass or not (correction.tighter or correction.looser):
-            return Settled(assessment, {**adjustments.margins, **correction.tighter, **correction.looser})
+        return Settled(assessment, {**model.declared.adjustments.margins, **correction.tighter, **correction.looser})
+    if model.declared.adjustments == Adjustments():
+        return settle_from(run, assessment, plan_table(model, solved.plan), lambda _: None)
     with run.phase("prepare"):
         plain = build_model(model.declared.inputs, Adjustments(any_plan=True))
-    return settle(run, plain, plan_table(model, solved.plan), lambda _: None)
+    return settle(run, plain, plan_table(model, solved.plan), lambda _: None, assessment)
 
 
-def _as_settled(solved: Outcome, assessment: Assessment, target_gap: float) -> Outcome:
+def _as_settled(solved: Outcome, assessment: Assessment, settings: Settings) -> Outcome:
     """The outcome with the settled cost in place of the solve's own."""
     assert solved.assessment and solved.solved
     is_year = solved.solved is solved.assessment.year
@@ -136,11 +149,17 @@ def _as_settled(solved: Outcome, assessment: Assessment, target_gap: float) -> O
     outcome.notes = [note for note in outcome.notes if note != UNCLOSED]
     if solved.status == "infeasible" and breaks_limits(outcome.model, outcome.solved.operated):
         return outcome
-    is_closed = relative_gap(outcome.solved.cost, outcome.lower_bound) <= max(target_gap, LEAST_GAP)
     is_broken = is_year and _is_broken(assessment)
-    outcome.status = "solved" if is_closed and not is_broken else "stopped"
+    outcome.status = "solved" if _is_closed(outcome, settings) and not is_broken else "stopped"
     outcome.notes += [UNCLOSED] * (outcome.status == "stopped")
     return outcome
+
+
+def _is_closed(outcome: Outcome, settings: Settings) -> bool:
+    assert outcome.solved
+    cost, investment = outcome.solved.cost, outcome.model.program.first.investment(outcome.plan)
+    bound = -math.inf if outcome.lower_bound is None else outcome.lower_bound
+    return relative_gap(cost, bound) <= settings.target_gap(cost, investment)
 
 
 def _is_sound(outcome: Outcome) -> bool:
@@ -203,18 +222,16 @@ def _is_broken(assessment: Assessment) -> bool:
 def _describe_change(before: Adjustments, after: Adjustments) -> str:
     changed = sum(before.margins.get(limit) != after.margins.get(limit) for limit in {*before.margins, *after.margins})
     parts = [f"{counted(changed, 'limit')} corrected by AC"] * bool(changed)
+    parts += ["more of the grid unfolded"] * (after.unfolded != before.unfolded)
     return " and ".join(parts + ["a higher price on breaking a limit"] * (after.penalty_factor > before.penalty_factor))
 
 
-def _stopped(best: Outcome, last: Outcome) -> Outcome:
+def _stopped(best: Outcome, last: Outcome, settings: Settings) -> Outcome:
     """An earlier round's plan, since the last one's breaks a limit. Only the lower of their bounds holds."""
     assert best.solved
     bounds = [each.lower_bound for each in (best, last)]
     best.lower_bound = None if None in bounds else min(bound for bound in bounds if bound is not None)
-    if (
-        best.status == "solved"
-        and relative_gap(best.solved.cost, best.lower_bound or -math.inf) > best.model.declared.case.solve.gap
-    ):
+    if best.status == "solved" and not _is_closed(best, settings):
         best.status = "stopped"
         best.notes.append("Cheaper plans broke limits in AC, and no round was left to mend them. Raise ac.rounds.")
     return best
@@ -224,7 +241,7 @@ def _unsettled(run: Run, solved: Outcome) -> Outcome:
     """What can still be said of a plan when the time has ended: its AC check, in the model that chose it."""
     assert solved.assessment
     solved.status, stop = "stopped", run.workers.stop
-    stop.grace(GRACE_SECONDS)
+    stop.grace()
     try:
         if solved.model.declared.case.ac.check and solved.assessment.ac is None:
             with run.phase("ac"):

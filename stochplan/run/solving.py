@@ -68,7 +68,7 @@ def _drop_idle_remedies(model: Model, search: Search, solution: Solution) -> Sol
 def _sweep_up(model: Model, search: Search, solution: Solution) -> Solution:
     """Drop, or else round up, sizes that nobody can buy, if the plan then still meets the gap."""
     assert solution.solved
-    allowed = max(solution.solved.cost, solution.lower_bound + 0.99 * search.gap * abs(solution.lower_bound))
+    allowed = max(solution.solved.cost, solution.lower_bound + 0.95 * search.gap * abs(solution.lower_bound))
     for plan in without_dust(model, solution.plan, search.stop):
         if (tidy := _replaced(model, search, solution, plan, allowed)) is not solution:
             return tidy
@@ -95,7 +95,7 @@ def _outcome(model: Model, search: Search, solution: Solution) -> Outcome:
         solution = replace(solution, lower_bound=-math.inf)
         notes.append("The bound came out above the cost, so the solver's numbers failed and nothing is proven.")
     gap = relative_gap(cost, solution.lower_bound)
-    if gap > search.gap or assessment is None:
+    if assessment is None or gap > search.target_gap(solution.plan, cost):
         status = "stopped"
         notes.append(f"Stopped by {search.stop.reason}. --resume continues." if search.stop.reason else UNCLOSED)
     elif solution.solved and breaks_limits(model, solution.solved.operated):

@@ -45,7 +45,7 @@ def value_study(
     with claimed(out):
         if not overwrite:
             require_unused(out, can_resume=False)
-        model = build_model(Inputs(case))
+        model = build_model(Inputs(case), Adjustments(may_fold=False))
         program, gap = model.program, case.solve.gap
         if program.blocks:
             raise InputError(
@@ -123,10 +123,10 @@ def validation_study(
 
 def _replicate(workers: Workers, case: Case, table: pd.DataFrame, with_gap: bool) -> dict[str, float]:
     inputs = Inputs(case)
-    model = build_model(inputs, Adjustments(any_plan=True))
+    model = build_model(inputs, Adjustments(any_plan=True, may_fold=False))
     figures = {"cost": operate(model.program, workers, plan_solution(model, table, workers.stop), case.solve.gap).cost}
     if with_gap:
-        solution = _solve(workers, build_model(inputs))[1]
+        solution = _solve(workers, build_model(inputs, Adjustments(may_fold=False)))[1]
         if not solution.bound_holds_for_year:
             raise InputError("A bound on k-means scenarios does not hold with hourly prices. Use --scenarios auto.")
         figures["lower_bound"] = solution.lower_bound

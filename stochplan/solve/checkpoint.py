@@ -14,7 +14,7 @@ from stochplan.model.program import Program
 from stochplan.solve.recourse.cuts import Cuts
 from stochplan.solve.state import State
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 
 
 def checkpoint_bytes(state: State, notes: dict[str, Any]) -> bytes:
@@ -38,6 +38,8 @@ def read_checkpoint(path: Path) -> tuple[State, dict[str, Any]]:
         if content["format"] > CHECKPOINT_FORMAT:
             raise InputError(f"{path}: has format {content['format']}, which needs a newer stochplan. Upgrade it.")
         cuts = Cuts(*(arrays.pop(f"cut_{each.name}") for each in fields(Cuts)))
+        if content["format"] == 1:  # hedging ran once, and had no rho of its own
+            content["state"].pop("has_hedged")
         return State(cuts=cuts, **arrays, **content["state"]), content["notes"]
     except InputError:
         raise

@@ -1,4 +1,12 @@
-"""Running a method: once on given scenarios, or in rounds of refinement until all runs are covered."""
+"""The outline of the algorithm.
+
+1. Solve the linear relaxation on clusters of the samples, by progressive hedging or the L-shaped method.
+2. Split the clusters that mislead, and go back to 1 until they do so little.
+3. Find an integer plan, and a bound that proves it on what is known.
+4. Operate that plan on every sample. If the gap is still open, split again and go back to 1.
+
+On a given set of scenarios, steps 1 and 3 are all. The extensive form does both at once.
+"""
 
 import contextlib
 import math
@@ -13,39 +21,29 @@ from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.master.integer import integer_rounds, quick_plan
 from stochplan.solve.methods.extensive import solve_extensive_form
 from stochplan.solve.methods.hedging import relax_by_hedging
-from stochplan.solve.methods.l_shaped import relax_by_benders
-from stochplan.solve.partition.refine import split_clusters
-from stochplan.solve.partition.scenarios import (
-    cluster_means,
-    coarsened,
-    every_run,
-    means_bound_from_below,
-    similar_sets,
-)
+from stochplan.solve.methods.l_shaped import relaxed_rounds
+from stochplan.solve.partition.adapt import by_prices, choose_scenarios, cost_groups, learn_from_year, probe_pool, split
+from stochplan.solve.partition.scenarios import coarsened, means_bound_from_below
 from stochplan.solve.pricing import operate_by_prices, solve_by_prices
 from stochplan.solve.recourse.cuts import Cuts
-from stochplan.solve.search import Candidate, Search, Settings, Solution
+from stochplan.solve.scouting import pays_to_scout, scout
+from stochplan.solve.search import Candidate, Search, Solution
+from stochplan.solve.settings import Settings
 from stochplan.solve.state import State, relative_gap
 
-RELAXATIONS = {"ph": relax_by_hedging, "benders": relax_by_benders}
-COST_TERMS = 120
-LEAST_SPLITS = 260
+RELAXATIONS = {"ph": relax_by_hedging, "benders": relaxed_rounds}
 RELAXED_REFINEMENTS = 3
+# Up to this many scenarios in a group, a pass over them is no dearer than it is worth.
+SMALL_GROUP = 4
 TRACE = 0.3
+TARGET_REVISIONS = 4
 QUICK_PLAN_SECONDS = 2.0
-GRACE_SECONDS = 12.0
 
 
 def new_state(program: Program, labels: np.ndarray, settings: Settings) -> State:
-    return State(labels, _run_groups(program, labels, settings), Cuts.none(program.first.links.size))
-
-
-def _run_groups(program: Program, labels: np.ndarray, settings: Settings) -> np.ndarray:
-    count = max(COST_TERMS // len(program.slices), 8, settings.bundles)
-    group = np.empty(int(labels.max()) + 1, dtype=int)
-    for number, clusters in enumerate(similar_sets(cluster_means(program, labels).data, count)):
-        group[clusters] = number
-    return np.asarray(group[labels])
+    if settings.refine and settings.method != "ef" and labels.max() + 1 < len(labels):
+        labels = by_prices(program, labels)
+    return State(labels, cost_groups(program, labels, settings), Cuts.none(program.first.links.size))
 
 
 def solve(search: Search) -> Solution:
@@ -53,7 +51,7 @@ def solve(search: Search) -> Solution:
     if search.program.blocks:
         return solve_by_prices(search)
     state = search.state
-    _choose_scenarios(search)
+    choose_scenarios(search)
     if search.is_conic and not search.is_exact:
         raise InputError(
             f"--scenarios auto: cannot refine on the true cones that {search.settings.solver} solves. "
@@ -65,7 +63,7 @@ def solve(search: Search) -> Solution:
         if search.settings.refine:
             _refine(search)
         else:
-            _solve_scenarios(search, search.gap)
+            _solve_scenarios(search, 1.0)
         return _conclude(search)
     except Stopped:
         return _conclude_in_haste(search)
@@ -82,33 +80,45 @@ def operate(program: Program, workers: Workers, plan: np.ndarray, gap: float) ->
     return search.evaluate(plan, search.year, detail=True)
 
 
-def _choose_scenarios(search: Search) -> None:
-    program, labels = search.program, search.state.labels
-    if labels.max() + 1 == len(labels):
-        search.state.labels = np.arange(len(labels))
-        search.work_on(search.year)
-    elif search.settings.refine:
-        search.work_on(search.costing_of(coarsened(every_run(program), labels, program.is_price)))
-    else:
-        search.work_on(search.costing_of(cluster_means(program, labels)))
-
-
 def _relax(search: Search, gap: float) -> None:
     assert search.state.best_plan is not None
+    if search.relaxed_plan is None and pays_to_scout(search):
+        scout(search, _solve_scenarios)
     if search.is_exact or not len(search.state.cuts):
         search.consider(search.state.best_plan)
     if not search.has_reached(search.gap):
+        _warm_up(search, gap)
         RELAXATIONS[search.settings.method](search, gap)
 
 
-def _solve_scenarios(search: Search, gap: float, earlier: np.ndarray | None = None) -> None:
-    if search.settings.method == "ef":
-        solve_extensive_form(search, gap)
+def _warm_up(search: Search, gap: float) -> None:
+    """Find the region of the optimum on the groups' means, whose cuts hold for the scenarios too."""
+    costing = search.costing
+    if search.relaxed_plan is not None or len(costing.scenarios) <= SMALL_GROUP * search.thetas.groups:
         return
-    if earlier is not None:
-        search.consider(earlier)
-    _relax(search, gap / 2)
-    integer_rounds(search, gap)
+    coarse = coarsened(costing.scenarios, costing.group, search.program.is_price)
+    if len(coarse) * 2 > len(costing.scenarios):
+        return
+    search.costing = search.costing_of(coarse)
+    try:
+        RELAXATIONS[search.settings.method](search, max(4 * gap, 0.005))
+    finally:
+        search.costing = costing
+
+
+def _solve_scenarios(search: Search, share: float, earlier: np.ndarray | None = None) -> None:
+    """To this share of the gap. Where that depends on the investment, it is known only once there is a plan."""
+    for _ in range(TARGET_REVISIONS):
+        gap = share * search.gap
+        if search.settings.method == "ef":
+            solve_extensive_form(search, gap)
+        else:
+            if earlier is not None:
+                search.consider(earlier)
+            _relax(search, gap / 2)
+            integer_rounds(search, share)
+        if share * search.gap >= gap or search.has_reached(share * search.gap):
+            return
 
 
 def _refine_relaxation(search: Search) -> None:
@@ -119,11 +129,18 @@ def _refine_relaxation(search: Search) -> None:
         _relax(search, 2 * search.gap)
         if search.relaxed_plan is None:
             return
-        plan = _without_traces(search, search.relaxed_plan)
-        reduced, whole = search.evaluate(plan, search.costing), search.evaluate(plan, search.year, detail=True)
-        search.report("full year", whole.cost)
-        _split(search, whole, reduced, regroup=not search.state.has_regrouped)
-        if relative_gap(whole.cost, reduced.cost) <= 4 * search.gap:
+        plan, year = _without_traces(search, search.relaxed_plan), None
+        if search.year.can_recall:
+            plan = search.relaxed_plan
+            expected = search.estimate(plan)
+            probe_pool(search, plan)
+            cost = search.estimate(plan)
+        else:
+            expected, year = search.evaluate(plan, search.costing).cost, search.evaluate(plan, search.year, detail=True)
+            cost = year.cost
+        search.report("full year", cost)
+        split(search, plan, year, regroup=not search.state.has_regrouped)
+        if relative_gap(cost, expected) <= (4 if year else 1) * search.gap:
             return
 
 
@@ -136,46 +153,51 @@ def _without_traces(search: Search, plan: np.ndarray) -> np.ndarray:
 
 
 def _refine(search: Search) -> None:
-    state, gap = search.state, 0.8 * search.gap
+    state, share = search.state, 0.9 if search.settings.method != "ef" else 0.8
     earlier = state.best_plan if state.has_refined else None
     if not state.has_refined:
         _refine_relaxation(search)
         state.has_refined = True
-    evaluated: set[bytes] = set()
-    while state.gap > search.gap:
-        _solve_scenarios(search, search.gap if search.is_exact else gap, earlier)
-        reduced = search.incumbent
-        if search.is_exact or state.gap <= search.gap or reduced is None:
+    evaluated, probed = set[bytes](), set[bytes]()
+    while not search.is_proven():
+        _solve_scenarios(search, 1.0 if search.is_exact else share, earlier)
+        if search.is_exact or search.is_proven() or search.incumbent is None:
             return
-        earlier = reduced.plan
-        whole = search.evaluate(earlier, search.year, detail=True)
-        if search.keep_if_best(whole):
-            search.best_year = whole
-        search.report("full year", reduced.cost)
-        if state.gap <= search.gap:
+        earlier, expected = search.incumbent.plan, search.incumbent.cost
+        if _is_refuted_by_pool(search, earlier, probed):
+            continue
+        year = _operate_all_samples(search, earlier)
+        search.report("full year", expected)
+        if search.is_proven():
             return
-        if not _split(search, whole, reduced) or earlier.tobytes() in evaluated:
-            if gap < search.gap / 100:
+        if search.year.can_recall and search.settings.method != "ef":
+            learn_from_year(search, year)
+        if not split(search, earlier, year) or earlier.tobytes() in evaluated:
+            if share < 0.01:
                 return
-            gap /= 2
+            share /= 2
         evaluated.add(earlier.tobytes())
 
 
-def _split(search: Search, whole: Candidate, reduced: Candidate, regroup: bool = False) -> bool:
-    """Go on with finer clusters. Says whether any was worth splitting."""
-    program, labels, scenarios = search.program, search.state.labels, search.costing.scenarios
-    weights = program.weights / len(labels)
-    hidden = np.bincount(labels, weights @ whole.operated.results.cost)
-    hidden -= np.bincount(scenarios.cluster, program.weights @ reduced.operated.results.cost * scenarios.probability)
-    gradient = np.tensordot(weights, whole.operated.results.data_gradient, 1)
-    allowed = 0.05 * search.gap * abs(whole.cost) * (1 - program.risk.weight)
-    search.state.labels = split_clusters(program, labels, gradient, hidden, allowed, max(LEAST_SPLITS, len(hidden)))
-    has_split = search.state.labels.max() > labels.max()
-    if regroup and has_split:
-        # The first clusters mix calm hours with strained ones, and so would every cut on their groups.
-        search.regroup(_run_groups(program, search.state.labels, search.settings))
-    _choose_scenarios(search)
-    return bool(has_split)
+def _operate_all_samples(search: Search, plan: np.ndarray) -> Candidate:
+    """The first such pass goes on past a stop, since it gives the run a plan with a cost."""
+    search.stop.in_hand_s = 0.0
+    search.stop.grace(0.0 if math.isfinite(search.state.best_cost) else math.inf)
+    year = search.evaluate(plan, search.year, detail=True)
+    search.stop.grace(0.0)
+    if search.keep_if_best(year):
+        search.best_year = year
+    return year
+
+
+def _is_refuted_by_pool(search: Search, plan: np.ndarray, probed: set[bytes]) -> bool:
+    """Whether a few more samples show that a pass over all would not prove this plan."""
+    if search.settings.method == "ef" or not search.year.can_recall or plan.tobytes() in probed:
+        return False
+    probed.add(plan.tobytes())
+    probe_pool(search, plan)
+    search.rank_offers()
+    return not search.has_reached(0.95 * search.gap)
 
 
 def _conclude(search: Search) -> Solution:
@@ -198,9 +220,10 @@ def _conclude(search: Search) -> Solution:
 def _conclude_in_haste(search: Search) -> Solution:
     state = search.state
     has_plan = math.isfinite(state.best_cost) if search.settings.refine else len(search.tried) > 1
+    has_plan |= search.has_scouted
     search.stop.grace(QUICK_PLAN_SECONDS)
     plan = quick_plan(search) if not has_plan and search.settings.method != "ef" and len(state.cuts) else None
-    search.stop.grace(GRACE_SECONDS)
+    search.stop.grace()
     if plan is not None:
         with contextlib.suppress(Stopped):
             search.consider(plan)

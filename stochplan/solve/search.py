@@ -10,27 +10,26 @@ from functools import cached_property
 import numpy as np
 
 from stochplan.model.program import Program
+from stochplan.solve.backends.stop import MOST_GRACE_S
 from stochplan.solve.backends.workers import Workers
-from stochplan.solve.master.problems import RelaxedMaster
+from stochplan.solve.history import HEDGING_FIGURES, Row, log_line
+from stochplan.solve.master.problems import relaxed_master
 from stochplan.solve.partition.scenarios import Scenarios, every_run
 from stochplan.solve.recourse.costing import Costing, Operated, nudged
 from stochplan.solve.recourse.cuts import CostToGo, Cuts
+from stochplan.solve.recourse.duals import DualPool
+from stochplan.solve.settings import Settings
 from stochplan.solve.state import State, relative_gap
 
 log = logging.getLogger("stochplan")
 
-# Solver tolerances keep a cost and a bound this far apart at best.
-LEAST_GAP = 1e-7
-
-
-@dataclass(frozen=True)
-class Settings:
-    method: str = "ph"
-    gap: float = 0.005
-    refine: bool = False
-    """Split clusters until the gap holds over all runs."""
-    solver: str = "highs"
-    bundles: int = 4
+# A cut is kept if it raises its term by this share of the gap, shared among all terms.
+NOTABLE_RISE = 0.01
+# Nothing is solved at a point where the pool alone finds this share of the open gap.
+ENOUGH_FROM_POOL = 0.3
+# A plan with a larger gap says little about what the best one invests.
+FAR_GAP = 0.03
+PASS_TIME_FACTOR = 1.3
 
 
 @dataclass(frozen=True)
@@ -60,9 +59,8 @@ class Search:
         """`save` is called whenever the state is consistent."""
         self.program, self.first, self.workers, self.stop = program, program.first, workers, workers.stop
         self.settings, self.state, self._save = settings, state, save
-        self.gap = max(settings.gap, LEAST_GAP)
         self.thetas = CostToGo.of(program, int(state.run_group.max()) + 1)
-        self.master = RelaxedMaster(self.first, self.thetas)
+        self.master = relaxed_master(self.first, self.thetas)
         self.tried: dict[bytes, np.ndarray] = {}
         """The plans that were evaluated on the present scenarios."""
         self.incumbent: Candidate | None = None
@@ -70,27 +68,65 @@ class Search:
         self.best_year: Candidate | None = None
         """The best plan on all runs, with its outputs."""
         self.relaxed_plan: np.ndarray | None = None
+        self.has_scouted = False
         self.core: np.ndarray | None = None
         """A running mean of the master's optima, well inside the feasible set."""
         self._clock = time.monotonic() - state.seconds
+
+    @property
+    def gap(self) -> float:
+        """The share of the cost that meets both targets, for the best plan or else for the likeliest."""
+        state = self.state
+        plan, cost = self.relaxed_plan, state.lower_bound
+        if state.gap < FAR_GAP:
+            plan, cost = state.best_plan, state.best_cost
+        elif self.incumbent is not None and relative_gap(self.incumbent.cost, state.lower_bound) < FAR_GAP:
+            plan, cost = self.incumbent.plan, self.incumbent.cost
+        if plan is None or not math.isfinite(cost):
+            return self.settings.target_gap(1.0, math.inf)
+        return self.target_gap(plan, cost)
+
+    def target_gap(self, plan: np.ndarray, cost: float) -> float:
+        return self.settings.target_gap(cost, self.first.investment(plan))
+
+    def is_proven(self, bound: float = -math.inf) -> bool:
+        """Whether the best plan meets both targets on the problem that was asked for."""
+        state = self.state
+        gap = relative_gap(state.best_cost, max(bound, state.lower_bound))
+        return (
+            state.best_plan is not None
+            and math.isfinite(gap)
+            and gap <= self.target_gap(state.best_plan, state.best_cost)
+        )
+
+    @cached_property
+    def pool(self) -> DualPool:
+        return DualPool(self.program)
 
     @cached_property
     def year(self) -> Costing:
         return self.costing_of(every_run(self.program))
 
     def costing_of(self, scenarios: Scenarios) -> Costing:
-        return Costing(self.workers, self.program, scenarios, self.state.run_group, self.gap / 20)
+        return Costing(self.workers, self.program, scenarios, self.state.run_group, self.gap / 20, self.pool)
 
     def regroup(self, run_group: np.ndarray) -> None:
         """Start again with other groups. The bound stays, but the cuts belong to the old ones."""
         state = self.state
         state.run_group, state.cuts, state.has_regrouped = run_group, Cuts.none(self.first.links.size), True
         self.thetas = CostToGo.of(self.program, int(run_group.max()) + 1)
-        self.master = RelaxedMaster(self.first, self.thetas)
+        self.master = relaxed_master(self.first, self.thetas)
         self.year.set_groups(run_group)
 
     def work_on(self, costing: Costing) -> None:
-        self.costing, self.tried, self.incumbent = costing, {}, None
+        self.costing = self.fine = costing
+        self.tried, self.incumbent, self._offers = {}, None, list[Candidate]()
+
+    @property
+    def recalling(self) -> Costing | None:
+        """The finest scenarios that the pool can bound: all samples under `auto`, else the present ones."""
+        sets = [self.year] * self.settings.refine + [self.fine, self.costing]
+        return next((each for each in sets if each.can_recall), None)
 
     @property
     def is_exact(self) -> bool:
@@ -106,12 +142,38 @@ class Search:
         """Whether the solver takes true cones, on which a plan costs a little more than on our own passes."""
         return self.settings.solver != "highs" and len(self.program.recourse.cones) > 0
 
-    def learn(self, cuts: Cuts, links: np.ndarray | None = None) -> None:
-        """Pool the cuts, but none that adds nothing at the `links` where they were made."""
-        if links is not None:
-            known = self.state.cuts.highest(links, len(self.thetas.weight))[cuts.owner]
-            cuts = cuts[cuts.at(links) - 1e-10 * np.abs(cuts.at(links)) > known]
-        self.state.cuts += cuts
+    def learn(self, cuts: Cuts, links: np.ndarray | None = None) -> float:
+        """Pool the cuts, but none that adds next to nothing at the `links` where they were made. Returns their rise."""
+        if links is None:
+            self.state.cuts += cuts
+            return math.inf
+        height, terms = cuts.at(links), len(self.thetas.weight)
+        rise = height - self.state.cuts.highest(links, terms)[cuts.owner]
+        usual = abs(self.state.lower_bound) if relative_gap(height.sum(), self.state.lower_bound) < 1 else 0.0
+        is_news = rise > 1e-10 * np.abs(height) + NOTABLE_RISE * self.gap * min(usual, np.abs(height).sum()) / terms
+        self.state.cuts += cuts[is_news]
+        return float(rise[is_news].sum())
+
+    def learn_by_point(self, cuts: Cuts, points: np.ndarray, point_of_group: np.ndarray) -> float:
+        """The same for cuts that each group made at a point of its own."""
+        by_owner = np.append(np.tile(point_of_group, len(self.program.slices)), [0] * self.thetas.shared).astype(int)
+        return sum(self.learn(cuts[by_owner[cuts.owner] == number], links) for number, links in enumerate(points))
+
+    def recall(self, plans: np.ndarray, point_of_group: np.ndarray | None = None) -> float:
+        """Pool the cuts that the duals at hand give, at one plan or at one for each group. Returns what they add."""
+        if (costing := self.recalling) is None:
+            return 0.0
+        points = nudged(self.first, np.atleast_2d(plans)[:, self.first.links])
+        point_of_group = np.zeros(self.thetas.groups, dtype=int) if point_of_group is None else point_of_group
+        return self.learn_by_point(costing.recall(points, point_of_group), points, point_of_group)
+
+    def explore(self, plans: np.ndarray, point_of_group: np.ndarray, open_gap: float) -> None:
+        """Pool cuts for each group at a plan of its own. Nothing is solved if the pool finds much of `open_gap`."""
+        if self.recall(plans, point_of_group) <= ENOUGH_FROM_POOL * open_gap:
+            points = nudged(self.first, plans[:, self.first.links])
+            cuts = self.costing.explore(points, point_of_group)
+            self.recall(plans, point_of_group)
+            self.learn_by_point(cuts, points, point_of_group)
 
     def estimate(self, plan: np.ndarray) -> float:
         """What the cuts say that a plan costs at least."""
@@ -120,56 +182,77 @@ class Search:
         )
 
     def evaluate(self, plan: np.ndarray, costing: Costing | None = None, detail: bool = False) -> Candidate:
-        """The cost of a plan, whole or relaxed. Its cuts are pooled; on another `costing`, only if they come free."""
+        """The cost of a plan, integer or relaxed. Its cuts are pooled; on another `costing`, only if they come free."""
         links = plan[self.first.links]
         operated = (costing or self.costing).operate(links, detail, needs_cuts=costing is None)
         if operated.cuts is not None and (costing is None or self.settings.refine):
             self.learn(operated.cuts, links)
         return Candidate(plan, float(self.first.cost @ plan) + operated.cost, operated)
 
-    def survey(self, plan: np.ndarray) -> Candidate:
-        """Pool sharp cuts from next to a plan. The cost is what all cuts then say, which may be a little low."""
-        if not self.first.has_switches:
-            trial = self.evaluate(plan)
-            return replace(trial, cost=max(trial.cost, self.estimate(plan)))
+    def survey(self, plan: np.ndarray, enough: float = math.inf) -> float:
+        """Pool sharp cuts from next to a plan, and return its cost by all cuts, which may be a little low.
+
+        Nothing is solved if the pool alone shows a cost above `enough` (on-demand accuracy).
+        """
+        if not (math.isfinite(enough) and self.recall(plan) and self.estimate(plan) > enough):
+            self._operate_next_to(plan)
+        return self.estimate(plan)
+
+    def _operate_next_to(self, plan: np.ndarray) -> Operated:
         links = nudged(self.first, plan[self.first.links])
         operated = self.costing.operate(links)
         assert operated.cuts is not None
+        self.recall(plan)
         self.learn(operated.cuts, links)
-        return Candidate(plan, self.estimate(plan), operated)
+        return operated
 
     def consider(self, plan: np.ndarray) -> bool:
         """Evaluate an integer plan on the present scenarios, unless that was done before."""
         key = np.round(plan, 9).tobytes()
         if key in self.tried:
             return False
-        is_year = len(self.costing.scenarios) == len(self.program.data) and self.is_exact
-        self.offer(self.evaluate(plan, detail=is_year))
+        if self.is_exact or self.settings.method == "ef":
+            self.offer(
+                self.evaluate(plan, detail=self.is_exact and len(self.costing.scenarios) == len(self.program.data))
+            )
+            if self.first.has_switches and not self.has_reached(self.gap) and self.settings.method != "ef":
+                self.survey(plan)
+        else:
+            operated = self._operate_next_to(plan)
+            self.offer(Candidate(plan, self.estimate(plan), operated))
         self.tried[key] = plan
-        if self.first.has_switches and not self.has_reached(self.gap) and self.settings.method != "ef":
-            self.survey(plan)
         return True
 
     def offer(self, candidate: Candidate) -> None:
         """Take a plan with its cost on the present scenarios."""
-        if not self.is_exact and len(self.state.cuts):
-            candidate = Candidate(
-                candidate.plan, max(candidate.cost, self.estimate(candidate.plan)), candidate.operated
-            )
-        if self.incumbent is None or candidate.cost < self.incumbent.cost:
+        if not self.is_exact:
+            self._offers.append(candidate)
+            self.rank_offers()
+        elif self.incumbent is None or candidate.cost < self.incumbent.cost:
             self.incumbent = candidate
-        if self.is_exact:
             self.keep_if_best(candidate)
-        elif math.isinf(self.state.best_cost):
+
+    def rank_offers(self) -> None:
+        """Choose the incumbent anew, since later cuts show more of what each plan costs on all samples."""
+        costs = [
+            max(each.cost, self.estimate(each.plan) if len(self.state.cuts) else -math.inf) for each in self._offers
+        ]
+        self.incumbent = replace(self._offers[int(np.argmin(costs))], cost=min(costs))
+        if math.isinf(self.state.best_cost):
             self.state.best_plan = self.incumbent.plan
 
     def keep_if_best(self, candidate: Candidate) -> bool:
         """Take a plan with its cost on the problem that was asked for."""
         is_best = candidate.cost <= self.state.best_cost
         if is_best:
+            if self.costing is self.year and candidate.operated.results.outputs.size:
+                self.best_year = candidate
             self.state.best_plan, self.state.best_cost = candidate.plan, candidate.cost
             self.state.schedules = candidate.operated.schedules
         return is_best
+
+    def note_optimum(self, optimum: np.ndarray) -> None:
+        self.core = optimum if self.core is None else 0.9 * self.core + 0.1 * optimum
 
     def raise_bound(self, bound: float) -> None:
         self.state.lower_bound = max(self.state.lower_bound, bound)
@@ -177,32 +260,29 @@ class Search:
     def has_reached(self, gap: float, bound: float = -math.inf) -> bool:
         """Whether the present scenarios are solved to `gap`, or the whole problem to the gap asked for."""
         bound = max(bound, self.state.lower_bound)
-        if relative_gap(self.state.best_cost, bound) <= self.gap:
+        if self.is_proven(bound):
             return True
         return self.incumbent is not None and relative_gap(self.incumbent.cost, bound) <= gap
 
-    def report(self, phase: str, estimate: float = math.nan) -> None:
+    def report(self, phase: str, estimate: float = math.nan, **hedging: float) -> None:
         """Log an iteration. `estimate` is a cost that proves nothing: relaxed, or on cluster means."""
         state = self.state
         state.iteration += 1
         state.seconds = time.monotonic() - self._clock
-        bound, clusters = min(state.lower_bound, state.best_cost), int(state.labels.max()) + 1
+        bound = min(state.lower_bound, state.best_cost)
         figures = {"lower_bound": bound, "cost": state.best_cost, "gap": state.gap, "estimate": estimate}
-        known = {name: value if math.isfinite(value) else None for name, value in figures.items()}
-        state.history.append(
-            {
-                "iteration": state.iteration,
-                "seconds": round(state.seconds, 3),
-                "phase": phase,
-                "scenarios": clusters,
-                **known,
-            }
-        )
-        bound_text, cost, gap, guess = (
-            "-" if value is None else format(value, ".3%" if name == "gap" else ",.0f") for name, value in known.items()
-        )
-        log.info(
-            f"iteration {state.iteration:3}  {phase:9} scenarios {clusters:<5} bound {bound_text:>13}  "
-            f"cost {cost:>13}  gap {gap:>8}  estimate {guess:>13}"
-        )
+        figures |= dict.fromkeys(HEDGING_FIGURES, math.nan) | hedging
+        row: Row = {"iteration": state.iteration, "seconds": round(state.seconds, 3), "phase": phase}
+        row |= {"scenarios": int(state.labels.max()) + 1}
+        row |= {name: value if math.isfinite(value) else None for name, value in figures.items()}
+        state.history.append(row)
+        log.info(log_line(row), extra={"progress": row})
+        self.keep_time_in_hand()
         self._save()
+
+    def keep_time_in_hand(self) -> None:
+        """Until a plan has been operated on all samples, a time limit must leave room for that."""
+        self.stop.in_hand_s = 0.0
+        if self.best_year is None and self.program.blocks is None and self.settings.method != "ef":
+            needed_s = PASS_TIME_FACTOR * self.costing.seconds_per_scenario * len(self.program.data)
+            self.stop.in_hand_s = max(needed_s - MOST_GRACE_S / 2, 0.0)

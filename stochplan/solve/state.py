@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from stochplan.solve.history import BOUNDS, Row
 from stochplan.solve.recourse.cuts import Cuts
 
 
@@ -25,18 +26,19 @@ class State:
     consensus: np.ndarray | None = None
     schedules: np.ndarray | None = None
     """Those of the best plan, where the second stage has blocks."""
-    has_hedged: bool = False
+    rho: float = 1.0
+    """Its factor on the first guess of the proximal weights."""
     has_regrouped: bool = False
     has_refined: bool = False
     iteration: int = 0
     seconds: float = 0.0
-    history: list[dict[str, float | int | str | None]] = field(default_factory=list)
+    history: list[Row] = field(default_factory=list)
 
     def forget_bounds(self) -> None:
         """For a problem whose costs may have fallen. The clusters and the best plan stay."""
         self.cuts, self.lower_bound = Cuts.none(self.cuts.slope.shape[1]), -math.inf
         for row in self.history:
-            row["lower_bound"] = row["gap"] = None
+            row |= dict.fromkeys(BOUNDS)
 
     @property
     def gap(self) -> float:

@@ -15,7 +15,8 @@ from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state, solve
 from stochplan.solve.partition.scenarios import Scenarios, coarsened
 from stochplan.solve.recourse.costing import tail_shares
-from stochplan.solve.search import Search, Settings
+from stochplan.solve.search import Search
+from stochplan.solve.settings import Settings
 
 FUTURES = {
     "low": {"probability": 0.7, "ev_scale_by_period": 0.6},
@@ -48,7 +49,7 @@ def assert_brackets(result, best):
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(VARIANTS)))
 def test_bounds_and_costs_bracket_the_all_hours_optimum(tmp_path, monkeypatch, seed, name):
     monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 3)
-    monkeypatch.setattr("stochplan.solve.driver.LEAST_SPLITS", 3)
+    monkeypatch.setattr("stochplan.solve.partition.adapt.LEAST_SPLITS", 3)
     shape, overrides = VARIANTS[name]
     case = random_case(tmp_path, seed, **shape)
     best = optimum(case, **overrides)
@@ -160,12 +161,12 @@ def test_a_bound_above_the_cost_is_withdrawn(tmp_path, monkeypatch):
     assert (result.status, result.lower_bound, result.gap) == ("stopped", None, None)
 
 
-@pytest.mark.parametrize("name", ["co2 cap", "risk by hour"])
+@pytest.mark.parametrize("name", ["plain", "co2 cap", "risk by hour", "risk by future"])
 def test_the_cuts_never_claim_more_than_a_plan_costs(tmp_path, monkeypatch, name):
     """Checked at plans of every kind, since a false cut far from the optimum leaves the bound unharmed."""
     from mpi4py import MPI
 
-    monkeypatch.setattr("stochplan.solve.driver.LEAST_SPLITS", 5)
+    monkeypatch.setattr("stochplan.solve.partition.adapt.LEAST_SPLITS", 5)
     shape, overrides = VARIANTS[name]
     program = build_model(Inputs(stochplan.load_case(random_case(tmp_path, 1, **shape), overrides))).program
     settings = Settings(gap=0.002, refine=True)
@@ -176,11 +177,10 @@ def test_the_cuts_never_claim_more_than_a_plan_costs(tmp_path, monkeypatch, name
         new_state(program, np.arange(24) // 12, settings),
         lambda: None,
     )
-    visited, evaluate = [], search.evaluate
-    monkeypatch.setattr(
-        search, "evaluate", lambda plan, *rest, **more: visited.append(plan) or evaluate(plan, *rest, **more)
-    )
+    visited, estimate = [], search.estimate
+    monkeypatch.setattr(search, "estimate", lambda plan: visited.append(plan) or estimate(plan))
     solve(search)
+    assert len(visited) > 12
     for plan in visited[:: len(visited) // 12 + 1]:
         links, groups = plan[program.first.links], len(search.thetas.weight) - search.thetas.shared
         operated = search.year.operate(links)

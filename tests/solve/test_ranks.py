@@ -58,7 +58,7 @@ def test_hedging_alone_reaches_consensus_on_a_known_optimum():
         def __init__(self, bundle):
             self.wanted = wanted[bundle]
 
-        def solve(self, multipliers, consensus):
+        def solve(self, multipliers, consensus, rho):
             return self.wanted if consensus is None else (self.wanted - multipliers + consensus) / 2
 
     hedging = start_hedging(MPI.COMM_SELF, Quadratic, np.arange(2), probability, rho, np.zeros((3, 2)), None)

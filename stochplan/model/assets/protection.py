@@ -37,9 +37,9 @@ class _Protected:
     limit: SteppedLimit
 
 
-def add_protection(model: Builder, network: Network) -> None:
-    table, grid = model.case.protection, model.grid
-    types, devices = table.types if table else CATALOGUE, {}
+def find_devices(model: Builder) -> dict[int, tuple[Device, str]]:
+    """By branch: its device, and the place where the case or a given plan names it."""
+    table, grid, devices = model.case.protection, model.grid, {}
     for key, device in table.devices.items() if table else ():
         if (branch := grid.branch_index(key, "protection.devices")) in devices:
             raise InputError(f"protection.devices.{key}: this branch is listed twice. Keep one device on it.")
@@ -48,6 +48,11 @@ def add_protection(model: Builder, network: Network) -> None:
         branch = grid.branch_index(name, "given")
         for row in model.given.replacements("protection", name):
             devices[branch] = _existing_device(row, devices[branch][0] if branch in devices else None), row.place
+    return devices
+
+
+def add_protection(model: Builder, network: Network, devices: dict[int, tuple[Device, str]]) -> None:
+    types = model.case.protection.types if model.case.protection else CATALOGUE
     protected = [
         _protect(model, network, branch, _options(device, types, place)) for branch, (device, place) in devices.items()
     ]

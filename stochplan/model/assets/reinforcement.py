@@ -53,7 +53,8 @@ def add_reinforcement(model: Builder) -> dict[int, Candidate]:
 
 def limit_branches(model: Builder, network: Network, candidates: dict[int, Candidate]) -> None:
     """Keep every current within the rating of the conductor that is in service."""
-    for index, (branch, current) in enumerate(zip(model.grid.branches, network.currents, strict=True)):
+    for index, current in sorted(network.currents.items()):
+        branch = model.grid.branches[index]
         limit = Limit("current", branch.name)
         if index in model.branch_choices:
             limit_chosen_current(model, current, limit, model.branch_choices[index])

@@ -4,21 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stochplan.grid.ac import Loading
-from stochplan.grid.taps import solve_with_taps, tap_controls, with_taps
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Box, Injection
+from stochplan.model.power_flow.typical import typical_point, zip_factor
 from stochplan.model.power_flow.voltages import Voltages
-from stochplan.model.stage import Expr, spread
+from stochplan.model.stage import Expr
 
 
 class Balance:
     def __init__(self, model: Builder, voltages: Voltages) -> None:
         self._model = model
         self.grid = model.grid.with_branches({index: each.branch for index, each in model.changers.items()})
-        """With every changer that can move. `typical_grid` has them where they are at the typical point."""
-        self.typical_voltage, self.typical_mva = self._operating_point()
-        """Complex, by bus, with the loads halfway from their mean to their peak and nothing built."""
+        """With every changer that can move."""
+        self.typical = typical_point(model)
         self.drawn = [self._fixed_part(bus, voltages) for bus in range(len(model.grid.buses))]
         """The active and reactive net load of each bus, by step."""
         for injection in model.injections:
@@ -70,43 +68,18 @@ class Balance:
             drawn[each.bus] = (drawn[each.bus][0] - each.p_mw, drawn[each.bus][1] - each.q_mvar)
         return drawn
 
-    def _operating_point(self) -> tuple[np.ndarray, np.ndarray]:
-        model, table = self._model, self._model.case.load
-        load, generation = np.zeros((2, len(model.grid.buses)), dtype=complex)
-        for power in model.fixed_power:
-            if power.is_load:
-                load += power.power_mva * (power.profile.mean + power.profile.highest) / 2
-            else:
-                generation += power.power_mva * power.profile.mean
-        shares = 0.5 ** np.arange(8)[:, None]  # a grid that collapses at that load must shed some anyway
-        source_pu = np.tile(model.source_pu.mean(axis=0), (len(shares), 1))
-        loading = Loading(shares * load, shares * generation, table.impedance_share, table.current_share, source_pu)
-        existing = [index for index, changer in model.changers.items() if changer.in_service is None]
-        controls = tap_controls(self.grid, model.inputs.feeders, existing)
-        target_pu = np.array([model.changers[each.branch].target_pu for each in controls])
-        solved, positions = solve_with_taps(self.grid, loading, controls, target_pu)
-        usable = np.nan_to_num(np.abs(solved.voltage_pu).min(axis=1)) > model.case.grid.min_voltage_pu - 0.1
-        at = int(np.argmax(usable if usable.any() else solved.converged))
-        voltage = np.nan_to_num(solved.voltage_pu[at], nan=1.0)
-        self._typical_load = load * shares[at]
-        self.typical_grid = with_taps(self.grid, controls, positions[at])
-        return voltage, (load * self._zip_factor(np.abs(voltage)) - generation) * shares[at]
-
-    def _zip_factor(self, voltage_pu: np.ndarray) -> np.ndarray:
-        table = self._model.case.load
-        return 1 + table.impedance_share * (voltage_pu**2 - 1) + table.current_share * (voltage_pu - 1)
-
     def _fixed_part(self, bus: int, voltages: Voltages) -> tuple[Expr, Expr]:
         """ZIP loads are linearised in both their profile and the voltage, about the typical point."""
-        table, typical_pu = self._model.case.load, np.abs(self.typical_voltage[bus])
-        p_mw: Expr = spread(0.0, self._model.operation.size)
-        q_mvar: Expr = p_mw
-        for power in self._model.fixed_power:
-            if own := complex(power.power_mva[bus] * (self._zip_factor(typical_pu) if power.is_load else -1)):
-                p_mw, q_mvar = p_mw + own.real * power.profile.steps, q_mvar + own.imag * power.profile.steps
+        model, table, typical_pu = self._model, self._model.case.load, np.abs(self.typical.voltage_pu[bus])
+        terms = [
+            (complex(power.power_mva[bus] * (zip_factor(table, typical_pu) if power.is_load else -1)), power.profile)
+            for power in model.fixed_power
+        ]
+        p_mw = model.combine((own.real, profile) for own, profile in terms)
+        q_mvar = model.combine((own.imag, profile) for own, profile in terms)
         slope = 2 * table.impedance_share * typical_pu + table.current_share
         if per_level := complex(
-            self._typical_load[bus] * slope / (voltages.exponent * typical_pu ** (voltages.exponent - 1))
+            self.typical.load_mva[bus] * slope / (voltages.exponent * typical_pu ** (voltages.exponent - 1))
         ):
             change = voltages.level[bus] - float(typical_pu**voltages.exponent)
             p_mw, q_mvar = p_mw + per_level.real * change, q_mvar + per_level.imag * change

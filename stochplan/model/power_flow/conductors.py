@@ -45,7 +45,7 @@ def copy_radial_flows(model: Builder, hourly: HourlyPower, remainders: list[Box]
 
     `remainders` bound what a bus's flow has beyond data and steered power: losses, and what goes with the voltage.
     """
-    feeders, stage, copies = model.inputs.feeders, model.operation, {}
+    feeders, stage, copies = model.feeders, model.operation, {}
     steered: list[dict[Kind, list[Expr]]] = [
         {kind: [part.amount for part in parts if part.kind == kind] for kind in KINDS} for parts in hourly.parts
     ]

@@ -30,7 +30,7 @@ class HourlyPower:
 
     def __init__(self, model: Builder, constant_mva: np.ndarray) -> None:
         """`constant_mva` is drawn at each bus in every hour."""
-        feeders, shape = model.inputs.feeders, (len(model.grid.buses), 1 + len(model.profiles))
+        feeders, shape = model.feeders, (len(model.grid.buses), 1 + len(model.profiles))
         fixed = np.zeros(shape, dtype=complex)
         fixed[:, 0] = constant_mva
         for power in model.fixed_power:

@@ -88,10 +88,10 @@ class Lossless:
 
     def _weighted_load(self, weights: np.ndarray) -> Expr:
         """The sum over buses of `Re(weight) p + Im(weight) q`, for their net loads."""
-        total: Expr = float((weights @ self._tree.shunt_mva.conj()).real)
-        for power in self._model.fixed_power:
-            if effect := float((weights @ power.power_mva.conj()).real):
-                total = total + (effect if power.is_load else -effect) * power.profile.steps
+        total = float((weights @ self._tree.shunt_mva.conj()).real) + self._model.combine(
+            ((weights @ power.power_mva.conj()).real * (1 if power.is_load else -1), power.profile)
+            for power in self._model.fixed_power
+        )
         for each in self._steered:
             if weight := complex(weights[each.bus]) * (1 if each.is_load else -1):
                 total = total + weight.real * each.p_mw + weight.imag * each.q_mvar

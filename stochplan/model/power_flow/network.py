@@ -43,7 +43,8 @@ class Current:
 
 @dataclass(frozen=True)
 class Network:
-    currents: list[Current]
+    currents: dict[int, Current]
+    """By branch. A branch that is folded has none."""
     supplies: list[Current]
     """The power of each source."""
     losses_mw: Expr

@@ -27,7 +27,7 @@ VOLTAGE_BANDS = 3.0
 
 
 def add_radial_flow(model: Builder, balance: Balance, voltages: Voltages) -> Network:
-    require_radial(model.grid, model.inputs.feeders, model.case.grid.power_flow)
+    require_radial(model.grid, model.feeders, model.case.grid.power_flow)
     return _RadialFlow(model, balance, voltages).network()
 
 
@@ -59,6 +59,8 @@ class _RadialFlow:
             losses_mw = losses_mw + self._lost(bus)[0]
         for bus in np.flatnonzero(tree.branch_conductance).tolist():
             losses_mw = losses_mw + float(tree.branch_conductance[bus]) * self._voltages.level[bus]
+        if model.folding:
+            losses_mw = losses_mw + model.combine((each.real.sum(), own) for each, own in model.folding.losses.terms)
         if self._has_losses:
             self._lossless.cap_voltages()
         if model.case.grid.voltage_cost_per_pu2:
@@ -68,17 +70,23 @@ class _RadialFlow:
             self._guarded(source.bus, Current(*leaving[source.bus], tree.boxes[source.bus]))
             for source in model.grid.sources
         ]
-        return Network([currents[index] for index in range(len(currents))], supplies, losses_mw, self._has_losses)
+        return Network(currents, supplies, losses_mw, self._has_losses)
 
     def _leaving_power(self) -> list[tuple[Expr, Expr]]:
-        """What each bus gives to its own load, its shunts and the branches that it feeds."""
-        tree = self._tree
+        """What each bus gives to its own load, its shunts, the losses folded into it and the branches that it feeds."""
+        model, tree = self._model, self._tree
         leaving = [
             (p_mw + float(shunt.real) * level, q_mvar - float(shunt.imag) * level)
             for (p_mw, q_mvar), shunt, level in zip(
                 self._balance.with_shunts(), tree.shunt, self._voltages.level, strict=True
             )
         ]
+        for bus, (p_mw, q_mvar) in enumerate(leaving):
+            if model.folding and (terms := model.folding.losses.terms):
+                leaving[bus] = (
+                    p_mw + model.combine((lost[bus].real, profile) for lost, profile in terms),
+                    q_mvar + model.combine((lost[bus].imag, profile) for lost, profile in terms),
+                )
         for bus, flows in self._flows.items():
             p_mw, q_mvar = leaving[tree.parent[bus]]
             leaving[tree.parent[bus]] = (sum((f.p for f in flows), p_mw), sum((f.q for f in flows), q_mvar))
@@ -159,7 +167,7 @@ class _RadialFlow:
             float(tree.sending_scale[bus]),
             model.branch_choices.get(index),
         )
-        typical = scale * max(abs(self._balance.typical_voltage[parent]) ** 2, float(tree.lowest_levels[parent]))
+        typical = scale * max(abs(self._balance.typical.voltage_pu[parent]) ** 2, float(tree.lowest_levels[parent]))
         lowest, shift = scale * float(tree.lowest_levels[parent]), self._taps.shift(index, parent)
         if isinstance(shift, np.ndarray):  # the changer comes before the impedance
             typical, lowest = model.changers[index].target_pu ** 2, limits.min_voltage_pu**2

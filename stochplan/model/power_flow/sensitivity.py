@@ -44,8 +44,8 @@ class _Phasor:
 
 
 def add_sensitivity_flow(model: Builder, balance: Balance, voltages: Voltages) -> Network:
-    grid, stage = balance.typical_grid, model.operation
-    typical, taps = balance.typical_voltage, Taps(model, voltages, grid)
+    grid, stage = balance.typical.grid, model.operation
+    typical, taps = balance.typical.voltage_pu, Taps(model, voltages, grid)
     magnitude = np.abs(typical)
     turn = typical / magnitude
     sources = [source.bus for source in grid.sources]
@@ -57,7 +57,7 @@ def add_sensitivity_flow(model: Builder, balance: Balance, voltages: Voltages) -
         # The load's current conj(S / V), to first order.
         change = _Phasor(voltage[bus].real - float(magnitude[bus]), voltage[bus].imag).conjugate()
         load = _Phasor(p_mw, -q_mvar).times(1 / magnitude[bus])
-        load += change.times(-balance.typical_mva[bus].conjugate() / magnitude[bus] ** 2)
+        load += change.times(-balance.typical.net_load_mva[bus].conjugate() / magnitude[bus] ** 2)
         leaving.append(load + voltage[bus].times(grid.buses[bus].shunt_pu))
     boxes, source_boxes, typical_supply = _current_boxes(grid, balance, turn)
     conductors, currents = _Conductors(model, grid, boxes, source_boxes), []
@@ -85,7 +85,7 @@ def add_sensitivity_flow(model: Builder, balance: Balance, voltages: Voltages) -
         power = leaving[bus].conjugate().times(complex(magnitude[bus])) + rise.times(usual)
         supplies.append(Current(power.real, power.imag, box))
     losses_mw = sum(supply.p for supply in supplies) - sum(p_mw for p_mw, _ in balance.drawn)
-    return Network(currents, supplies, losses_mw, False)
+    return Network(dict(enumerate(currents)), supplies, losses_mw, False)
 
 
 class _Conductors:
@@ -93,7 +93,7 @@ class _Conductors:
 
     def __init__(self, model: Builder, grid: Grid, boxes: list[Box], source_boxes: list[Box]) -> None:
         self._model, self._grid, self._boxes = model, grid, boxes
-        feeders, self._in_loop = model.inputs.feeders, set()
+        feeders, self._in_loop = model.feeders, set()
         for index in feeders.ties:
             left, right = (
                 set(feeders.path(bus)) for bus in (grid.branches[index].from_bus, grid.branches[index].to_bus)
@@ -126,7 +126,7 @@ class _Conductors:
         if index in self._in_loop or self._hourly is None:
             return -self._most_pu, self._most_pu
         branch, hourly = self._grid.branches[index], self._hourly
-        is_forward = self._model.inputs.feeders.branch[branch.to_bus] == index
+        is_forward = self._model.feeders.branch[branch.to_bus] == index
         bus = branch.to_bus if is_forward else branch.from_bus
         low, high = (hourly.known(bus, axis) + sign * hourly.most[axis, sign][bus] for sign in (-1, 1))
         low[0] -= CURRENT_MARGIN * _size(self._boxes[index])
@@ -153,16 +153,24 @@ def _current_boxes(grid: Grid, balance: Balance, turn: np.ndarray) -> tuple[list
     sources = [source.bus for source in grid.sources]
     free = np.setdiff1d(np.arange(buses), sources)
     admittance = (incidence.conj().T @ to_current).tocsc()
-    response = np.zeros((buses, buses), dtype=complex)
-    response[np.ix_(free, free)] = -splu(admittance[free][:, free].tocsc()).solve(np.eye(len(free), dtype=complex))
-    shares = np.vstack([to_current @ response, admittance[sources] @ response + np.eye(buses)[sources]]).conj()
-    shares = shares / np.abs(balance.typical_voltage) * RANGE_MARGIN
+    factors = splu(admittance[free][:, free].tocsc())
+    to_flows = sparse.vstack([to_current, admittance[sources]], format="csr")
+
+    def flows(power_mva: np.ndarray) -> np.ndarray:
+        """The conjugate currents that columns of net loads cause."""
+        drawn = (power_mva / np.abs(balance.typical.voltage_pu)[:, None]).conj()
+        voltage = np.zeros(drawn.shape, dtype=complex)
+        voltage[free] = -factors.solve(drawn[free])
+        currents = to_flows @ voltage
+        currents[len(branches) :] += drawn[sources]
+        return np.asarray(currents.conj())
+
     # What flows with no load at all: charging currents, and what unequal taps or sources drive round loops.
-    typical = np.abs(balance.typical_voltage)
+    typical = np.abs(balance.typical.voltage_pu)
     flowing = np.concatenate([to_current @ typical, admittance[sources] @ typical]).conj()
-    idle = flowing - shares @ balance.typical_mva / RANGE_MARGIN
+    idle = flowing - flows(balance.typical.net_load_mva[:, None])[:, 0]
     idle_ends = [limit(part, 0) for part in (idle.real, idle.imag) for limit in (np.minimum, np.maximum)]
-    ends = np.array(balance.boxes(lambda power: shares @ power)) + np.array(idle_ends).T
+    ends = np.array(balance.boxes(lambda power: RANGE_MARGIN * flows(power))) + np.array(idle_ends).T
     boxes = [Box(*corners) for corners in ends.tolist()]
-    own = balance.typical_mva[sources] / typical[sources]
+    own = balance.typical.net_load_mva[sources] / typical[sources]
     return boxes[: len(branches)], boxes[len(branches) :], flowing[len(branches) :] + own

@@ -37,7 +37,7 @@ class Taps:
         """`grid` has each changer at the position about which the power flow is written."""
         self._model, self._voltages = model, voltages
         self.by_branch: dict[int, Tap] = {}
-        for control in tap_controls(grid, model.inputs.feeders, list(model.changers)):
+        for control in tap_controls(grid, model.feeders, list(model.changers)):
             tap = self.by_branch[control.branch] = self._add(grid, control)
             model.tap_models.append(tap.law)
             self._limit_range(tap)

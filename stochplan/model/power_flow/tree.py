@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from stochplan.grid.radial import Radial
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Box
 from stochplan.model.power_flow.balance import Balance
@@ -12,32 +13,24 @@ from stochplan.model.power_flow.balance import Balance
 LEVEL_HEADROOM = 0.05
 
 
-class Tree:
-    """Arrays by bus. `z[bus]` and the scales belong to the branch that feeds the bus."""
-
+class Tree(Radial):
     def __init__(self, model: Builder, balance: Balance) -> None:
-        grid, self.feeders = model.grid, model.inputs.feeders
-        self._model, self._balance, count = model, balance, len(grid.buses)
-        self.parent = self.feeders.parent
-        self.buses = [bus for bus in self.feeders.order if self.parent[bus] >= 0]
-        self.z, self.worst_z, self.best_z = np.zeros((3, count), dtype=complex)
-        """Of the existing conductor, and the highest and the lowest resistance and reactance of any."""
-        self.sending_scale, self.receiving_scale = np.ones((2, count))
-        self.shunt = np.array([bus.shunt_pu for bus in grid.buses], dtype=complex)
-        self.branch_conductance = np.zeros(count)
+        super().__init__(model.grid, model.feeders)
+        self._model, self._balance, count = model, balance, len(model.grid.buses)
+        self.worst_z, self.best_z = np.zeros((2, count), dtype=complex)
+        """The highest and the lowest resistance and reactance of any conductor. `z` is that of the existing one."""
         self.is_regulated = np.zeros(count, dtype=bool)
         """Whether a changer that moves lies between the bus and its source."""
         for bus in self.buses:
-            index = int(self.feeders.branch[bus])
-            branch, options = grid.branches[index], self.impedances(bus)
-            self.z[bus] = branch.impedance_pu
+            index, options = int(self.feeders.branch[bus]), self.impedances(bus)
             self.worst_z[bus] = complex(max(z.real for z in options), max(z.imag for z in options))
             self.best_z[bus] = complex(min(z.real for z in options), min(z.imag for z in options))
             self.is_regulated[bus] = index in model.changers or self.is_regulated[self.parent[bus]]
-            (self.receiving_scale if branch.from_bus == bus else self.sending_scale)[bus] = branch.ratio**-2
-            for end, scale in ((branch.from_bus, branch.ratio**-2), (branch.to_bus, 1.0)):
-                self.shunt[end] += branch.shunt_pu / 2 * scale
-                self.branch_conductance[end] += branch.shunt_pu.real / 2 * scale
+        self.inner_size = np.zeros(count, dtype=complex)
+        """A bound on the active and the reactive losses in the folded parts that each bus feeds."""
+        if model.folding:
+            self.inner_size = self.below(model.folding.losses.most_mva)
+            self.branch_conductance = model.folding.branch_conductance
         nominal = self._from_sources(model.source_pu.mean(axis=0) ** 2, np.zeros(count))
         self.shunt_mva = self.shunt.conj() * nominal
         """What the shunts draw at the voltages of a grid without any flow."""
@@ -58,6 +51,7 @@ class Tree:
         boxes += np.array(
             [limit(part, 0) for part in (shunts.real, shunts.imag) for limit in (np.minimum, np.maximum)]
         ).T
+        boxes[:, [1, 3]] += np.array([self.inner_size.real, self.inner_size.imag]).T
         self._size = size = np.hypot(np.abs(boxes[:, :2]).max(axis=1), np.abs(boxes[:, 2:]).max(axis=1))
         self._lost = lost = self.feeders.downstream_sum(self.worst_z * size**2) / self._limits_pu[0] ** 2
         # No feasible dispatch loses more than this share, since the voltage would collapse first.
@@ -72,7 +66,7 @@ class Tree:
         for power in (power for power in self._model.fixed_power if power.is_load):
             size = (np.abs(power.power_mva.real) + 1j * np.abs(power.power_mva.imag)) * power.profile.highest
             varying += size * (load.impedance_share + load.current_share)
-        varying = self.feeders.downstream_sum(varying) * self._level_range
+        varying = self.feeders.downstream_sum(varying) * self._level_range + self.inner_size
         # Secants overstate small losses, and losses upstream carry those downstream.
         lost_p, lost_q = (
             has_losses * np.minimum(2 * np.abs(part) + 0.01 * self._size, self._size)

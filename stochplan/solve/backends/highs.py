@@ -21,6 +21,7 @@ EITHER = highspy.HighsModelStatus.kUnboundedOrInfeasible
 LARGEST_ENTRY = 1e13
 PATIENCE_SECONDS = 1.5
 OTHER_WAYS = (
+    ("dual_simplex_cost_perturbation_multiplier", 1.0),
     ("presolve", "on"),
     ("simplex_scale_strategy", 2),
     ("simplex_strategy", 4),
@@ -90,10 +91,15 @@ def add_rows(highs: highspy.Highs, matrix: sparse.csr_array, lower: np.ndarray, 
     highs.addRows(len(lower), lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
 
 
-def solve_lp(highs: highspy.Highs) -> None:
-    """Solve from the basis at hand. Where that fails numerically, start again in other ways."""
+def try_lp(highs: highspy.Highs) -> bool:
+    """Solve from the basis at hand, and say whether that gave an optimum."""
     highs.run()
-    if highs.getModelStatus() == OPTIMAL:
+    return bool(highs.getModelStatus() == OPTIMAL)
+
+
+def solve_lp(highs: highspy.Highs) -> None:
+    """For a problem that has an optimum. Where a try fails numerically, start again in other ways."""
+    if try_lp(highs):
         return
     for name, value in OTHER_WAYS:
         before = highs.getOptionValue(name)[1]

@@ -26,7 +26,7 @@ with _quietly():
 
 
 class Subproblem(Protocol):
-    def solve(self, multipliers: np.ndarray, consensus: np.ndarray | None) -> np.ndarray:
+    def solve(self, multipliers: np.ndarray, consensus: np.ndarray | None, rho: np.ndarray) -> np.ndarray:
         """A first-stage solution. There is no proximal term while there is no consensus."""
 
 
@@ -50,6 +50,10 @@ class Hedging(PH):
         super().__init__(options, [f"bundle{at}" for at in range(len(probability))], self._stand_in, mpicomm=comm)
         self.PH_Prep(attach_duals=False, attach_prox=False)
         self.subproblems = {model.bundle: make(model.bundle) for model in self.local_scenarios.values()}
+        self.set_rho(rho)
+
+    def set_rho(self, rho: np.ndarray) -> None:
+        self._rho = rho
         for model in self.local_scenarios.values():
             _write(model._mpisppy_model.rho, rho)
 
@@ -76,7 +80,7 @@ class Hedging(PH):
     def solve_one(self, solver_options: Any, name: str, model: pyo.ConcreteModel, **_: Any) -> float:
         state = model._mpisppy_model
         solution = self.subproblems[model.bundle].solve(
-            _read(state.W), _read(state.xbars) if self._has_consensus else None
+            _read(state.W), _read(state.xbars) if self._has_consensus else None, self._rho
         )
         self._solutions[model.bundle] = solution
         for variable, value in zip(model.hedged.values(), solution[self._hedged], strict=True):
@@ -120,9 +124,9 @@ def start_hedging(
 
 
 def _read(parameter: pyo.Param) -> np.ndarray:
-    return np.array([pyo.value(parameter["ROOT", at]) for at in range(len(parameter))])
+    return np.array([parameter["ROOT", at].value for at in range(len(parameter))])
 
 
 def _write(parameter: pyo.Param, values: np.ndarray) -> None:
     for at, value in enumerate(values.tolist()):
-        parameter["ROOT", at] = value
+        parameter["ROOT", at].set_value(value)

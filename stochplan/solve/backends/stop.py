@@ -8,6 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+TIME_LIMIT = "the time limit"
+# Writing the results takes a few seconds more.
+MOST_GRACE_S = 11.0
 
 
 class Stopped(Exception):
@@ -20,9 +23,12 @@ class Stop:
     def __init__(self, seconds: float | None = None, started: float | None = None) -> None:
         self.started = time.monotonic() if started is None else started
         self.reason: str | None = None
+        self.in_hand_s = 0.0
+        """The time limit stops the work this much earlier, and leaves that time to `grace`."""
         self._deadline = math.inf if seconds is None else self.started + seconds
         self._grace_s = 0.0
         self._grace_ends: float | None = None
+        self._last_moment = math.inf
 
     def request(self, reason: str) -> None:
         self.reason = self.reason or reason
@@ -30,12 +36,14 @@ class Stop:
     @property
     def seconds_left(self) -> float:
         now = time.monotonic()
-        if now >= self._deadline:
-            self.request("the time limit")
+        if now >= self._deadline - self.in_hand_s:
+            self.request(TIME_LIMIT)
         if not self.reason:
-            return self._deadline - now + self._grace_s
+            return self._deadline - self.in_hand_s - now + min(self._grace_s, MOST_GRACE_S)
         if self._grace_ends is None:
-            self._grace_ends = now + self._grace_s
+            due = max(now, self._deadline) if self.reason == TIME_LIMIT else now
+            self._last_moment = min(self._last_moment, due + MOST_GRACE_S)
+            self._grace_ends = min(now + self._grace_s, self._last_moment)
         return max(self._grace_ends - now, 0.0)
 
     @property
@@ -46,8 +54,8 @@ class Stop:
         if self.is_due:
             raise Stopped
 
-    def grace(self, seconds: float) -> None:
-        """Allow this much more work from now, or from the stop if that is yet to come."""
+    def grace(self, seconds: float = math.inf) -> None:
+        """Allow this much more work from now, or from the stop if that is yet to come, but all graces end together."""
         self._grace_s, self._grace_ends = seconds, None
 
     @contextmanager

@@ -27,9 +27,9 @@ RESOLVES = 4
 COARSE_GAPS = 4
 
 
-def integer_rounds(search: Search, gap: float) -> None:
-    """Go on until the gap is met, or nothing new turns up."""
-    first, limits = search.first, search.first.constraints
+def integer_rounds(search: Search, share: float) -> None:
+    """Go on until this share of the gap is met, or nothing new turns up."""
+    first, limits, gap = search.first, search.first.constraints, share * search.gap
     assert search.state.best_plan is not None
     anchors = [search.state.best_plan if search.relaxed_plan is None else search.relaxed_plan]
     is_dear = np.abs(first.cost) > COARSE_GAPS * gap * abs(search.state.lower_bound)
@@ -39,10 +39,10 @@ def integer_rounds(search: Search, gap: float) -> None:
         _round_assignments(search, assignments, (limits.lower, limits.upper), gap)
         search.report("rounding", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
     patterns: set[bytes] = set()
-    master_gap = 0.4 * gap
-    while not search.has_reached(gap):
+    master_share = 0.4
+    while not search.has_reached(gap := share * search.gap):
         search.stop.check()
-        plans, bound = _solve_master(search, replace(limits, integer=coarse), anchors, master_gap, enough=gap)
+        plans, bound = _solve_master(search, replace(limits, integer=coarse), anchors, master_share * gap, enough=gap)
         search.raise_bound(bound)
         search.stop.check()
         if search.has_reached(gap):
@@ -57,9 +57,9 @@ def integer_rounds(search: Search, gap: float) -> None:
             is_fresh = True
         search.report("integer", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
         if not is_fresh:
-            if master_gap < gap / 50:
+            if master_share < 0.02:
                 return
-            master_gap /= 4
+            master_share /= 4
 
 
 def quick_plan(search: Search) -> np.ndarray | None:
@@ -102,6 +102,8 @@ def _rounded(search: Search, near: Constraints, anchors: list[np.ndarray], gap: 
     found: list[np.ndarray] = []
     for _ in range(RESOLVES):
         plans, bound = _solve_master(search, near, anchors, gap / 10, most_nodes=2 * ROUNDING_NODES)
+        for plan in plans[:2]:
+            search.recall(plan)
         found = sorted(found + plans, key=search.estimate)
         if not plans or search.has_reached(gap / 10, bound):
             break

@@ -12,7 +12,7 @@ from stochplan.solve.backends.stop import Stop
 from stochplan.solve.master.first_stage import cleaned, money_unit
 from stochplan.solve.recourse.cuts import CostToGo, Cuts
 
-IDLE_ROUNDS = 12
+IDLE_ROUNDS = 5
 # On a small master with dense cuts, plain branching beats HiGHS's sub-MIPs and restarts two to three times over.
 SMALL_MASTER_INTEGERS = 500
 SMALL_MASTER: dict[str, bool | int] = {
@@ -47,14 +47,17 @@ def add_cuts(solver: object, first: FirstStage, thetas: CostToGo, cuts: Cuts) ->
     highs.add_rows(solver, matrix, cuts.constant / unit, np.full(len(cuts), np.inf))
 
 
-class RelaxedMaster:
-    """The linear relaxation, kept warm. Cuts that stay slack leave it, and return when violated."""
+class CutModel:
+    """An LP that starts with `master_constraints`, kept warm. Slack cuts leave it, and return when violated."""
 
-    def __init__(self, first: FirstStage, thetas: CostToGo) -> None:
-        self._first, self._thetas, self._unit = first, thetas, money_unit(first)
-        self._highs = highs.load(
-            master_constraints(first, thetas), np.concatenate([first.cost / self._unit, thetas.weight])
+    def __init__(self, first: FirstStage, thetas: CostToGo, limits: Constraints, cost: np.ndarray) -> None:
+        self._first, self._thetas, self._unit, self._fixed_rows = (
+            first,
+            thetas,
+            money_unit(first),
+            len(limits.row_upper),
         )
+        self.highs = highs.load(limits, cost)
         self._held, self._idle = np.zeros((2, 0), dtype=int)
         self._seen = 0
         self.binding = np.zeros(0, dtype=int)
@@ -62,30 +65,38 @@ class RelaxedMaster:
 
     def solve(self, cuts: Cuts, bounds: Bounds | None = None) -> tuple[np.ndarray, float]:
         """The optimum over all `cuts`, a pool that only ever grows, and its cost."""
-        lower, upper = bounds or (self._first.constraints.lower, self._first.constraints.upper)
-        self._highs.changeColsBounds(len(lower), np.arange(len(lower), dtype=np.int32), lower, upper)
-        first, fixed_rows = self._first, len(self._first.constraints.row_upper)
-        entering, self._seen = np.arange(self._seen, len(cuts)), len(cuts)
+        first, count = self._first, len(self._first.constraints.lower)
+        lower, upper = bounds or (first.constraints.lower, first.constraints.upper)
+        self.highs.changeColsBounds(count, np.arange(count, dtype=np.int32), lower, upper)
+        news = np.arange(self._seen, len(cuts))
+        entering, self._seen = news[::-1][np.unique(cuts.owner[news][::-1], return_index=True)[1]], len(cuts)
         while True:
-            add_cuts(self._highs, first, self._thetas, cuts[entering])
+            add_cuts(self.highs, first, self._thetas, cuts[entering])
             self._held, self._idle = np.append(self._held, entering), np.append(self._idle, 0 * entering)
-            highs.solve_lp(self._highs)
-            solution = self._highs.getSolution()
-            plan, terms = np.split(np.array(solution.col_value), [len(first.constraints.lower)])
-            tightest = np.setdiff1d(cuts.tightest(plan[first.links], 1), self._held)
-            allowed = self._thetas.covers[cuts.owner[tightest]] @ terms
-            entering = tightest[cuts[tightest].at(plan[first.links]) / self._unit > allowed + 1e-6]
+            highs.solve_lp(self.highs)
+            solution = self.highs.getSolution()
+            plan, terms, _ = np.split(np.array(solution.col_value), [count, count + len(self._thetas.weight)])
+            excess = cuts.at(plan[first.links]) / self._unit - (self._thetas.covers @ terms)[cuts.owner]
+            excess[self._held] = 0.0
+            violated = np.flatnonzero(excess > 1e-6)
+            violated = violated[np.argsort(-excess[violated], kind="stable")]
+            entering = violated[np.unique(cuts.owner[violated], return_index=True)[1]]
             if not len(entering):
                 break
-        bound = self._highs.getObjectiveValue() * self._unit
-        is_slack = np.array(solution.row_value)[fixed_rows:] > cuts.constant[self._held] / self._unit + 1e-6
+        bound = self.highs.getObjectiveValue() * self._unit
+        is_slack = np.array(solution.row_value)[self._fixed_rows :] > cuts.constant[self._held] / self._unit + 1e-6
         self._idle = np.where(is_slack, self._idle + 1, 0)
         self.binding = self._held[~is_slack]
         stale = self._idle > IDLE_ROUNDS
         if stale.mean() > 0.25:
-            self._highs.deleteRows(int(stale.sum()), (fixed_rows + np.flatnonzero(stale)).astype(np.int32))
+            self.highs.deleteRows(int(stale.sum()), (self._fixed_rows + np.flatnonzero(stale)).astype(np.int32))
             self._held, self._idle = self._held[~stale], self._idle[~stale]
         return np.clip(plan, lower, upper), bound
+
+
+def relaxed_master(first: FirstStage, thetas: CostToGo) -> CutModel:
+    cost = np.concatenate([first.cost / money_unit(first), thetas.weight])
+    return CutModel(first, thetas, master_constraints(first, thetas), cost)
 
 
 def solve_integer_master(

@@ -14,7 +14,7 @@ from stochplan.solve.backends import highs
 from stochplan.solve.master.first_stage import cleaned, money_unit
 from stochplan.solve.partition.scenarios import Scenarios, every_run
 from stochplan.solve.recourse.costing import Operated, expected_parts, outcome_probabilities, outcomes
-from stochplan.solve.recourse.passes import Pass, part_names, read_solutions
+from stochplan.solve.recourse.results import Pass, part_names, read_solutions
 from stochplan.solve.search import Candidate, Search
 
 REPORT_SECONDS = 5.0

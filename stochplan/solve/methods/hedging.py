@@ -1,120 +1,138 @@
-"""Progressive hedging on bundles of scenarios, each with its second stage held as cuts.
+"""Progressive hedging (Rockafellar and Wets) on bundles of scenarios, for the linear relaxation.
 
-Each iteration updates the consensus and the multipliers, solves every bundle's proximal problem, and then
-operates each bundle at its own solution. The cuts from that also feed one pooled master, whose optimum is
-the lower bound, and which takes over to make the plan integer. Of many assignments, the bundles may use
-only those that the pooled master has used, which makes their problems far smaller and leaves the bound valid.
+An iteration solves every bundle's proximal problem, updates the consensus and the multipliers, and operates each
+bundle at its own solution, which gives it new cuts. Every few iterations the multipliers give a Lagrangian bound
+(Gade et al.), and the consensus is operated. The same cuts, pooled in one master, sharpen that bound.
+
+Of many assignments, the proximal problems may use only those that the pooled master has used, which makes them
+far smaller and leaves both bounds valid.
 """
 
-from dataclasses import replace
+import math
 
 import numpy as np
 
 from stochplan.model.program import FirstStage
-from stochplan.solve.backends import highs
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.master.assignments import find_assignments
 from stochplan.solve.master.first_stage import money_unit
-from stochplan.solve.master.problems import add_cuts, master_constraints
-from stochplan.solve.master.proximal import with_distances
-from stochplan.solve.methods.l_shaped import relaxed_rounds, warm_up
+from stochplan.solve.methods.bundles import Bundle, link_ranges
+from stochplan.solve.methods.l_shaped import relaxed_rounds
 from stochplan.solve.recourse.cuts import CostToGo, Cuts
 from stochplan.solve.search import Search
+from stochplan.solve.state import relative_gap
 
-MOST_ITERATIONS = 40
-STALL_ITERATIONS = 4
-# The proximal term's breakpoints, as shares of each link's range.
-BREAKPOINTS = np.array([0.0, 0.004, 0.012, 0.03, 0.07, 0.15, 0.3, 0.55, 1.0])
+MOST_ITERATIONS = 150
+ITERATIONS_PER_CHECK = 2
+# Hedging has stalled if so many checks leave this share of its gap.
+STALL_CHECKS, STALL_SHARE = 5, 0.8
 RHO_SHARE = 2.0
-
-
-class Bundle:
-    """One subproblem: `cost + multipliers @ links + rho / 2 (links - consensus)^2`, the square by secants."""
-
-    def __init__(
-        self, first: FirstStage, thetas: CostToGo, own: np.ndarray, probability: float, rho: np.ndarray
-    ) -> None:
-        self._first, self._thetas, self._own, self._unit = first, thetas, own, money_unit(first)
-        self._links = first.links.ravel().astype(np.int32)
-        base, count = master_constraints(first, thetas), len(self._links)
-        is_shared = np.arange(len(own)) >= len(own) - thetas.shared
-        lower = base.lower.copy()
-        lower[len(first.constraints.lower) :][~own] = 0.0
-        cost = np.concatenate([first.cost / self._unit, thetas.weight * own / np.where(is_shared, 1.0, probability)])
-        points = np.outer(link_ranges(first), BREAKPOINTS)
-        slopes = np.tile(rho[:, None] / 2 * (points[:, 1:] + points[:, :-1]) / self._unit, 2).ravel()
-        self._rows = (len(base.row_upper) + np.arange(count)).astype(np.int32)
-        lp = with_distances(replace(base, lower=lower), self._links, np.diff(points), None)
-        self._highs = highs.load(lp, np.append(cost, slopes))
-
-    def learn(self, cuts: Cuts) -> None:
-        add_cuts(self._highs, self._first, self._thetas, cuts[self._own[cuts.owner]])
-
-    def allow(self, columns: np.ndarray, upper: np.ndarray) -> None:
-        lower = self._first.constraints.lower[columns]
-        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
-
-    def solve(self, multipliers: np.ndarray, consensus: np.ndarray | None) -> np.ndarray:
-        """The bundle's first-stage solution."""
-        count = len(self._links)
-        self._highs.changeColsCost(count, self._links, (self._first.cost[self._links] + multipliers) / self._unit)
-        if consensus is not None:
-            self._highs.changeRowsBounds(count, self._rows, consensus, consensus)
-        highs.solve_lp(self._highs)
-        limits = self._first.constraints
-        return np.clip(self._highs.getSolution().col_value[: len(limits.lower)], limits.lower, limits.upper)
-
-
-def link_ranges(first: FirstStage) -> np.ndarray:
-    return np.maximum(first.constraints.upper[first.links.ravel()], 1e-6)
+# Residual balancing (He, Yang and Wang): rho moves by a step when one residual is so many times the other.
+RHO_STEP, IMBALANCE, RHO_RANGE = 1.5, 3.0, (1e-3, 1e2)
 
 
 def relax_by_hedging(search: Search, gap: float) -> None:
-    if not search.state.has_hedged and search.first.links.size:
-        warm_up(search, gap)
-        hedge(search, 3 * gap)
-        search.state.has_hedged = True
-    relaxed_rounds(search, gap)
+    """Cuts alone finish what hedging cannot: a cap that joins the bundles, or a gap finer than its secants."""
+    if not (search.first.links.size and _Hedging(search).converge(gap)):
+        relaxed_rounds(search, gap)
 
 
-def hedge(search: Search, gap: float) -> None:
-    state, first, thetas, workers = search.state, search.first, search.thetas, search.workers
-    bundles = min(search.settings.bundles, thetas.groups)
-    bundle_of_group = np.arange(thetas.groups) % bundles  # neighbouring groups are alike, so this deals them out
-    probability = np.bincount(bundle_of_group[search.costing.group], search.costing.scenarios.probability)
-    by_owner = np.tile(bundle_of_group, len(search.program.slices))
-    own = [np.append(by_owner == bundle, ~thetas.is_cap[len(by_owner) :]) for bundle in range(bundles)]
-    if state.multipliers is None or len(state.multipliers) != bundles:
-        state.multipliers, state.consensus = np.zeros((bundles, first.links.size)), None
-    workers.each(_start, first, thetas, own, probability, _rho(search), state.multipliers, state.consensus)
-    news, bounds = state.cuts, []
-    assignments = np.flatnonzero(find_assignments(first))
-    is_used = search.master.solve(state.cuts)[0][assignments] > 0 if len(assignments) else np.zeros(0, dtype=bool)
-    for _ in range(MOST_ITERATIONS):
-        search.stop.check()
-        answers = [answer for answer in workers.each(_step, news, assignments, is_used) if answer]
-        solved = {bundle: result for answer in answers for bundle, result in answer[0].items()}
-        plans, state.multipliers = (np.array([solved[bundle][part] for bundle in range(bundles)]) for part in (0, 1))
-        state.consensus, search.relaxed_plan = answers[0][1], probability @ plans
-        news = search.costing.explore(plans[:, first.links], bundle_of_group)
-        search.learn(news)
-        optimum, bound = search.master.solve(state.cuts)
-        is_used |= optimum[assignments] > 0
-        bounds.append(bound)
-        search.raise_bound(bound)
-        estimate = search.estimate(search.relaxed_plan)
-        search.report("hedging", estimate)
-        has_stalled = len(bounds) > STALL_ITERATIONS and bounds[-1] - bounds[-1 - STALL_ITERATIONS] < gap * abs(
-            bounds[-1]
+def bundle_of_groups(search: Search) -> np.ndarray:
+    """Neighbouring groups are alike, so this deals them out."""
+    return np.arange(search.thetas.groups) % min(search.settings.bundles, search.thetas.groups)
+
+
+class _Hedging:
+    def __init__(self, search: Search) -> None:
+        state, first, thetas, costing = search.state, search.first, search.thetas, search.costing
+        self._search, self._bundle = search, bundle_of_groups(search)
+        self._probability = np.bincount(self._bundle[costing.group], costing.scenarios.probability)
+        bundles, by_owner = len(self._probability), np.tile(self._bundle, len(search.program.slices))
+        own = [np.append(by_owner == bundle, ~thetas.is_cap[len(by_owner) :]) for bundle in range(bundles)]
+        if state.multipliers is None or len(state.multipliers) != bundles:
+            state.multipliers = np.zeros((bundles, first.links.size))
+        # The same for all links once each is scaled to its range: a share of what building everything costs.
+        self._rho = (
+            RHO_SHARE * max(first.cost_of_everything, money_unit(first)) / first.links.size / link_ranges(first) ** 2
         )
-        if has_stalled or search.has_reached(gap):
-            break
+        arguments = (own, self._probability, state.rho * self._rho, state.multipliers, state.consensus)
+        search.workers.each(_start, first, thetas, *arguments)
+        self._assignments = np.flatnonzero(find_assignments(first))
+        self._is_used = np.zeros(len(self._assignments), dtype=bool)
+        self._sent = 0
 
+    def converge(self, gap: float) -> bool:
+        """Iterate until the best consensus is within `gap` of the bound, and say whether it got there."""
+        search, state = self._search, self._search.state
+        best = math.inf if search.relaxed_plan is None else search.survey(search.relaxed_plan)
+        self._pooled_bound()
+        gaps: list[float] = []
+        for iteration in range(1, MOST_ITERATIONS + 1):
+            search.stop.check()
+            consensus, figures = self._iterate(best - state.lower_bound)
+            if iteration % ITERATIONS_PER_CHECK:
+                search.report("hedging", search.estimate(consensus), **figures)
+                continue
+            figures["hedging_bound"] = self._own_bound()
+            bound = self._pooled_bound()
+            if search.relaxed_plan is not None:
+                best = search.estimate(search.relaxed_plan)
+            # A cost that may end the phase is solved for. Any other only steers.
+            if (cost := search.survey(consensus, min(best, bound + gap * abs(bound)))) < best:
+                best, search.relaxed_plan = cost, consensus
+            search.report("hedging", cost, **figures)
+            gaps.append(relative_gap(best, bound))
+            if search.has_reached(0.0) or (gaps[-1] <= gap and self._is_confirmed(cost, best, bound, gap)):
+                return True
+            if len(gaps) > STALL_CHECKS and gaps[-1] > STALL_SHARE * gaps[-1 - STALL_CHECKS]:
+                break
+        return False
 
-def _rho(search: Search) -> np.ndarray:
-    """The same for all links once each is scaled to its range: a share of what building everything costs."""
-    first = search.first
-    return RHO_SHARE * max(first.cost_of_everything, money_unit(first)) / first.links.size / link_ranges(first) ** 2
+    def _is_confirmed(self, cost: float, best: float, bound: float, gap: float) -> bool:
+        assert self._search.relaxed_plan is not None
+        return cost == best or relative_gap(self._search.survey(self._search.relaxed_plan), bound) <= gap
+
+    def _iterate(self, open_gap: float) -> tuple[np.ndarray, dict[str, float]]:
+        """The bundles' mean plan, and the residuals as shares of the links' ranges."""
+        search, state, first = self._search, self._search.state, self._search.first
+        answers = search.workers.each(_step, self._news(), state.rho * self._rho, self._assignments, self._is_used)
+        solved = {bundle: result for answer in answers if answer for bundle, result in answer[0].items()}
+        plans, multipliers = (np.array([solved[bundle][part] for bundle in sorted(solved)]) for part in (0, 1))
+        assert answers[0]
+        before, state.consensus, state.multipliers = state.consensus, answers[0][1], multipliers
+        search.explore(plans, self._bundle, open_gap)
+        apart = (plans[:, first.links.ravel()] - state.consensus) / link_ranges(first)
+        moved = 0 * state.consensus if before is None else (state.consensus - before) / link_ranges(first)
+        primal, dual = math.sqrt(self._probability @ (apart**2).mean(axis=1)), math.sqrt((moved**2).mean())
+        figures = {"primal_residual": primal, "dual_residual": dual, "rho": state.rho}
+        if before is not None and max(primal, dual) > IMBALANCE * min(primal, dual):
+            state.rho = float(np.clip(state.rho * RHO_STEP ** (1 if primal > dual else -1), *RHO_RANGE))
+        return self._probability @ plans, figures
+
+    def _own_bound(self) -> float:
+        search, multipliers = self._search, self._search.state.multipliers
+        assert multipliers is not None
+        answers = search.workers.each(_bounds, self._news(), multipliers - self._probability @ multipliers)
+        solved = {bundle: result for answer in answers for bundle, result in answer.items()}
+        plans, costs = (np.array([solved[bundle][part] for bundle in sorted(solved)]) for part in (0, 1))
+        search.recall(plans, self._bundle)
+        search.raise_bound(bound := float(self._probability @ costs))
+        return bound
+
+    def _pooled_bound(self) -> float:
+        search = self._search
+        optimum, bound = search.master.solve(search.state.cuts)
+        search.raise_bound(bound)
+        search.note_optimum(optimum)
+        self._is_used |= optimum[self._assignments] > 0
+        if search.relaxed_plan is not None:
+            search.recall((optimum + search.relaxed_plan) / 2)
+        return bound
+
+    def _news(self) -> Cuts:
+        cuts = self._search.state.cuts
+        news, self._sent = cuts[self._sent :], len(cuts)
+        return news
 
 
 def _start(
@@ -130,7 +148,7 @@ def _start(
     from stochplan.solve.backends.sppy import start_hedging
 
     def make(bundle: int) -> Bundle:
-        return Bundle(first, thetas, own[bundle], probability[bundle], rho)
+        return Bundle(first, thetas, own[bundle], probability[bundle])
 
     workers.memory["hedging"] = start_hedging(
         workers.comm, make, first.links.ravel(), probability, rho, multipliers, consensus
@@ -138,13 +156,20 @@ def _start(
 
 
 def _step(
-    workers: Workers, news: Cuts, assignments: np.ndarray, is_used: np.ndarray
+    workers: Workers, news: Cuts, rho: np.ndarray, assignments: np.ndarray, is_used: np.ndarray
 ) -> tuple[dict[int, tuple[np.ndarray, np.ndarray]], np.ndarray] | None:
     hedging = workers.memory["hedging"]
     if hedging is None:
         return None
+    hedging.set_rho(rho)
     for bundle in hedging.subproblems.values():
         bundle.learn(news)
-        if len(assignments):
-            bundle.allow(assignments, is_used.astype(float))
+        bundle.allow(assignments, is_used.astype(float))
     return hedging.step()
+
+
+def _bounds(workers: Workers, news: Cuts, multipliers: np.ndarray) -> dict[int, tuple[np.ndarray, float]]:
+    bundles = workers.memory["hedging"].subproblems if workers.memory["hedging"] else {}
+    for bundle in bundles.values():
+        bundle.learn(news)
+    return {number: bundle.bound(multipliers[number]) for number, bundle in bundles.items()}

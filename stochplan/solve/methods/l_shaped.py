@@ -1,55 +1,37 @@
-"""Multi-cut Benders rounds on relaxed investments, stabilised."""
+"""The multi-cut L-shaped (Benders) method for the linear relaxation, with in-out stabilisation (Ben-Ameur and Neto)."""
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
 from stochplan.solve.master.problems import Bounds
-from stochplan.solve.partition.scenarios import coarsened
 from stochplan.solve.recourse.solver import is_large
-from stochplan.solve.search import Candidate, Search
+from stochplan.solve.search import Search
 from stochplan.solve.state import relative_gap
 
 MOST_ROUNDS = 300
-# Up to this many scenarios in a group, a pass over them is no dearer than it is worth.
-SMALL_GROUP = 4
 INWARD = 0.01
 
 
-def relax_by_benders(search: Search, gap: float) -> None:
-    warm_up(search, gap)
-    relaxed_rounds(search, gap)
+class _Point(NamedTuple):
+    plan: np.ndarray
+    cost: float
 
 
-def warm_up(search: Search, gap: float) -> None:
-    """Find the region of the optimum on the groups' means, whose cuts hold for the scenarios too."""
-    costing = search.costing
-    if search.relaxed_plan is not None or len(costing.scenarios) <= SMALL_GROUP * search.thetas.groups:
-        return
-    coarse = coarsened(costing.scenarios, costing.group, search.program.is_price)
-    if len(coarse) * 2 > len(costing.scenarios):
-        return
-    search.costing = search.costing_of(coarse)
-    try:
-        relaxed_rounds(search, max(4 * gap, 0.005), phase="warm-up")
-    finally:
-        search.costing = costing
-
-
-def relaxed_rounds(search: Search, gap: float, phase: str = "relaxed") -> None:
+def relaxed_rounds(search: Search, gap: float) -> None:
     """Solve the linear relaxation to `gap`, from `search.relaxed_plan` if there is one."""
     step, start = 0.5, search.relaxed_plan
-    centre = None if start is None else search.survey(start)
+    centre = None if start is None else _Point(start, search.survey(start))
     for _ in range(MOST_ROUNDS):
         search.stop.check()
         optimum, bound = search.master.solve(search.state.cuts)
         search.raise_bound(bound)
-        search.core = optimum if search.core is None else 0.9 * search.core + 0.1 * optimum
+        search.note_optimum(optimum)
         if search.has_reached(0.0) or (centre and relative_gap(centre.cost, bound) <= gap):
             break
         centre, step = _in_out_step(search, centre, optimum, bound, step)
         search.relaxed_plan = centre.plan
-        search.report(phase, centre.cost)
+        search.report("relaxed", centre.cost)
         if not step:
             break
 
@@ -67,7 +49,7 @@ def best_within(search: Search, bounds: Bounds, start: np.ndarray, gap: float, r
 
     # Where passes are dear, it is enough that these bounds are no obstacle to the proof.
     hopeless_gap = 2 * gap if is_large(search.program.recourse) else gap / 2
-    centre, step = search.survey(inward(start)), 0.5
+    centre, step = _Point(inward(start), search.survey(inward(start))), 0.5
     for _ in range(rounds):
         search.stop.check()
         best = np.clip((centre.plan - INWARD * core) / (1 - INWARD), *bounds)
@@ -81,16 +63,20 @@ def best_within(search: Search, bounds: Bounds, start: np.ndarray, gap: float, r
 
 
 def _in_out_step(
-    search: Search, centre: Candidate | None, optimum: np.ndarray, bound: float, step: float
-) -> tuple[Candidate, float]:
+    search: Search, centre: _Point | None, optimum: np.ndarray, bound: float, step: float
+) -> tuple[_Point, float]:
     """Cut between the master's optimum, which jumps about, and the best point so far.
 
     Returns the best point and the next step, which is 0 once the optimum itself yields no cut.
     """
-    trial = search.survey(optimum if centre is None else centre.plan + step * (optimum - centre.plan))
-    is_better = trial.cost < (math.inf if centre is None else centre.cost)
+    if centre is None:
+        return _Point(optimum, search.survey(optimum)), step
+    plan = centre.plan + step * (optimum - centre.plan)
+    trial = _Point(plan, search.survey(plan, centre.cost))
+    centre = _Point(centre.plan, max(centre.cost, search.estimate(centre.plan)))
+    is_better = trial.cost < centre.cost
     if search.estimate(optimum) > bound + 1e-9 * abs(bound):
         step = min(step * 1.25, 0.8) if is_better else max(step * 0.7, 0.2)
     else:
         step = float(step < 1)
-    return trial if is_better or centre is None else centre, step
+    return trial if is_better else centre, step

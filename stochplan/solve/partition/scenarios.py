@@ -26,6 +26,10 @@ def every_run(program: Program) -> Scenarios:
     return Scenarios(program.data, np.full(len(runs), 1 / len(runs)), runs, runs)
 
 
+def some_samples(program: Program, samples: np.ndarray) -> Scenarios:
+    return Scenarios(program.data[samples], np.full(len(samples), 1 / len(samples)), np.arange(len(samples)), samples)
+
+
 def cluster_means(program: Program, labels: np.ndarray) -> Scenarios:
     return _means(every_run(program), labels)
 

@@ -36,7 +36,7 @@ STIFFNESS = ((2.0, 0.2), (4.0, 0.15), (3.0, 0.1), (2.0, 0.05), (1.0, 0.03))
 IDLE_SHARE, MOST_IDLE_ROUNDS = 0.95, 3
 MOST_PROPOSALS, FAR_GAPS = 6, 3
 MOST_NODES_TO_OPERATE = 3000
-HASTE_SECONDS, HASTY_SWEEPS = 12.0, 2
+HASTY_SWEEPS = 2
 # Up to so many slots in use, the extensive form closes a gap: at once, or when prices get no further.
 TINY_SLOTS, SMALL_SLOTS = 2000, 12_000
 
@@ -56,10 +56,10 @@ def solve_by_prices(search: Search) -> Solution:
                 search.offer(hedging.costed(state.best_plan)[0])
             if not (is_small and search.settings.method == "ef"):
                 _search(hedging, 0 if slots <= TINY_SLOTS else 1 if is_small else MOST_IDLE_ROUNDS)
-        if state.gap > search.gap and (is_small or search.settings.method == "ef" or hedging is None):
+        if not search.is_proven() and (is_small or search.settings.method == "ef" or hedging is None):
             solve_extensive_form(search, search.gap)
     except Stopped:
-        search.stop.grace(HASTE_SECONDS)
+        search.stop.grace()
         if state.best_plan is None:
             state.best_plan = cheapest(search.first, search.stop, gap=0.5)
         with contextlib.suppress(Stopped):
@@ -99,13 +99,13 @@ def _search(hedging: Hedging, most_idle_rounds: int) -> None:
     bounds = (limits.lower, limits.upper)
     patterns = {np.array(bounds).tobytes()}
     level = idle_rounds = 0
-    while state.gap > search.gap:
+    while not search.is_proven():
         before, level = state.best_cost - state.lower_bound, min(level, len(EFFORTS) - 1)
         _relax(hedging, bounds, level)
         if not _is_settled(search, bounds):
             _make_whole(hedging, bounds, EFFORTS[level])
         if (
-            state.gap <= search.gap
+            search.is_proven()
             or not most_idle_rounds
             or (best := probed(hedging, partial(best_by_cuts, search))) is None
         ):
@@ -117,7 +117,7 @@ def _search(hedging: Hedging, most_idle_rounds: int) -> None:
         else:
             is_idle = state.best_cost - state.lower_bound > IDLE_SHARE * before
             is_far = state.gap > FAR_GAPS * search.gap
-            is_refined = (is_idle or level > 1 or is_far) and state.gap > search.gap and hedging.market.refine()
+            is_refined = (is_idle or level > 1 or is_far) and not search.is_proven() and hedging.market.refine()
             level, idle_rounds = level + 1, (idle_rounds + (not is_refined)) * is_idle
             if idle_rounds >= most_idle_rounds:
                 return

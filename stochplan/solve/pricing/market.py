@@ -12,7 +12,7 @@ from stochplan.solve.partition.scenarios import every_run
 from stochplan.solve.pricing.penalty import Penalty, gainful_moves
 from stochplan.solve.pricing.subproblem import Pull, Reply, Subproblem
 from stochplan.solve.recourse.costing import Operated, expected_parts
-from stochplan.solve.recourse.passes import Pass
+from stochplan.solve.recourse.results import Pass
 
 BATCHES = 6
 MOST_SLOTS_AT_ONCE = 150_000

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -11,13 +11,15 @@ from stochplan.model.program import FirstStage, Program, RiskAversion
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.partition.scenarios import Scenarios
 from stochplan.solve.recourse.cuts import Cuts
-from stochplan.solve.recourse.passes import Pass, Passes, part_names
-from stochplan.solve.recourse.solver import is_large
+from stochplan.solve.recourse.duals import DualPool, scaled_data
+from stochplan.solve.recourse.passes import Passes, pays_to_presolve
+from stochplan.solve.recourse.results import Pass, part_names
 
 CAP_EXCESS = "cap_excess"
 RISK_PREMIUM = "risk_premium"
 CAP_SEARCH_STEPS = 12
 NUDGE = 1e-3
+MOST_DUAL_VALUES = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -125,23 +127,55 @@ def _in_period(program: Program, at: int, slopes: np.ndarray) -> np.ndarray:
 
 
 class Costing:
+    """`points` are plans' links, as points by periods by links. `point_of_group` says where each group is operated."""
+
     def __init__(
-        self, workers: Workers, program: Program, scenarios: Scenarios, run_group: np.ndarray, tolerance: float
+        self,
+        workers: Workers,
+        program: Program,
+        scenarios: Scenarios,
+        run_group: np.ndarray,
+        tolerance: float,
+        pool: DualPool | None = None,
     ) -> None:
-        """`tolerance` is the share of the cost to which the cheapest way to meet a cap is found."""
+        """`tolerance` is the share of the cost to which a cap's price is found, and that a new dual must add."""
         self.program, self.scenarios, self._tolerance = program, scenarios, tolerance
-        self._passes = Passes(workers, program, scenarios)
+        self._workers, self._pool = workers, DualPool(program) if pool is None else pool
         self.set_groups(run_group)
 
     def set_groups(self, run_group: np.ndarray) -> None:
         self.group = run_group[self.scenarios.run]
 
+    @cached_property
+    def _passes(self) -> Passes:
+        return Passes(self._workers, self.program, self.scenarios)
+
+    @cached_property
+    def _classes(self) -> list[np.ndarray]:
+        return [self._pool.classes_of(self._data(at)) for at in range(len(self.program.slices))]
+
+    def _data(self, at: int) -> np.ndarray:
+        return scaled_data(self.program, self.scenarios.data, at)
+
+    @property
+    def seconds_per_scenario(self) -> float:
+        return self._passes.seconds_per_scenario
+
+    @property
+    def can_recall(self) -> bool:
+        """Whether the pool has a dual for the prices of every scenario."""
+        return all(self._pool.covers(classes) for classes in self._classes)
+
     def operate(self, links: np.ndarray, detail: bool = False, needs_cuts: bool = True) -> Operated:
         """The second stage at these links, periods by links. Cuts that are not needed are left out where that pays."""
         program = self.program
-        presolve = not needs_cuts and program.first.has_switches and is_large(program.recourse)
+        presolve = not needs_cuts and pays_to_presolve(program)
         solve_at = partial(self._passes.solve, links[None], None, detail=detail, presolve=presolve)
-        results, caps = solve_at(), np.array([each.cap for each in program.slices])
+        results, caps = (
+            solve_at(with_duals=needs_cuts and self._is_small),
+            np.array([each.cap for each in program.slices]),
+        )
+        self._remember(results, links[None], 0 * self.group)
         cuts, uncapped = self._cuts(results, links[None]), results.capped @ self.scenarios.probability
         if (uncapped > caps).any():
             cuts += self._meet_caps(results, links[None], caps, solve_at)
@@ -150,8 +184,75 @@ class Costing:
 
     def explore(self, points: np.ndarray, point_of_group: np.ndarray) -> Cuts:
         """Cuts from solving each group of scenarios at a point of its own."""
-        point, points = point_of_group[self.group], nudged(self.program.first, points)
-        return self._cuts(self._passes.solve(points, point), points, point)
+        point = point_of_group[self.group]
+        results = self._passes.solve(points, point, with_duals=self._is_small)
+        self._remember(results, points, point)
+        return self._cuts(results, points, point)
+
+    def pool_duals(self, links: np.ndarray) -> None:
+        self._remember(self._passes.solve(links[None], with_duals=True), links[None], 0 * self.group)
+
+    def recall(self, points: np.ndarray, point_of_group: np.ndarray) -> Cuts:
+        """The same from the pool alone."""
+        program, probability, groups = self.program, self.scenarios.probability, len(point_of_group)
+        chosen, cost = self._recalled(points, point_of_group[self.group])
+
+        def cuts_of(
+            at: int, owner: np.ndarray, weight: np.ndarray, own_points: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray]:
+            slopes = self._pool.slopes(chosen[at], self._data(at), owner, weight, len(own_points))
+            value = np.bincount(owner, weight * cost[at], len(own_points))
+            return value - (slopes * own_points[:, program.slices[at].period]).sum(axis=1), _in_period(
+                program, at, slopes
+            )
+
+        by_slice = [
+            cuts_of(at, self.group, weight * probability, points[point_of_group])
+            for at, weight in enumerate(program.weights)
+        ]
+        constant, slope = (np.concatenate(each) for each in zip(*by_slice, strict=True))
+        cuts = Cuts(np.arange(groups * len(by_slice)), constant, slope)
+        if not program.risk.weight:
+            return cuts
+        tails = enumerate(_tail_weights(program, self.scenarios, cost))
+        by_slice = [cuts_of(at, point_of_group[self.group], tail, points) for at, tail in tails]
+        constant, slope = (np.concatenate(each).sum(axis=0, keepdims=True) for each in zip(*by_slice, strict=True))
+        return cuts + Cuts(np.array([len(cuts)]), constant, slope)
+
+    def recalled_costs(self, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pool's bound on each scenario's cost at these links, and its gradient in the data. Slices come first."""
+        chosen, cost = self._recalled(links[None], 0 * self.group)
+        gradients = []
+        for own, each in zip(chosen, self.program.slices, strict=True):
+            duals, dual = np.unique(own, return_inverse=True)
+            gradients.append(self._pool.planes(duals, links[each.period])[dual, :-1] * each.scale)
+        return cost, np.array(gradients)
+
+    @property
+    def _is_small(self) -> bool:
+        return (
+            len(self.scenarios) * len(self.program.slices) * len(self.program.recourse.input_datum) <= MOST_DUAL_VALUES
+        )
+
+    def _recalled(self, points: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shape = (len(self.program.slices), len(point))
+        chosen, cost = np.zeros(shape, dtype=int), np.zeros(shape)
+        for at, each in enumerate(self.program.slices):
+            data = self._data(at)
+            for number in np.unique(point).tolist():
+                rows = np.flatnonzero(point == number)
+                found = self._pool.best(self._classes[at][rows], data[rows], points[number, each.period])
+                chosen[at, rows], cost[at, rows] = found
+        return chosen, cost
+
+    def _remember(self, results: Pass, points: np.ndarray, point: np.ndarray) -> None:
+        """Pool the duals of the scenarios whose cost the pool had missed, the worst last."""
+        if results.duals.size:
+            missed = results.cost - self._recalled(points, point)[1]
+            is_news = missed > self._tolerance * np.median(np.abs(results.cost))
+            order = np.argsort(missed[is_news], kind="stable")
+            self._pool.add(np.array(self._classes)[is_news][order], results.duals[is_news][order])
+            results.duals = results.duals[:, :, :0].copy()
 
     def _cuts(self, results: Pass, points: np.ndarray, point: np.ndarray | None = None) -> Cuts:
         intercepts = _intercepts(self.program, results.cost, results.link_gradient, points, point)

@@ -1,5 +1,7 @@
 """Many second-stage problems on one live HiGHS model."""
 
+import struct
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +10,20 @@ from scipy import sparse
 
 from stochplan.model.program import Constraints, Recourse, with_one
 from stochplan.solve.backends import highs
-from stochplan.solve.recourse.presolve import live_parts
+from stochplan.solve.recourse.parts import Part, whole_part
 
 FEW_ROWS = 4
+# That of HiGHS.
+TOLERANCE = 1e-7
 LARGE_ROWS_AND_COLUMNS = 5000
+# A warm solve takes few pivots, so its set-up sets its time. The problem is in per unit, and needs no scaling.
+OPTIONS: dict[str, Any] = {
+    "solver": "simplex",
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 0,
+    "dual_simplex_cost_perturbation_multiplier": 0.0,
+}
 
 
 def is_large(recourse: Recourse) -> bool:
@@ -27,6 +39,9 @@ class Solved:
     """Of the own columns that the solver holds."""
     link_gradient: np.ndarray
     data_gradient: np.ndarray
+    input_gradient: np.ndarray
+    is_optimal: np.ndarray
+    """False where a problem needs what the solver's part spares. Its other entries are then void."""
 
 
 class RecourseSolver:
@@ -36,14 +51,16 @@ class RecourseSolver:
     column adds to the time of every solve.
     """
 
-    def __init__(self, recourse: Recourse, data_size: int, link_count: int, only_at: np.ndarray | None = None) -> None:
-        """With `only_at`, it serves links that switch off all that those do. It is then faster, but gives no cuts."""
+    def __init__(self, recourse: Recourse, data_size: int, link_count: int, part: Part | None = None) -> None:
         self.recourse, self._data_size, limits = recourse, data_size, recourse.constraints
         inputs = len(recourse.input_datum)
         self._first_input = own = len(limits.lower) - inputs
-        self._own, rows = np.arange(own), np.arange(len(limits.row_upper))
-        if only_at is not None:
-            self._own, rows = live_parts(recourse, only_at)
+        self.part = part = part or whole_part(recourse)
+        self._own, rows = part.columns, part.rows
+        self._spare_columns, self._spare_rows = (
+            limits.matrix[rows][:, part.spare_columns],
+            limits.matrix[part.spare_rows],
+        )
         is_live = np.isin(recourse.bounded, self._own)
         self._bounded, self._bounds = np.searchsorted(self._own, recourse.bounded[is_live]), recourse.bounds[is_live]
         by_input = sparse.csc_array(limits.matrix[rows][:, own:])
@@ -61,10 +78,7 @@ class RecourseSolver:
             limits.upper[kept],
             limits.integer[kept],
         )
-        # A large problem is in per unit already, and scaling it for every solve takes a quarter of the time.
-        options: dict[str, Any] = {"simplex_scale_strategy": 0} if is_large(recourse) else {}
-        options |= {"presolve": "off", "simplex_dual_edge_weight_strategy": 0}
-        self._highs = highs.load(self._lp, np.zeros(len(kept)), **options)
+        self._highs = highs.load(self._lp, np.zeros(len(kept)), **OPTIONS)
         self._cap_price: float | None = None
 
         def summing(index: np.ndarray, size: int) -> sparse.csr_array:
@@ -76,11 +90,18 @@ class RecourseSolver:
         to_data = sparse.vstack([sparse.eye_array(data_size), recourse.mixes[:, :-1]], format="csr")
         self._to_data = summing(recourse.input_datum, to_data.shape[0]) @ to_data
 
-    def solve(self, data: np.ndarray, links: np.ndarray, cap_price: float, bases: list[Any]) -> Solved:
+    def solve(
+        self,
+        data: np.ndarray,
+        links: np.ndarray,
+        cap_price: float,
+        bases: list[Any],
+        between: Callable[[], None] | None = None,
+    ) -> Solved:
         """Solve one problem per row. The first rows start from `bases`, and the rest from the row before.
 
         Each entry of `bases`, which may be None, is replaced by its row's optimal one. Nothing else carries over
-        between calls, so the results do not depend on what else a rank has solved.
+        between calls, so the results do not depend on what else a rank has solved. `between` runs before each.
         """
         recourse, solver, own = self.recourse, self._highs, len(self._own)
         self._set_cap_price(cap_price)
@@ -94,10 +115,15 @@ class RecourseSolver:
             np.ascontiguousarray(bound[self._rows] - taken) for bound in (self._lp.row_lower, self._lp.row_upper)
         )
         costs = np.ascontiguousarray(with_one(data) @ self._prices.T)
-        values, duals = np.empty((2, len(data), len(self._lp.lower)))
-        row_duals = np.zeros((len(data), len(self._rows)))
+        values, duals = np.zeros((2, len(data), len(self._lp.lower)))
+        row_duals, is_optimal = np.zeros((len(data), len(self._lp.row_lower))), np.ones(len(data), dtype=bool)
+        has_spares = len(self.part.spare_columns) + len(self.part.spare_rows) > 0
+        # HiGHS answers with lists, which NumPy takes three times as long to read.
+        pack_columns, pack_rows = (struct.Struct(f"{count}d").pack_into for count in self._lp.matrix.shape[::-1])
         solver.clearSolver()
         for row in range(len(data)):
+            if between:
+                between()
             if row < len(bases) and bases[row] is not None:
                 solver.setBasis(bases[row])
             solver.changeColsBounds(len(self._varying), self._varying, lower[row], upper[row])
@@ -105,11 +131,15 @@ class RecourseSolver:
                 solver.changeRowsBounds(len(self._rows), self._rows, row_lower[row], row_upper[row])
             if len(self._priced):
                 solver.changeColsCost(len(self._priced), self._priced, costs[row])
-            highs.solve_lp(solver)
+            if not has_spares:
+                highs.solve_lp(solver)
+            elif not highs.try_lp(solver):
+                is_optimal[row] = False
+                continue
             solution = solver.getSolution()
-            values[row], duals[row] = solution.col_value, solution.col_dual
-            if len(self._rows):
-                row_duals[row] = np.array(solution.row_dual)[self._rows]
+            pack_columns(values[row], 0, *solution.col_value)
+            pack_columns(duals[row], 0, *solution.col_dual)
+            pack_rows(row_duals[row], 0, *solution.row_dual)
             if row < len(bases):
                 bases[row] = solver.getBasis()
         solutions = np.zeros((len(data), len(recourse.constraints.lower)))
@@ -117,10 +147,26 @@ class RecourseSolver:
         by_input = with_one(data) @ self._costs[self._first_input :].T
         by_input += np.minimum(duals[:, self._bounded], 0.0) @ self._bounds
         by_input[:, self._shared] += duals[:, own:]
-        by_input[:, self._moved] -= row_duals @ self._in_rows
+        by_input[:, self._moved] -= row_duals[:, self._rows] @ self._in_rows
+        if has_spares:
+            is_optimal &= self._check_spares(data, solutions, row_duals, by_input)
         link_gradient = (by_input * input_data) @ self._to_links
         data_gradient = (by_input * input_links) @ self._to_data + (solutions @ self._costs)[:, :-1]
-        return Solved(solutions, duals[:, :own], link_gradient, data_gradient)
+        return Solved(solutions, duals[:, :own], link_gradient, data_gradient, by_input, is_optimal)
+
+    def _check_spares(
+        self, data: np.ndarray, solutions: np.ndarray, row_duals: np.ndarray, by_input: np.ndarray
+    ) -> np.ndarray:
+        """Whether each solution keeps the spare rows, and no spare column could gain. Shut ones join `by_input`."""
+        recourse, spare = self.recourse, self.part.spare_columns
+        excess = solutions @ self._spare_rows.T - recourse.constraints.row_upper[self.part.spare_rows]
+        reduced_costs = with_one(data) @ self._costs[spare].T - row_duals @ self._spare_columns
+        is_spare = np.isin(recourse.bounded, spare)
+        bounded, bounds = np.searchsorted(spare, recourse.bounded[is_spare]), recourse.bounds[is_spare]
+        gains = np.minimum(reduced_costs[:, bounded], 0.0)
+        by_input += gains @ bounds
+        reduced_costs[:, bounded] = gains * (solutions[:, self._first_input :] @ bounds.T > 0)
+        return np.asarray((excess <= TOLERANCE).all(axis=1) & (reduced_costs >= -TOLERANCE).all(axis=1))
 
     def _set_cap_price(self, cap_price: float) -> None:
         """The LP holds the costs of its own columns. Those of the inputs are constants to it."""

@@ -68,6 +68,13 @@ def test_the_example_is_solved_and_holds_in_ac(example):
     assert (levels["spots"] >= levels["peak_offered_load"].map(rule)).all()
 
 
+def test_the_run_says_how_much_energy_it_overstates(tmp_path):
+    # The only way through is to stop after 80 and 230 km, with 100 km used before the start.
+    result = plan_without_ac(corridor(tmp_path, lengths=(80, 150, 60)), **EXACT)
+    assert result.summary["figures"]["stop_energy_overstated_share"] == pytest.approx(2 * 200 / 330 - 1)
+    assert any("21% more" in warning for warning in result.summary["warnings"])
+
+
 def test_every_car_gets_through_on_every_path(example):
     graph, stations = nx.Graph(), built(example, "charger")
     for start, end, km in pd.read_csv(EXAMPLES / "highway_links.csv").to_numpy():

@@ -14,7 +14,7 @@ from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Operation
 from stochplan.model.demand.highway.service import Offered, add_sized_station, report_service
 from stochplan.model.demand.highway.sites import road_sites
-from stochplan.model.demand.highway.trips import Choice, find_choices
+from stochplan.model.demand.highway.trips import Choice, find_choices, overstated_energy_share
 from stochplan.model.demand.roads import add_roads
 from stochplan.model.inputs import Inputs
 
@@ -51,6 +51,7 @@ def add_highway_demand(model: Builder, table: Highway) -> list[Station]:
     _draw_power(model, stations, traffic, spot_kw)
     model.inspections.append(partial(report_service, table.service_level, stations, traffic))
     model.inspections.append(partial(_report_stops, choices, stops, roads.network.nodes))
+    model.inspections.append(partial(_report_energy, table, choices, stops))
     return [station for station, _ in stations]
 
 
@@ -94,6 +95,19 @@ def _draw_power(model: Builder, stations: list[tuple[Station, Offered]], traffic
         hourly_mw = sum(profile.steps * float(each) for profile, each in zip(profiles, most, strict=True))
         most_mw = min(capacity_mw, most.sum() * profiles[0].highest)
         draw_charging(model, name, bus, served_mw, most_mw, hourly_mw=hourly_mw)
+
+
+def _report_energy(
+    table: Highway, choices: list[Choice], stops: list[dict[int, np.ndarray]], operation: Operation
+) -> Findings:
+    """For the last period's stops."""
+    nodes = [{node for node, each in stop.items() if operation.planned(each)[-1] > 0.5} for stop in stops]
+    share = overstated_energy_share(table, choices, nodes)
+    warning = (
+        f"Every stop is booked with the energy of a whole range, as in Zhang et al. That is {share:.0%} more than "
+        "the cars can take at these stops, so spots and energy err on the high side."
+    )
+    return Findings([warning] if share > 0.05 else [], {"stop_energy_overstated_share": share})
 
 
 def _report_stops(

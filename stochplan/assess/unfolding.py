@@ -1,0 +1,52 @@
+"""The folded buses that a plan's dispatch shows to matter."""
+
+import numpy as np
+
+from stochplan.assess.assessment import Assessment
+from stochplan.assess.replay import PlannedGrid
+from stochplan.assess.shortfall import NOTICEABLE_KW
+from stochplan.grid.taps import voltage_gains
+from stochplan.model.existing import CURTAILED, UNSERVED_LOAD
+from stochplan.solve.backends.stop import Stop
+
+VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE = 2e-4, 2e-3
+
+
+def buses_to_unfold(assessment: Assessment, stop: Stop) -> frozenset[int]:
+    """Those whose voltage or branch is beyond its limit, and those of chains that are relieved at one end only."""
+    model, operation = assessment.model.declared, assessment.operation
+    if model.folding is None:
+        return frozenset()
+    fold, table, parent, ranges = model.folding.fold, model.case.grid, model.feeders.parent, assessment.ranges(stop)
+    is_needed = np.zeros(len(parent), dtype=bool)
+    is_folded_branch = ~np.isin(model.feeders.branch, [-1, *fold.branch_places])
+    for at, period in enumerate(operation.horizon.period.tolist()):
+        grid, half_step_pu = PlannedGrid(model, operation, period), np.zeros(len(parent))
+        for control, target_pu in zip(grid.controls, grid.target_pu, strict=True):
+            gains = voltage_gains(grid.grid.branches[control.branch], control.bus)
+            half_step_pu[control.zone] = np.abs(gains[1:] / gains[:-1] - 1).max() / 2 * target_pu
+        for room_pu in (ranges.lowest_pu[at] - table.min_voltage_pu, table.max_voltage_pu - ranges.highest_pu[at]):
+            is_needed |= room_pu - half_step_pu < -VOLTAGE_TOLERANCE_PU
+        is_overloaded = is_folded_branch & (ranges.peak_loading[at] > 1 + LOADING_TOLERANCE)
+        is_needed |= is_overloaded
+        is_needed[parent[is_overloaded]] = True
+    is_needed |= np.isin(fold.chain_end, _ends_relieved(assessment))
+    is_needed[fold.kept] = False
+    return frozenset(np.flatnonzero(is_needed).tolist())
+
+
+def _ends_relieved(assessment: Assessment) -> list[int]:
+    """The far ends of chains at only one of whose ends power is shed or curtailed in some hour.
+
+    The folded model then takes only one end's share of a load, which nobody can.
+    """
+    model, operation, ends = assessment.model.declared, assessment.operation, []
+    assert model.folding
+    fold = model.folding.fold
+    for asset in (UNSERVED_LOAD, CURTAILED):
+        names, kw = operation.everywhere(f"{asset}_kw")
+        is_used = dict(zip(names, (kw > NOTICEABLE_KW).transpose(2, 0, 1), strict=True))
+        for chain in (fold.grid.branches[at] for at in np.flatnonzero(fold.branches < 0).tolist()):
+            near, far = (is_used.get(fold.grid.buses[bus].name, np.False_) for bus in (chain.from_bus, chain.to_bus))
+            ends += [int(fold.kept[chain.to_bus])] * bool((near != far).any())
+    return ends

@@ -1,0 +1,86 @@
+"""A radial grid by receiving bus, and its branch flow equations (Baran and Wu) for many hours at once."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from stochplan.grid.network import Grid
+from stochplan.grid.topology import Feeders
+
+LOSS_ITERATIONS = 2
+
+
+class Radial:
+    """Arrays are by bus, or buses by hours. `z` and the scales belong to the branch that feeds the bus.
+
+    A level is a squared voltage: `receiving_scale x level = sending_scale x parent's level - drop`.
+    """
+
+    def __init__(self, grid: Grid, feeders: Feeders) -> None:
+        self.feeders, self.parent, count = feeders, feeders.parent, len(grid.buses)
+        self.buses = [bus for bus in feeders.order if self.parent[bus] >= 0]
+        """All but the sources, each after its parent."""
+        self.z = np.zeros(count, dtype=complex)
+        self.sending_scale, self.receiving_scale, self.nominal_level = np.ones((3, count))
+        self.shunt = np.array([bus.shunt_pu for bus in grid.buses], dtype=complex)
+        self.branch_conductance = np.zeros(count)
+        """The part of `shunt` that counts as losses."""
+        for bus in self.buses:
+            branch = grid.branches[feeders.branch[bus]]
+            self.z[bus] = branch.impedance_pu
+            (self.receiving_scale if branch.from_bus == bus else self.sending_scale)[bus] = branch.ratio**-2
+            self.nominal_level[bus] = (
+                self.nominal_level[self.parent[bus]] * self.sending_scale[bus] / self.receiving_scale[bus]
+            )
+            for end, scale in ((branch.from_bus, branch.ratio**-2), (branch.to_bus, 1.0)):
+                self.shunt[end] += branch.shunt_pu / 2 * scale
+                self.branch_conductance[end] += branch.shunt_pu.real / 2 * scale
+        # In depth-first order, all that a bus feeds is one stretch.
+        self._order, self._start = np.array(feeders.order), np.argsort(feeders.order)
+        self._end = self._start + feeders.downstream_sum(np.ones(count, dtype=int))
+
+    def below(self, values: np.ndarray) -> np.ndarray:
+        """For each bus, the sum over it and all that it feeds."""
+        running = np.zeros((len(values) + 1, *values.shape[1:]), dtype=values.dtype)
+        np.cumsum(values[self._order], axis=0, out=running[1:])
+        return np.asarray(running[self._end] - running[self._start])
+
+    def above(self, values: np.ndarray) -> np.ndarray:
+        """For each bus, the sum over it and all that feed it."""
+        return np.asarray(np.cumsum(self._steps @ values, axis=0)[self._start])
+
+    def flows(self, net_load_mva: np.ndarray, sending_level: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The power at the middle of each branch, and its losses at these levels. Without levels there are none."""
+        middle = lossless = self.below(net_load_mva)
+        lost = np.zeros_like(middle)
+        for _ in range(0 if sending_level is None else LOSS_ITERATIONS):
+            sent = middle + lost / 2
+            lost = (self.z / sending_level)[:, None] * (sent.real**2 + sent.imag**2)
+            middle = lossless + self.below(lost) - lost / 2
+        return middle, lost
+
+    def fall(self, middle_mva: np.ndarray) -> np.ndarray:
+        """How far these flows lower each level from its source, as a share of its nominal level."""
+        weight = (2 * self.z / (self.receiving_scale * self.nominal_level))[:, None]
+        return self.above(weight.real * middle_mva.real + weight.imag * middle_mva.imag)
+
+    def levels(self, middle_mva: np.ndarray, known: np.ndarray, known_levels: np.ndarray) -> np.ndarray:
+        """Each bus's level, from that of the nearest `known` bus above it. The sources must be known."""
+        nearest = np.full(len(self.parent), -1)
+        nearest[known] = np.arange(len(known))
+        while (open_ends := nearest < 0).any():
+            nearest[open_ends] = nearest[self.parent[open_ends]]
+        fall, nominal = self.fall(middle_mva), self.nominal_level[:, None]
+        return np.asarray(nominal * ((known_levels / nominal[known] + fall[known])[nearest] - fall))
+
+    def sending_levels(self, levels: np.ndarray) -> np.ndarray:
+        """The level at which each branch's impedance starts."""
+        return np.asarray((self.sending_scale * levels[self.parent].T).T)
+
+    @cached_property
+    def _steps(self) -> sparse.csr_array:
+        """Adds a bus's value where its stretch starts, and takes it away where that ends."""
+        count = len(self.parent)
+        where = (np.concatenate([self._start, self._end]), np.tile(np.arange(count), 2))
+        return sparse.csr_array((np.repeat([1.0, -1.0], count), where), (count + 1, count))

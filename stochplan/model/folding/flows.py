@@ -1,0 +1,48 @@
+"""The flows in every branch of a grid that is folded, in the power flow's own approximation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stochplan.grid.network import Grid
+from stochplan.grid.radial import Radial
+from stochplan.model.builder import Builder
+from stochplan.model.power_flow.typical import zip_factor
+
+BATCH_VALUES = 100_000
+
+
+class WholeGrid:
+    """Arrays are buses by hours. Loads and shunts draw, and branches lose, what they would at the typical levels."""
+
+    def __init__(self, model: Builder, grid: Grid, typical_level: np.ndarray) -> None:
+        self._model, self.typical_level, self.radial = model, typical_level, Radial(grid, model.feeders)
+        self.has_losses = model.case.grid.power_flow != "lindistflow"
+        self.loss_level = np.maximum(typical_level, model.case.grid.min_voltage_pu**2)
+        """The level at which the branches that leave each bus lose power."""
+        self.ratings_pu = np.array([*(branch.rating_pu for branch in grid.branches), np.inf])[model.feeders.branch]
+        """Of the branch that feeds each bus."""
+        drawn, powers = zip_factor(model.case.load, np.sqrt(typical_level)), model.fixed_power
+        per_unit = [each.power_mva * (drawn if each.is_load else -1) for each in powers]
+        self._per_unit_mva = np.array([*per_unit, self.radial.shunt.conj() * typical_level]).T
+        self._profiles = np.array([*(each.profile.values for each in powers), np.ones(len(model.inputs.hours))])
+        self._is_load = np.array([*(each.is_load for each in powers), False])
+
+    def batches(self) -> Iterator[slice]:
+        size = max(BATCH_VALUES // len(self.typical_level), 8)
+        return (slice(start, start + size) for start in range(0, self._profiles.shape[1], size))
+
+    def net_load_mva(self, load_growth: float, hours: slice | np.ndarray) -> np.ndarray:
+        """With nothing steered."""
+        factors = self._profiles[:, hours] * np.where(self._is_load, load_growth, 1.0)[:, None]
+        return np.asarray(self._per_unit_mva @ factors)
+
+    def flows(self, net_load_mva: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The power at the middle of each bus's branch, and its losses."""
+        return self.radial.flows(net_load_mva, self.radial.sending_levels(self.loss_level) if self.has_losses else None)
+
+    def loading(self, middle_mva: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The current in each bus's branch, as a share of its rating."""
+        between = (self.radial.sending_levels(levels) + self.radial.receiving_scale[:, None] * levels) / 2
+        squared = (middle_mva.real**2 + middle_mva.imag**2) / np.maximum(between, 0.1)
+        return np.asarray(np.sqrt(squared) / self.ratings_pu[:, None])

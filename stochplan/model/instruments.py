@@ -1,0 +1,50 @@
+"""What tells from a second-stage solution how it stands to each limit."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from stochplan.model.builder import Builder
+from stochplan.model.declarations import Limit
+from stochplan.model.stage import columns_of
+
+
+@dataclass(frozen=True)
+class Instruments:
+    slacks: list[tuple[Limit, list[int], float]]
+    """Every limit, the columns of its slack, and their price."""
+    gauge_parts: sparse.csr_array
+    """Maps a solution to each part of each of the model's gauges, by step."""
+    gauges: list[tuple[Limit, int, Callable[..., np.ndarray]]]
+    """The limit, the number of parts and the reading of each gauge."""
+    reserves: list[int]
+    steps: int
+    voltage_limits_pu: tuple[float, float]
+
+    @classmethod
+    def of(cls, model: Builder, gauge_parts: sparse.csr_array) -> "Instruments":
+        slacks = [(limit, columns_of(amount), price) for limit, amount, price in model.slacks]
+        gauges = [(each.limit, len(each.parts), each.read) for each in model.gauges]
+        reserves, table = [column for each in model.reserves for column in columns_of(each)], model.case.grid
+        return cls(
+            slacks, gauge_parts, gauges, reserves, model.operation.size, (table.min_voltage_pu, table.max_voltage_pu)
+        )
+
+    def readings(self, solutions: np.ndarray) -> Iterator[tuple[Limit, np.ndarray]]:
+        """Each gauge's voltage, or its flow as a share of the rating, as steps by solutions."""
+        parts = iter((self.gauge_parts @ solutions.T).reshape(-1, self.steps, len(solutions)))
+        return ((limit, read(*(next(parts) for _ in range(count)))) for limit, count, read in self.gauges)
+
+    def nearness(self, solutions: np.ndarray) -> np.ndarray:
+        """For each solution, its largest excess over the case's voltage limits, and over its ratings."""
+        voltages, ratings = ([np.full((self.steps, len(solutions)), -np.inf)] for _ in range(2))
+        for limit, reading in self.readings(solutions):
+            if limit.kind == "min_voltage":
+                voltages.append(self.voltage_limits_pu[0] - reading)
+            elif limit.kind == "max_voltage":
+                voltages.append(reading - self.voltage_limits_pu[1])
+            else:
+                ratings.append(reading - 1)
+        return np.column_stack([np.max(each, axis=(0, 1)) for each in (voltages, ratings)])

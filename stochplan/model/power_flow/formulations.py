@@ -1,0 +1,40 @@
+"""The power flow that the case asks for, on the whole grid or on its fold."""
+
+from dataclasses import replace
+
+from stochplan.grid.taps import tap_controls
+from stochplan.model.builder import Builder
+from stochplan.model.declarations import Limit
+from stochplan.model.folding import folded_view
+from stochplan.model.power_flow.balance import Balance
+from stochplan.model.power_flow.network import Current, Network, limit_current
+from stochplan.model.power_flow.radial import add_radial_flow
+from stochplan.model.power_flow.sensitivity import add_sensitivity_flow
+from stochplan.model.power_flow.voltages import Voltages
+from stochplan.model.stage import Expr
+
+
+def add_power_flow(model: Builder, iron_losses_mw: Expr) -> Network:
+    """`iron_losses_mw` is what the choice of transformers adds to the losses."""
+    if model.folding is None:
+        return _add_flow(model, iron_losses_mw)
+    view, origins = folded_view(model), model.folding.fold.branches.tolist()
+    network = _add_flow(view, iron_losses_mw)
+    laws = {origins[law.control.branch]: law for law in view.tap_models}
+    controls = tap_controls(model.grid, model.feeders, list(model.changers))
+    model.tap_models = [replace(laws[control.branch], control=control) for control in controls]
+    return replace(network, currents={origins[at]: each for at, each in network.currents.items() if origins[at] >= 0})
+
+
+def _add_flow(model: Builder, iron_losses_mw: Expr) -> Network:
+    is_radial = model.case.grid.power_flow != "sensitivity"
+    voltages = Voltages(model, squared=is_radial)
+    balance = Balance(model, voltages)
+    network = (add_radial_flow if is_radial else add_sensitivity_flow)(model, balance, voltages)
+    if model.case.grid.voltage_cost_per_pu2 and not is_radial:
+        voltages.price_deviation(model, None)
+    for index, bus in enumerate(model.grid.buses):
+        limit_current(
+            model, Current(*balance.drawn[index], balance.box(index)), Limit("node", bus.name), bus.rating_mva
+        )
+    return replace(network, losses_mw=network.losses_mw + iron_losses_mw) if is_radial else network

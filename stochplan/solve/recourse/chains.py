@@ -1,0 +1,204 @@
+"""A rank's share of a pass. Chains of similar scenarios are the unit of work, whatever the number of ranks."""
+
+import logging
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stochplan.model.program import Program
+from stochplan.solve.backends.workers import Workers
+from stochplan.solve.partition.scenarios import peaks, similar_sets, tour
+from stochplan.solve.recourse.parts import Part, live_part, usage, used_part, whole_part
+from stochplan.solve.recourse.results import NOT_ASKED, Pass, part_names, read_solutions
+from stochplan.solve.recourse.solver import RecourseSolver, Solved, is_large
+
+log = logging.getLogger("stochplan")
+
+LEAST_CHAINS = 16
+LONGEST_CHAIN_VALUES = 600_000
+LONGEST_CHAIN = 128
+MOST_BASIS_BYTES = 300_000_000
+LONG_PASS = 365
+# To find the usage, the most unusual scenario of so many sets is solved, in so many chains.
+USAGE_SETS, USAGE_CHAINS = 96, 8
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `Passes.solve`."""
+
+    links: np.ndarray
+    point: np.ndarray | None
+    cap_prices: np.ndarray
+    detail: bool
+    presolve: bool
+    with_duals: bool
+
+
+@dataclass
+class _Chain:
+    slice: int
+    rows: np.ndarray
+    bases: dict[bool, dict[int, Any]] = field(default_factory=dict)
+    """By scenario, for passes at interior links and for the others."""
+
+
+@dataclass
+class _Share:
+    data: np.ndarray
+    workers: Workers
+    program: Program
+
+    @cached_property
+    def chains(self) -> list[_Chain]:
+        longest = int(np.clip(LONGEST_CHAIN_VALUES // len(self.program.recourse.constraints.lower), 1, LONGEST_CHAIN))
+        return self._dealt(similar_sets(self.data, max(LEAST_CHAINS, -(-len(self.data) // longest))))
+
+    @cached_property
+    def usage_chains(self) -> list[_Chain]:
+        points = self.data / peaks(self.data)
+        sets = similar_sets(self.data, USAGE_SETS)
+        unusual = [rows[((points[rows] - points[rows].mean(axis=0)) ** 2).sum(axis=1).argmax()] for rows in sets]
+        return self._dealt(np.array_split(np.array(unusual), min(USAGE_CHAINS, len(unusual))))
+
+    def _dealt(self, sets: list[np.ndarray]) -> list[_Chain]:
+        work, scale = [(at, rows) for at in range(len(self.program.slices)) for rows in sets], peaks(self.data)
+        return [_Chain(at, tour(self.data, rows, scale)) for at, rows in work[self.workers.rank :: self.workers.size]]
+
+
+@dataclass
+class _Warm:
+    """A solver, and a basis that is optimal for mean data."""
+
+    solver: RecourseSolver
+    basis: Any
+
+    @classmethod
+    def of(cls, program: Program, at: int, links: np.ndarray, part: Part | None = None) -> "_Warm":
+        solver, bases = RecourseSolver(program.recourse, program.data.shape[1], len(links), part), list[Any]([None])
+        solver.solve(program.data.mean(axis=0, keepdims=True) * program.slices[at].scale, links[None], 0.0, bases)
+        return cls(solver, bases[0])
+
+
+@dataclass
+class _Held:
+    program: Program
+    latest: dict[str, tuple[bytes, _Warm]] = field(default_factory=dict)
+
+    @cached_property
+    def whole(self) -> _Warm:
+        first = self.program.first
+        return _Warm.of(
+            self.program, 0, np.where(np.isnan(first.interior), first.constraints.upper[first.links[0]] / 2, 0)
+        )
+
+    def partial(self, at: int, links: np.ndarray, presolve: bool, is_used: np.ndarray | None = None) -> _Warm:
+        """For one slice at these links: without what they switch off, and without what is not used."""
+        if not presolve and is_used is None:
+            return self.whole
+        kind, recourse = "live" if is_used is None else "used", self.program.recourse
+        key = b"".join(
+            np.asarray(each).tobytes() for each in (at, links, presolve, False if is_used is None else is_used)
+        )
+        if kind not in self.latest or self.latest[kind][0] != key:
+            part = live_part(recourse, links) if presolve else whole_part(recourse)
+            part = part if is_used is None else used_part(recourse, part, is_used)
+            self.latest[kind] = key, _Warm.of(self.program, at, links, part)
+        return self.latest[kind][1]
+
+
+def hold_program(workers: Workers, program: Program) -> None:
+    workers.memory["program"] = _Held(program)
+
+
+def hold_scenarios(workers: Workers, key: str, data: np.ndarray) -> None:
+    workers.memory[key] = _Share(data, workers, workers.memory["program"].program), workers.memory["program"]
+
+
+def find_usage(workers: Workers, key: str, request: Request) -> np.ndarray:
+    """By slice: what `usage` marks in this rank's share of a few scenarios."""
+    share, held = workers.memory[key]
+    program = held.program
+    is_used = np.zeros((len(program.slices), sum(program.recourse.constraints.matrix.shape)), dtype=bool)
+    for chain in (chain for chain in share.usage_chains if not np.isnan(request.cap_prices[chain.slice])):
+        workers.check_stop()
+        each = program.slices[chain.slice]
+        links = request.links[0 * chain.rows, each.period]
+        warm = held.partial(chain.slice, links[0], request.presolve)
+        data, price = share.data[chain.rows] * each.scale, float(request.cap_prices[chain.slice])
+        solved = warm.solver.solve(data, links, price, [warm.basis])
+        is_used[chain.slice] |= usage(program.recourse, warm.solver.part, solved.solutions, solved.reduced_costs)
+    return is_used
+
+
+def count_sifted(workers: Workers, key: str, request: Request, is_used: np.ndarray) -> tuple[int, int]:
+    """How many of this rank's first few of those scenarios are solved by what is used, and of how many."""
+    share, held = workers.memory[key]
+    verdicts = [np.zeros(0, dtype=bool)]
+    for chain in (chain for chain in share.usage_chains if not np.isnan(request.cap_prices[chain.slice])):
+        each, rows = held.program.slices[chain.slice], chain.rows[:2]
+        links, price = request.links[0 * rows, each.period], float(request.cap_prices[chain.slice])
+        warm = held.partial(chain.slice, links[0], request.presolve, is_used[chain.slice])
+        verdicts.append(warm.solver.solve(share.data[rows] * each.scale, links, price, [warm.basis]).is_optimal)
+    return int(np.concatenate(verdicts).sum()), sum(map(len, verdicts))
+
+
+def solve_chains(
+    workers: Workers, key: str, request: Request, is_used: np.ndarray | None
+) -> list[tuple[int, np.ndarray, Pass]]:
+    share, held = workers.memory[key]
+    program, point, pieces = held.program, request.point, []
+    # In a large problem a neighbour's basis is so far off that each scenario keeps its own between passes.
+    basis_bytes = len(share.data) * len(program.slices) * sum(program.recourse.constraints.matrix.shape)
+    keeps_bases = is_large(program.recourse) and basis_bytes <= MOST_BASIS_BYTES
+    for chain in (chain for chain in share.chains if not np.isnan(request.cap_prices[chain.slice])):
+        workers.check_stop()
+        each, price = program.slices[chain.slice], float(request.cap_prices[chain.slice])
+        rows = chain.rows if point is None else chain.rows[np.argsort(point[chain.rows], kind="stable")]
+        data, links = (
+            share.data[rows] * each.scale,
+            request.links[0 * rows if point is None else point[rows], each.period],
+        )
+        if is_used is not None or request.presolve:
+            own_use = None if is_used is None else is_used[chain.slice]
+            solved = _solve_in_part(held, chain.slice, data, links, price, request.presolve, own_use)
+        else:
+            is_interior = bool((links[0] * (1 - links[0]))[~np.isnan(program.first.interior)].all())
+            known = chain.bases.setdefault(is_interior, {})
+            bases = [known.get(row) for row in rows[: len(rows) if keeps_bases else 1].tolist()]
+            bases[0] = bases[0] or next(iter(known.values()), held.whole.basis)
+            solved = held.whole.solver.solve(data, links, price, bases, workers.check_stop if keeps_bases else None)
+            known.update(zip(rows.tolist(), bases, strict=False))
+        pieces.append((chain.slice, rows, _read(program, request, data, solved, each.scale)))
+        if workers.rank == 0 and len(share.data) >= LONG_PASS:
+            log.debug("pass over the scenarios", extra={"pass_progress": (len(pieces), len(share.chains))})
+    return pieces
+
+
+def _solve_in_part(
+    held: _Held, at: int, data: np.ndarray, links: np.ndarray, price: float, presolve: bool, is_used: np.ndarray | None
+) -> Solved:
+    """The scenarios that need more than what is used are solved again with it."""
+    warm = held.partial(at, links[0], presolve, is_used)
+    solved = warm.solver.solve(data, links, price, [warm.basis])
+    if len(rest := np.flatnonzero(~solved.is_optimal)):
+        warm = held.partial(at, links[0], presolve)
+        again = warm.solver.solve(data[rest], links[rest], price, [warm.basis])
+        for name in (each.name for each in fields(Solved) if each.name != "reduced_costs"):
+            getattr(solved, name)[rest] = getattr(again, name)
+    return solved
+
+
+def _read(program: Program, request: Request, data: np.ndarray, solved: Solved, scale: np.ndarray) -> Pass:
+    recourse, detail = program.recourse, request.detail
+    parts, capped, outputs = read_solutions(recourse, part_names(program), data, solved.solutions, detail)
+    data_gradient = (solved.data_gradient * scale if detail else data[:, :0]).astype(np.float32)
+    nearness, duals = recourse.monitor(solved.solutions) if detail and recourse.monitor else NOT_ASKED, NOT_ASKED
+    if request.with_duals:
+        inputs = solved.solutions[:, -solved.input_gradient.shape[1] :]
+        duals = np.column_stack(
+            [solved.input_gradient, parts.sum(axis=1) - (solved.input_gradient * inputs).sum(axis=1)]
+        )
+    return Pass(parts, capped, solved.link_gradient, data_gradient, outputs, nearness, duals)

@@ -1,0 +1,45 @@
+"""What progressive hedging does on its own."""
+
+import numpy as np
+import pytest
+from cases import optimum, plan_without_ac, random_case
+
+from stochplan.solve.backends.sppy import Hedging
+
+
+def hedged(case, **options):
+    return plan_without_ac(case, gap=0.0005, **options).tables["convergence"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_its_own_bound_is_valid_and_nearly_that_of_the_pooled_cuts(tmp_path, seed):
+    case = random_case(tmp_path, seed, hours=48)
+    history = hedged(case, scenarios="all")
+    rows = history.dropna(subset="hedging_bound")
+    assert rows["hedging_bound"].max() <= optimum(case) * (1 + 1e-7)
+    assert rows["hedging_bound"].max() >= rows["lower_bound"].max() * (1 - 0.005)
+    assert rows["primal_residual"].iloc[-1] < history["primal_residual"].iloc[0] / 3
+    assert history["rho"].nunique() > 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_does_worse_without_its_multipliers(tmp_path, monkeypatch, seed):
+    case = random_case(tmp_path, seed, hours=48)
+    history = hedged(case, scenarios="all")
+    monkeypatch.setattr(Hedging, "Update_W", lambda *_, **__: None)
+    without = hedged(case, scenarios="all")
+    relaxed = history.dropna(subset="primal_residual")["lower_bound"].max()
+    assert relaxed - without["hedging_bound"].max() > 3 * (relaxed - history["hedging_bound"].max())
+
+
+def test_it_goes_on_after_each_split_with_its_multipliers(tmp_path, monkeypatch):
+    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 8)
+    monkeypatch.setattr("stochplan.solve.partition.adapt.LEAST_SPLITS", 20)
+    starts, restore = [], Hedging.restore
+    monkeypatch.setattr(Hedging, "restore", lambda self, *state: starts.append(state) or restore(self, *state))
+    history = hedged(random_case(tmp_path, 1, hours=240, prices=True))
+    relaxed = history[history["phase"].isin(["hedging", "relaxed"])]
+    assert relaxed["scenarios"].nunique() > 1
+    assert (relaxed.groupby("scenarios")["phase"].first() == "hedging").all()
+    assert not starts[0][0].any()
+    assert all(np.abs(multipliers).max() > 0 and consensus is not None for multipliers, consensus in starts[1:])

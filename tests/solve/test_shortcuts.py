@@ -1,0 +1,88 @@
+"""The ways round solving a scenario in full, against solving it in full."""
+
+import numpy as np
+import pytest
+from cases import plan_rows, random_case
+from mixes import random_mix
+
+import stochplan
+from stochplan.assess.assessment import Assessment
+from stochplan.assess.plans import plan_solution
+from stochplan.assess.reuse import operate_again
+from stochplan.model.assemble import build_model
+from stochplan.model.declarations import Adjustments, Limit
+from stochplan.model.inputs import Inputs
+from stochplan.solve.backends.stop import Stop
+from stochplan.solve.backends.workers import Workers
+from stochplan.solve.partition.scenarios import every_run
+from stochplan.solve.recourse.costing import Costing
+from stochplan.solve.recourse.passes import Passes
+from stochplan.solve.recourse.solver import RecourseSolver
+
+
+def random_links(program, rng):
+    """Those of a relaxed plan, with at most one conductor in service on a branch."""
+    first = program.first
+    links = first.constraints.upper[first.links] * rng.random(first.links.shape) * (rng.random(first.links.shape) < 0.7)
+    return np.where(np.isnan(first.interior), links, links * first.interior)
+
+
+def year_of(program):
+    return Costing(Workers(None, Stop()), program, every_run(program), np.arange(len(program.data)) % 3, 0.0)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_pooled_duals_bound_every_scenario_at_any_plan_and_meet_it_where_they_were_found(tmp_path, seed):
+    program = build_model(Inputs(stochplan.load_case(random_mix(tmp_path, seed), {"time.hours": 24}))).program
+    rng, year = np.random.default_rng(seed), year_of(program)
+    for _ in range(3):
+        links = random_links(program, rng)
+        exact = year.operate(links)
+        assert year.recalled_costs(links)[0] == pytest.approx(exact.results.cost, rel=1e-5, abs=1e-3)
+    links = random_links(program, rng)
+    bounds, cuts = year.recalled_costs(links)[0], year.recall(links[None], np.zeros(3, dtype=int))
+    exact = year.operate(links)
+    assert (bounds <= exact.results.cost + 1e-6 * np.abs(exact.results.cost) + 1e-4).all()
+    assert cuts.at(links).sum() == pytest.approx(program.weights @ bounds.mean(axis=1), rel=1e-7)
+    elsewhere = random_links(program, rng)
+    true = year.operate(elsewhere).cuts.at(elsewhere)
+    assert (cuts.at(elsewhere) <= true + 1e-6 * np.abs(true)).all()
+
+
+@pytest.mark.parametrize("seed", [0, 1, 5, 6, 7])
+def test_a_sifted_pass_gives_the_same_costs_and_valid_cuts(tmp_path, monkeypatch, seed):
+    program = build_model(Inputs(stochplan.load_case(random_mix(tmp_path, seed), {"time.hours": 24}))).program
+    rng = np.random.default_rng(seed)
+    links, elsewhere = random_links(program, rng), random_links(program, rng)
+    exact, true = year_of(program).operate(links), year_of(program).operate(elsewhere).cuts.at(elsewhere)
+    monkeypatch.setattr("stochplan.solve.recourse.passes.SIFTING_FROM", 1)
+    monkeypatch.setattr("stochplan.solve.recourse.chains.USAGE_SETS", 2)
+    verdicts, check = [], RecourseSolver._check_spares
+    monkeypatch.setattr(RecourseSolver, "_check_spares", lambda *given: verdicts.append(check(*given)) or verdicts[-1])
+    sifted = year_of(program).operate(links)
+    assert np.concatenate(verdicts).any()
+    assert sifted.results.cost == pytest.approx(exact.results.cost, rel=1e-7, abs=1e-5)
+    assert (sifted.cuts.at(elsewhere) <= true + 1e-6 * np.abs(true)).all()
+
+
+@pytest.mark.parametrize("share", [-0.05, 0.1])
+def test_after_new_margins_only_the_hours_near_a_limit_are_solved_again(tmp_path, monkeypatch, share):
+    inputs, workers = (
+        Inputs(stochplan.load_case(random_case(tmp_path, 3, hours=72), {"load.scale": 2.3})),
+        Workers(None, Stop()),
+    )
+    margins = {Limit("protection", "b0-b1"): share, Limit("min_voltage", "b4"): share / 20}
+    before, after = (build_model(inputs, Adjustments(each, any_plan=True)) for each in ({}, margins))
+    plan = plan_solution(before, plan_rows((1, "charger", "b4", "fast", 4), (1, "wind", "b4", "", 1)), Stop())
+    earlier, anew = (
+        Assessment(before, operate_again(before, workers, plan, None)),
+        operate_again(after, workers, plan, None),
+    )
+    counts, solve = [], Passes.solve
+    monkeypatch.setattr(
+        Passes, "solve", lambda self, *a, **k: counts.append(len(self.scenarios)) or solve(self, *a, **k)
+    )
+    again = operate_again(after, workers, plan, earlier)
+    assert 0 < sum(counts) < 72
+    assert again.cost == pytest.approx(anew.cost, rel=1e-9)
+    assert again.cost != pytest.approx(earlier.year.cost, rel=1e-3)
