@@ -32,7 +32,9 @@ from stochplan.solve.settings import Settings
 from stochplan.solve.state import State, relative_gap
 
 RELAXATIONS = {"ph": relax_by_hedging, "benders": relaxed_rounds}
-RELAXED_REFINEMENTS = 3
+# Before each split, the relaxation is solved to so many times the gap.
+RELAXED_GAPS = (8, 2, 2)
+LEAST_STEERING_GAP = 0.002
 # Up to this many scenarios in a group, a pass over them is no dearer than it is worth.
 SMALL_GROUP = 4
 TRACE = 0.3
@@ -123,10 +125,12 @@ def _solve_scenarios(search: Search, share: float, earlier: np.ndarray | None = 
 
 def _refine_relaxation(search: Search) -> None:
     """Split clusters at relaxed plans first, since an integer plan for clusters that mislead is wasted."""
-    for _ in range(RELAXED_REFINEMENTS):
+    program = search.program
+    # Where every trial is a pass over all samples, a rough one is not worth it.
+    for gaps in RELAXED_GAPS[0 if means_bound_from_below(program.data, search.state.labels, program.is_price) else 1 :]:
         if search.is_exact or search.settings.method == "ef":
             return
-        _relax(search, 2 * search.gap)
+        _relax(search, gaps * max(search.gap, LEAST_STEERING_GAP))
         if search.relaxed_plan is None:
             return
         plan, year = _without_traces(search, search.relaxed_plan), None
@@ -139,8 +143,10 @@ def _refine_relaxation(search: Search) -> None:
             expected, year = search.evaluate(plan, search.costing).cost, search.evaluate(plan, search.year, detail=True)
             cost = year.cost
         search.report("full year", cost)
-        split(search, plan, year, regroup=not search.state.has_regrouped)
-        if relative_gap(cost, expected) <= (4 if year else 1) * search.gap:
+        is_faithful = relative_gap(cost, expected) <= (4 if year else 1) * search.gap and gaps < RELAXED_GAPS[0]
+        if year or not is_faithful:
+            split(search, plan, year, regroup=not search.state.has_regrouped)
+        if is_faithful:
             return
 
 

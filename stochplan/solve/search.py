@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,7 +30,9 @@ NOTABLE_RISE = 0.01
 ENOUGH_FROM_POOL = 0.3
 # A plan with a larger gap says little about what the best one invests.
 FAR_GAP = 0.03
-PASS_TIME_FACTOR = 1.3
+# So many passes start from bases that are far off, and say nothing of what later ones take.
+COLD_PASSES = 3
+POINTS_TO_RECALL = 8
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ class Search:
         """The best plan on all runs, with its outputs."""
         self.relaxed_plan: np.ndarray | None = None
         self.has_scouted = False
+        self._recalled_at = deque[np.ndarray](maxlen=POINTS_TO_RECALL)
         self.core: np.ndarray | None = None
         """A running mean of the master's optima, well inside the feasible set."""
         self._clock = time.monotonic() - state.seconds
@@ -111,12 +115,15 @@ class Search:
         return Costing(self.workers, self.program, scenarios, self.state.run_group, self.gap / 20, self.pool)
 
     def regroup(self, run_group: np.ndarray) -> None:
-        """Start again with other groups. The bound stays, but the cuts belong to the old ones."""
+        """Start again with other groups. The bound stays. The cuts belong to the old ones, and the pool gives new."""
         state = self.state
         state.run_group, state.cuts, state.has_regrouped = run_group, Cuts.none(self.first.links.size), True
         self.thetas = CostToGo.of(self.program, int(run_group.max()) + 1)
         self.master = relaxed_master(self.first, self.thetas)
-        self.year.set_groups(run_group)
+        for costing in (self.year, self.costing):
+            costing.set_groups(run_group)
+        for plan in list(self._recalled_at) if self.year.can_recall else ():
+            self.recall(plan)
 
     def work_on(self, costing: Costing) -> None:
         self.costing = self.fine = costing
@@ -163,6 +170,7 @@ class Search:
         """Pool the cuts that the duals at hand give, at one plan or at one for each group. Returns what they add."""
         if (costing := self.recalling) is None:
             return 0.0
+        self._recalled_at.append(np.atleast_2d(plans)[0])
         points = nudged(self.first, np.atleast_2d(plans)[:, self.first.links])
         point_of_group = np.zeros(self.thetas.groups, dtype=int) if point_of_group is None else point_of_group
         return self.learn_by_point(costing.recall(points, point_of_group), points, point_of_group)
@@ -257,6 +265,13 @@ class Search:
     def raise_bound(self, bound: float) -> None:
         self.state.lower_bound = max(self.state.lower_bound, bound)
 
+    def enough_bound(self, gap: float) -> float:
+        """The least bound with which `has_reached` holds."""
+        state, costs = self.state, [(self.incumbent.cost, gap)] if self.incumbent else []
+        if state.best_plan is not None and math.isfinite(state.best_cost):
+            costs.append((state.best_cost, self.target_gap(state.best_plan, state.best_cost)))
+        return min((cost - (1 - 1e-9) * share * max(abs(cost), 1.0) for cost, share in costs), default=math.inf)
+
     def has_reached(self, gap: float, bound: float = -math.inf) -> bool:
         """Whether the present scenarios are solved to `gap`, or the whole problem to the gap asked for."""
         bound = max(bound, self.state.lower_bound)
@@ -282,7 +297,7 @@ class Search:
 
     def keep_time_in_hand(self) -> None:
         """Until a plan has been operated on all samples, a time limit must leave room for that."""
-        self.stop.in_hand_s = 0.0
-        if self.best_year is None and self.program.blocks is None and self.settings.method != "ef":
-            needed_s = PASS_TIME_FACTOR * self.costing.seconds_per_scenario * len(self.program.data)
-            self.stop.in_hand_s = max(needed_s - MOST_GRACE_S / 2, 0.0)
+        if self.best_year is not None or self.program.blocks or self.settings.method == "ef":
+            self.stop.in_hand_s = 0.0
+        elif len(seconds := self.costing.seconds_per_scenario) > COLD_PASSES:
+            self.stop.in_hand_s = max(min(seconds) * len(self.program.data) - MOST_GRACE_S / 2, 0.0)

@@ -11,7 +11,7 @@ from stochplan.grid.radial import Radial
 from stochplan.model.assemble import build_model
 from stochplan.model.inputs import Inputs
 
-# The manual's error: shares of what losses and unserved energy cost, and of the energy of loads that follow the voltage.
+# The manual's error: shares of what losses and unserved energy cost, and of the energy of ZIP loads.
 LOSS_SHARE, ZIP_SHARE = 0.1, 0.002
 
 

@@ -34,6 +34,10 @@ class SolverFailure(RuntimeError):
     """A problem that always has an optimum was not solved."""
 
 
+class Infeasible(SolverFailure):
+    """A problem that may have no solution has none."""
+
+
 def _checked(name: str) -> Callable[..., None]:
     call = getattr(highspy.Highs, name)
 
@@ -97,10 +101,12 @@ def try_lp(highs: highspy.Highs) -> bool:
     return bool(highs.getModelStatus() == OPTIMAL)
 
 
-def solve_lp(highs: highspy.Highs) -> None:
-    """For a problem that has an optimum. Where a try fails numerically, start again in other ways."""
+def solve_lp(highs: highspy.Highs, may_be_infeasible: bool = False) -> None:
+    """Where a try fails numerically, start again in other ways."""
     if try_lp(highs):
         return
+    if may_be_infeasible and highs.getModelStatus() == INFEASIBLE:
+        raise Infeasible
     for name, value in OTHER_WAYS:
         before = highs.getOptionValue(name)[1]
         highs.setOptionValue(name, value)

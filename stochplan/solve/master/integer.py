@@ -11,9 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from stochplan.model.program import Constraints
+from stochplan.solve.backends.highs import Infeasible
 from stochplan.solve.master.assignments import find_assignments, settled
+from stochplan.solve.master.dive import dive
 from stochplan.solve.master.first_stage import ROUNDING_NODES
-from stochplan.solve.master.problems import Bounds, solve_integer_master
+from stochplan.solve.master.problems import Bounds
+from stochplan.solve.master.subtrees import IntegerMaster
 from stochplan.solve.methods.l_shaped import best_within
 from stochplan.solve.search import Search
 from stochplan.solve.state import relative_gap
@@ -23,6 +26,7 @@ CUTS_NEAR_RELAXATION = 5
 PATTERN_ROUNDS = 8
 ROUNDINGS = 3
 RESOLVES = 4
+MISJUDGED_GAPS = 20
 # A unit that costs this many times the gap is coarse, as is every yes-or-no decision.
 COARSE_GAPS = 4
 
@@ -38,6 +42,9 @@ def integer_rounds(search: Search, share: float) -> None:
     if assignments.any() and not search.has_reached(gap):
         _round_assignments(search, assignments, (limits.lower, limits.upper), gap)
         search.report("rounding", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
+    elif not search.has_reached(gap) and (dived := dive(search, coarse, gap)) is not None:
+        _round_pattern(search, coarse, dived, anchors, gap)
+        search.report("rounding", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
     patterns: set[bytes] = set()
     master_share = 0.4
     while not search.has_reached(gap := share * search.gap):
@@ -45,7 +52,7 @@ def integer_rounds(search: Search, share: float) -> None:
         plans, bound = _solve_master(search, replace(limits, integer=coarse), anchors, master_share * gap, enough=gap)
         search.raise_bound(bound)
         search.stop.check()
-        if search.has_reached(gap):
+        if search.has_reached(gap) or (plans and _is_misjudged(search, plans, bound, anchors, gap)):
             is_fresh = True
         elif np.array_equal(coarse, limits.integer):
             is_fresh = _consider(search, plans, gap)
@@ -60,6 +67,17 @@ def integer_rounds(search: Search, share: float) -> None:
             if master_share < 0.02:
                 return
             master_share /= 4
+
+
+def _is_misjudged(search: Search, plans: list[np.ndarray], bound: float, anchors: list[np.ndarray], gap: float) -> bool:
+    """Whether the pool alone shows that the master has only found a hole in its cuts."""
+    for plan in plans[:CANDIDATES_PER_ROUND]:
+        search.recall(plan)
+    is_known = any(np.array_equal(plans[0], each) for each in anchors)
+    if is_known or relative_gap(search.estimate(plans[0]), bound) <= MISJUDGED_GAPS * gap:
+        return False
+    anchors.append(plans[0])
+    return True
 
 
 def quick_plan(search: Search) -> np.ndarray | None:
@@ -83,6 +101,8 @@ def _round_pattern(
     if centre is None:
         return
     anchors.append(centre)
+    if search.incumbent and search.estimate(centre) > search.incumbent.cost:
+        return
     if (assignments := find_assignments(search.first)).any():
         _round_assignments(search, assignments, (lower, upper), gap)
         return
@@ -160,19 +180,18 @@ def _solve_master(
     chosen = [cuts.tightest(anchors[0][links], CUTS_NEAR_RELAXATION)]
     chosen += [cuts.tightest(plan[links], 2) for plan in anchors[1:]]
     chosen += [cuts.tightest(plan[links], 1) for plan in search.tried.values()]
-    if enough is not None:
-        search.master.solve(cuts)
+    try:
+        relaxed = search.master.solve(cuts, (limits.lower, limits.upper), most_nodes is not None)[0]
         chosen.append(search.master.binding)
-    start = search.incumbent.plan if search.incumbent else None
-    if start is not None and not ((limits.lower <= start) & (start <= limits.upper)).all():
-        start = None
-    return solve_integer_master(
+    except Infeasible:  # rounding may be asked for within bounds that no plan meets
+        return [], -np.inf
+    master = IntegerMaster(
         replace(search.first, constraints=limits),
         search.thetas,
         cuts[np.unique(np.concatenate(chosen))],
         gap,
-        search.stop,
-        start,
-        lambda bound: enough is not None and search.has_reached(enough, bound),
+        search.incumbent.plan if search.incumbent else None,
+        np.inf if enough is None else search.enough_bound(enough),
         most_nodes,
     )
+    return master.solve(search.workers, relaxed)

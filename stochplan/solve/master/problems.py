@@ -1,28 +1,19 @@
 """The master problem: the first stage, with the second stage held as cuts."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from stochplan.model.program import Constraints, FirstStage
 from stochplan.solve.backends import highs
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.master.first_stage import cleaned, money_unit
+from stochplan.solve.master.first_stage import money_unit
 from stochplan.solve.recourse.cuts import CostToGo, Cuts
 
 IDLE_ROUNDS = 5
-# On a small master with dense cuts, plain branching beats HiGHS's sub-MIPs and restarts two to three times over.
-SMALL_MASTER_INTEGERS = 500
-SMALL_MASTER: dict[str, bool | int] = {
-    "mip_allow_restart": False,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_pscost_minreliable": 1,
-}
+# Exact edge weights would be worked out anew after every change of rows.
+WARM_LP: dict[str, Any] = {"simplex_dual_edge_weight_strategy": 1}
 Bounds = tuple[np.ndarray, np.ndarray]
 
 
@@ -57,13 +48,15 @@ class CutModel:
             money_unit(first),
             len(limits.row_upper),
         )
-        self.highs = highs.load(limits, cost)
+        self.highs = highs.load(limits, cost, **WARM_LP)
         self._held, self._idle = np.zeros((2, 0), dtype=int)
         self._seen = 0
         self.binding = np.zeros(0, dtype=int)
         """The cuts that hold up the last optimum."""
 
-    def solve(self, cuts: Cuts, bounds: Bounds | None = None) -> tuple[np.ndarray, float]:
+    def solve(
+        self, cuts: Cuts, bounds: Bounds | None = None, may_be_infeasible: bool = False
+    ) -> tuple[np.ndarray, float]:
         """The optimum over all `cuts`, a pool that only ever grows, and its cost."""
         first, count = self._first, len(self._first.constraints.lower)
         lower, upper = bounds or (first.constraints.lower, first.constraints.upper)
@@ -73,7 +66,7 @@ class CutModel:
         while True:
             add_cuts(self.highs, first, self._thetas, cuts[entering])
             self._held, self._idle = np.append(self._held, entering), np.append(self._idle, 0 * entering)
-            highs.solve_lp(self.highs)
+            highs.solve_lp(self.highs, may_be_infeasible)
             solution = self.highs.getSolution()
             plan, terms, _ = np.split(np.array(solution.col_value), [count, count + len(self._thetas.weight)])
             excess = cuts.at(plan[first.links]) / self._unit - (self._thetas.covers @ terms)[cuts.owner]
@@ -97,28 +90,3 @@ class CutModel:
 def relaxed_master(first: FirstStage, thetas: CostToGo) -> CutModel:
     cost = np.concatenate([first.cost / money_unit(first), thetas.weight])
     return CutModel(first, thetas, master_constraints(first, thetas), cost)
-
-
-def solve_integer_master(
-    first: FirstStage,
-    thetas: CostToGo,
-    cuts: Cuts,
-    gap: float,
-    stop: Stop,
-    start: np.ndarray | None,
-    is_enough: Callable[[float], bool],
-    most_nodes: int | None = None,
-) -> tuple[list[np.ndarray], float]:
-    """Integer plans, the best first, and a lower bound, which `is_enough` may settle for."""
-    unit = money_unit(first)
-    options = SMALL_MASTER if first.constraints.integer.sum() <= SMALL_MASTER_INTEGERS else {}
-    options = options | ({"mip_max_nodes": most_nodes} if most_nodes else {})
-    cost = np.concatenate([first.cost / unit, thetas.weight])
-    solver = highs.load(master_constraints(first, thetas), cost, integer=True, **options)
-    add_cuts(solver, first, thetas, cuts)
-    if start is not None:
-        start = np.concatenate([start, cuts.terms(start[first.links], thetas) / unit + 1e-7])
-    result = highs.solve_mip(solver, gap, stop, start=start, is_enough=lambda got: is_enough(got.bound * unit))
-    if result.is_infeasible and not most_nodes:
-        raise highs.SolverFailure("HiGHS found no solution of a master problem that has one")
-    return [cleaned(first, solution) for solution in reversed(result.solutions)], result.bound * unit

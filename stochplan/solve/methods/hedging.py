@@ -23,7 +23,7 @@ from stochplan.solve.search import Search
 from stochplan.solve.state import relative_gap
 
 MOST_ITERATIONS = 150
-ITERATIONS_PER_CHECK = 2
+ITERATIONS_PER_CHECK, CHECKS_PER_OWN_BOUND = 2, 3
 # Hedging has stalled if so many checks leave this share of its gap.
 STALL_CHECKS, STALL_SHARE = 5, 0.8
 RHO_SHARE = 2.0
@@ -73,19 +73,20 @@ class _Hedging:
             if iteration % ITERATIONS_PER_CHECK:
                 search.report("hedging", search.estimate(consensus), **figures)
                 continue
-            figures["hedging_bound"] = self._own_bound()
             bound = self._pooled_bound()
             if search.relaxed_plan is not None:
                 best = search.estimate(search.relaxed_plan)
             # A cost that may end the phase is solved for. Any other only steers.
             if (cost := search.survey(consensus, min(best, bound + gap * abs(bound)))) < best:
                 best, search.relaxed_plan = cost, consensus
-            search.report("hedging", cost, **figures)
             gaps.append(relative_gap(best, bound))
-            if search.has_reached(0.0) or (gaps[-1] <= gap and self._is_confirmed(cost, best, bound, gap)):
-                return True
-            if len(gaps) > STALL_CHECKS and gaps[-1] > STALL_SHARE * gaps[-1 - STALL_CHECKS]:
-                break
+            is_done = search.has_reached(0.0) or (gaps[-1] <= gap and self._is_confirmed(cost, best, bound, gap))
+            has_stalled = len(gaps) > STALL_CHECKS and gaps[-1] > STALL_SHARE * gaps[-1 - STALL_CHECKS]
+            if is_done or has_stalled or len(gaps) % CHECKS_PER_OWN_BOUND == 0:
+                figures["hedging_bound"] = self._own_bound()
+            search.report("hedging", cost, **figures)
+            if is_done or has_stalled:
+                return is_done
         return False
 
     def _is_confirmed(self, cost: float, best: float, bound: float, gap: float) -> bool:

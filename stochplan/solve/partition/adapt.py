@@ -16,7 +16,7 @@ LEAST_SPLITS = 260
 SPLITS_WITH_POOL = 60
 MOST_PRICED_CLUSTERS = 240
 # A trial of the pool solves this many of the dearest samples, of the most unusual, and of all, evenly spread.
-PROBES = 250
+PROBES = 120
 
 
 def cost_groups(program: Program, labels: np.ndarray, settings: Settings) -> np.ndarray:

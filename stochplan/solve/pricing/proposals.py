@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from stochplan.solve.backends import highs
-from stochplan.solve.master.problems import Bounds, solve_integer_master
+from stochplan.solve.master.problems import Bounds
 from stochplan.solve.master.proximal import with_distances
+from stochplan.solve.master.subtrees import IntegerMaster
 from stochplan.solve.pricing.hedging import Hedging
 from stochplan.solve.search import Search
 from stochplan.solve.state import relative_gap
@@ -41,8 +42,8 @@ def probed(hedging: Hedging, propose: Callable[[], np.ndarray | None]) -> np.nda
 def best_by_cuts(search: Search) -> np.ndarray | None:
     """Raises the bound to that of the integer master."""
     start = search.incumbent.plan if search.incumbent else None
-    arguments = (search.thetas, search.state.cuts, search.gap / 10, search.stop, start)
-    plans, bound = solve_integer_master(search.first, *arguments, lambda got: search.has_reached(0.0, got), MOST_NODES)
+    arguments = (search.gap / 10, start, search.enough_bound(0.0), MOST_NODES)
+    plans, bound = IntegerMaster(search.first, search.thetas, search.state.cuts, *arguments).solve(search.workers)
     search.raise_bound(bound)
     return plans[0] if plans else None
 
@@ -59,8 +60,8 @@ def near(hedging: Hedging, bounds: Bounds) -> np.ndarray | None:
     prices[:, 2:] += (hedging.is_copied_link * insurance / np.maximum(centre[links], 1e-3 * hedging.link_size))[:, None]
     cost = np.append(first.cost, prices)
     stabilised = replace(first, constraints=wider, cost_parts={"": cost})
-    arguments = (search.thetas, search.state.cuts, search.gap / 20, search.stop, None)
-    plans = solve_integer_master(stabilised, *arguments, lambda _: False, MOST_NODES // 10)[0]
+    master = IntegerMaster(stabilised, search.thetas, search.state.cuts, search.gap / 20, most_nodes=MOST_NODES // 10)
+    plans = master.solve(search.workers)[0]
     return plans[0][: len(limits.lower)] if plans else None
 
 

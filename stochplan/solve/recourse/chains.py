@@ -21,6 +21,7 @@ LONGEST_CHAIN_VALUES = 600_000
 LONGEST_CHAIN = 128
 MOST_BASIS_BYTES = 300_000_000
 LONG_PASS = 365
+FEW_SCENARIOS = 1000
 # To find the usage, the most unusual scenario of so many sets is solved, in so many chains.
 USAGE_SETS, USAGE_CHAINS = 96, 8
 
@@ -150,9 +151,9 @@ def solve_chains(
 ) -> list[tuple[int, np.ndarray, Pass]]:
     share, held = workers.memory[key]
     program, point, pieces = held.program, request.point, []
-    # In a large problem a neighbour's basis is so far off that each scenario keeps its own between passes.
+    # In a large problem, or among few scenarios, a neighbour's basis is so far off that each keeps its own.
     basis_bytes = len(share.data) * len(program.slices) * sum(program.recourse.constraints.matrix.shape)
-    keeps_bases = is_large(program.recourse) and basis_bytes <= MOST_BASIS_BYTES
+    keeps_bases = (is_large(program.recourse) or len(share.data) <= FEW_SCENARIOS) and basis_bytes <= MOST_BASIS_BYTES
     for chain in (chain for chain in share.chains if not np.isnan(request.cap_prices[chain.slice])):
         workers.check_stop()
         each, price = program.slices[chain.slice], float(request.cap_prices[chain.slice])
@@ -169,7 +170,9 @@ def solve_chains(
             known = chain.bases.setdefault(is_interior, {})
             bases = [known.get(row) for row in rows[: len(rows) if keeps_bases else 1].tolist()]
             bases[0] = bases[0] or next(iter(known.values()), held.whole.basis)
-            solved = held.whole.solver.solve(data, links, price, bases, workers.check_stop if keeps_bases else None)
+            solved = held.whole.solver.solve(
+                data, links, price, bases, workers.check_stop if is_large(program.recourse) else None
+            )
             known.update(zip(rows.tolist(), bases, strict=False))
         pieces.append((chain.slice, rows, _read(program, request, data, solved, each.scale)))
         if workers.rank == 0 and len(share.data) >= LONG_PASS:

@@ -158,7 +158,7 @@ class Costing:
         return scaled_data(self.program, self.scenarios.data, at)
 
     @property
-    def seconds_per_scenario(self) -> float:
+    def seconds_per_scenario(self) -> list[float]:
         return self._passes.seconds_per_scenario
 
     @property

@@ -37,8 +37,8 @@ class Passes:
         if workers.memory.get("shared program") is not program:
             workers.each(hold_program, program)
             workers.memory["shared program"] = program
-        self.seconds_per_scenario = 0.0
-        """In the last pass."""
+        self.seconds_per_scenario: list[float] = []
+        """In each pass so far."""
         self._key = f"scenarios {next(self._keys)}"
         workers.each(hold_scenarios, self._key, scenarios.data)
 
@@ -64,7 +64,7 @@ class Passes:
             sifted, tried = np.sum(self.workers.each(count_sifted, self._key, request, is_used), axis=0)
             is_used = is_used if 2 * sifted > tried else None
         answers = self.workers.each(solve_chains, self._key, request, is_used)
-        self.seconds_per_scenario = (time.monotonic() - started) / len(self.scenarios)
+        self.seconds_per_scenario.append((time.monotonic() - started) / len(self.scenarios))
         pieces = [piece for answer in answers for piece in answer]
         answers.clear()
         shapes = [((slices, len(self.scenarios), *each.shape[1:]), each.dtype) for each in pieces[0][2].arrays()]
