@@ -187,7 +187,7 @@ def _refine(search: Search) -> None:
 
 def _operate_all_samples(search: Search, plan: np.ndarray) -> Candidate:
     """The first such pass goes on past a stop, since it gives the run a plan with a cost."""
-    search.stop.in_hand_s = 0.0
+    search.stop.keep_in_hand(0.0)
     search.stop.grace(0.0 if math.isfinite(search.state.best_cost) else math.inf)
     year = search.evaluate(plan, search.year, detail=True)
     search.stop.grace(0.0)

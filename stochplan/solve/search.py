@@ -298,6 +298,6 @@ class Search:
     def keep_time_in_hand(self) -> None:
         """Until a plan has been operated on all samples, a time limit must leave room for that."""
         if self.best_year is not None or self.program.blocks or self.settings.method == "ef":
-            self.stop.in_hand_s = 0.0
+            self.stop.keep_in_hand(0.0)
         elif len(seconds := self.costing.seconds_per_scenario) > COLD_PASSES:
-            self.stop.in_hand_s = max(min(seconds) * len(self.program.data) - MOST_GRACE_S / 2, 0.0)
+            self.stop.keep_in_hand(max(min(seconds) * len(self.program.data) - MOST_GRACE_S / 2, 0.0))

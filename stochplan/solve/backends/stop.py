@@ -23,12 +23,15 @@ class Stop:
     def __init__(self, seconds: float | None = None, started: float | None = None) -> None:
         self.started = time.monotonic() if started is None else started
         self.reason: str | None = None
-        self.in_hand_s = 0.0
-        """The time limit stops the work this much earlier, and leaves that time to `grace`."""
+        self._in_hand_s = 0.0
         self._deadline = math.inf if seconds is None else self.started + seconds
         self._grace_s = 0.0
         self._grace_ends: float | None = None
         self._last_moment = math.inf
+
+    def keep_in_hand(self, seconds: float) -> None:
+        """Let the time limit stop the work this much earlier, but not before half time, and leave that to `grace`."""
+        self._in_hand_s = min(seconds, (self._deadline - self.started) / 2)
 
     def request(self, reason: str) -> None:
         self.reason = self.reason or reason
@@ -36,10 +39,10 @@ class Stop:
     @property
     def seconds_left(self) -> float:
         now = time.monotonic()
-        if now >= self._deadline - self.in_hand_s:
+        if now >= self._deadline - self._in_hand_s:
             self.request(TIME_LIMIT)
         if not self.reason:
-            return self._deadline - self.in_hand_s - now + min(self._grace_s, MOST_GRACE_S)
+            return self._deadline - self._in_hand_s - now + min(self._grace_s, MOST_GRACE_S)
         if self._grace_ends is None:
             due = max(now, self._deadline) if self.reason == TIME_LIMIT else now
             self._last_moment = min(self._last_moment, due + MOST_GRACE_S)

@@ -17,7 +17,8 @@ from stochplan.solve.recourse.solver import RecourseSolver, Solved, is_large
 log = logging.getLogger("stochplan")
 
 LEAST_CHAINS = 16
-LONGEST_CHAIN_VALUES = 600_000
+# A chain has a set-up of its own, so it should hold at least so many values of solutions.
+SHORTEST_CHAIN_VALUES, LONGEST_CHAIN_VALUES = 20_000, 600_000
 LONGEST_CHAIN = 128
 MOST_BASIS_BYTES = 300_000_000
 LONG_PASS = 365
@@ -54,8 +55,10 @@ class _Share:
 
     @cached_property
     def chains(self) -> list[_Chain]:
-        longest = int(np.clip(LONGEST_CHAIN_VALUES // len(self.program.recourse.constraints.lower), 1, LONGEST_CHAIN))
-        return self._dealt(similar_sets(self.data, max(LEAST_CHAINS, -(-len(self.data) // longest))))
+        columns = len(self.program.recourse.constraints.lower)
+        longest = int(np.clip(LONGEST_CHAIN_VALUES // columns, 1, LONGEST_CHAIN))
+        least = np.clip(len(self.data) * columns // SHORTEST_CHAIN_VALUES, 2, LEAST_CHAINS) // 2 * 2
+        return self._dealt(similar_sets(self.data, max(int(least), -(-len(self.data) // longest))))
 
     @cached_property
     def usage_chains(self) -> list[_Chain]:
