@@ -17,6 +17,7 @@ from stochplan.assess.replay import PlannedGrid
 from stochplan.model.assemble import Model
 from stochplan.model.declarations import MOST_MARGIN, Limit, Operation
 from stochplan.solve.backends.stop import Stop
+from stochplan.solve.partition.scenarios import peaks, tour
 
 Margins = dict[Limit, float]
 
@@ -203,7 +204,10 @@ def _saving(model: Model, operation: Operation, room: Margins, critical: list[Mo
     program, declared, runs = model.program, model.declared, len(model.program.data)
     others = [moment for moment in np.ndindex(len(program.slices), runs) if moment not in critical]
     count = min(len(others), max(SAMPLE_HOURS // declared.operation.size, 1))
-    sample = sorted(others[at] for at in np.random.default_rng(0).choice(len(others), count, replace=False).tolist())
+    sample = [others[at] for at in np.random.default_rng(0).choice(len(others), count, replace=False).tolist()]
+    if sample:  # each is solved from the one before
+        rows = tour(program.data[[run for _, run in sample]], np.arange(count), peaks(program.data))
+        sample = sorted((sample[row] for row in rows.tolist()), key=lambda moment: moment[0])
     grid = PlannedGrid(declared, operation, declared.plan.size - 1)
     per_voltage = 1.0 if declared.case.grid.power_flow == "sensitivity" else 2.0
     per_margin = dict(zip(grid.limits, np.nan_to_num(grid.ratings_mva, nan=per_voltage).tolist(), strict=True))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from stochplan.model.assemble import Model
 from stochplan.model.blocks import Blocks
 from stochplan.model.declarations import Limit, Operation
+from stochplan.model.instruments import Instruments
 from stochplan.model.program import NONE, Recourse, Terms
 from stochplan.solve.recourse.solver import RecourseSolver
 
@@ -33,8 +35,17 @@ class Probe:
     penalties: dict[Limit, float]
     shadow_prices: dict[Limit, float]
     """For each limit that binds: what a unit more of it would save in this moment."""
-    readings: dict[Limit, np.ndarray]
-    """The model's voltage, or its flow as a share of the rating."""
+    instruments: Instruments
+    solution: np.ndarray
+
+    @cached_property
+    def readings(self) -> dict[Limit, np.ndarray]:
+        """The model's voltage, or its flow as a share of the rating."""
+        readings: dict[Limit, np.ndarray] = {}
+        for limit, by_solution in self.instruments.readings(self.solution[None]):
+            reading, worst = by_solution[:, 0], np.minimum if limit.kind == "min_voltage" else np.maximum
+            readings[limit] = worst(readings.get(limit, reading), reading)
+        return readings
 
 
 def probe(model: Model, operation: Operation, moments: Sequence[Moment], adds_idle: bool = False) -> list[Probe]:
@@ -81,15 +92,15 @@ def _with_schedules(
 
 def _read(model: Model, solution: np.ndarray, reduced_costs: np.ndarray) -> Probe:
     instruments, steps = model.instruments, model.declared.operation.size
-    broken, penalties, shadow_prices, readings = {}, {}, {}, dict[Limit, np.ndarray]()
-    for limit, columns, price in instruments.slacks:
+    broken, penalties, shadow_prices = {}, {}, {}
+    slack_columns, prices = instruments.slack_columns
+    is_active = (solution[slack_columns] > 0) | (reduced_costs[slack_columns] < (1 - BINDING_SHARE / 100) * prices)
+    active = set(slack_columns[is_active].tolist())
+    for limit, columns, price in (each for each in instruments.slacks if not active.isdisjoint(each[1])):
         if solution[columns].max() > NOTICEABLE_SLACK / 10:
             broken[limit], penalties[limit] = solution[columns], float(solution[columns].sum() * price)
         # A slack's reduced cost is its price less the value of loosening its limit.
         if (value := float((price - reduced_costs[columns]).clip(0).sum())) > BINDING_SHARE * price:
             shadow_prices[limit] = value
-    for limit, by_solution in instruments.readings(solution[None]):
-        reading, worst = by_solution[:, 0], np.minimum if limit.kind == "min_voltage" else np.maximum
-        readings[limit] = worst(readings.get(limit, reading), reading)
     values = (model.program.recourse.outputs @ solution).reshape(steps, -1)
-    return Probe(values, broken, penalties, shadow_prices, readings)
+    return Probe(values, broken, penalties, shadow_prices, instruments, solution)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -31,6 +32,14 @@ class Instruments:
         return cls(
             slacks, gauge_parts, gauges, reserves, model.operation.size, (table.min_voltage_pu, table.max_voltage_pu)
         )
+
+    @cached_property
+    def slack_columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of all slacks, and the price of each."""
+        columns, prices = (
+            np.array([(column, price) for _, own, price in self.slacks for column in own]).reshape(-1, 2).T
+        )
+        return columns.astype(int), prices
 
     def readings(self, solutions: np.ndarray) -> Iterator[tuple[Limit, np.ndarray]]:
         """Each gauge's voltage, or its flow as a share of the rating, as steps by solutions."""
