@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -25,11 +26,19 @@ class Measured:
     output: str
 
 
-def measure(command: list[str], cap_s: float, cwd: Path | None = None) -> Measured:
-    """Run a command. Past `cap_s`, it and all that it started are killed."""
+def measure(command: list[str], cap_s: float, cwd: Path | None = None, source: Path | None = None) -> Measured:
+    """Run a command. Past `cap_s`, it and all that it started are killed. `source` holds another version's code."""
+    environment = os.environ | {"PYTHONPATH": str(source)} if source else None
     with tempfile.TemporaryFile("w+") as output:
         started, peak_bytes = time.monotonic(), 0
-        process = psutil.Popen(command, cwd=cwd, stdout=output, stderr=subprocess.STDOUT, stdin=subprocess.DEVNULL)
+        process = psutil.Popen(
+            command,
+            cwd=source or cwd,
+            env=environment,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            stdin=subprocess.DEVNULL,
+        )
         while True:
             with contextlib.suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
@@ -44,9 +53,9 @@ def measure(command: list[str], cap_s: float, cwd: Path | None = None) -> Measur
         return Measured(seconds, peak_bytes / 1e6, exit_code, output.read())
 
 
-def measure_run(arguments: list[object], out: Path, cap_s: float) -> dict:
+def measure_run(arguments: list[object], out: Path, cap_s: float, source: Path | None = None) -> dict:
     """A `stochplan plan` or `evaluate` as one row of figures."""
-    measured = measure([*STOCHPLAN, *map(str, arguments), "--out", str(out), "--overwrite"], cap_s + 60)
+    measured = measure([*STOCHPLAN, *map(str, arguments), "--out", str(out), "--overwrite"], cap_s + 60, source=source)
     row = {"seconds": round(measured.seconds, 1), "peak_mb": round(measured.peak_mb), "status": "failed"}
     if measured.exit_code not in (0, 3):
         print(measured.output[-2000:], file=sys.stderr)

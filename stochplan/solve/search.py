@@ -76,6 +76,7 @@ class Search:
         self.core: np.ndarray | None = None
         """A running mean of the master's optima, well inside the feasible set."""
         self._clock = time.monotonic() - state.seconds
+        self.work_on(self.year)
 
     @property
     def gap(self) -> float:

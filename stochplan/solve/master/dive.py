@@ -1,53 +1,85 @@
 """A first pattern of the coarse decisions, by diving in the relaxed master. It sees all cuts, so it is steady."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from stochplan.solve.backends.highs import Infeasible
-from stochplan.solve.master.problems import Bounds
+from stochplan.solve.master.counts import unit_counts
 from stochplan.solve.search import Search
 
 WHOLE = 1e-4
-MOST_STEPS = 60
+MOST_STEPS = 80
 # Beyond so many fractional decisions, those this near to a whole number are rounded together.
 MANY, NEARLY_WHOLE = 12, 0.1
 
 
+class _Node(NamedTuple):
+    """The arrays hold the first stage's columns, and then the counts of units."""
+
+    cost: float
+    values: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
 def dive(search: Search, coarse: np.ndarray, gap: float) -> np.ndarray | None:
-    """A relaxed plan that is whole in the `coarse` columns. Each step tries both ways, and takes the cheaper."""
-    limits = search.first.constraints
-    bounds = (limits.lower, limits.upper)
-    plan, cost = search.master.solve(search.state.cuts, bounds)
-    for _ in range(MOST_STEPS):
-        search.stop.check()
-        off = np.abs(plan - np.round(plan)) * coarse
-        if off.max(initial=0.0) <= WHOLE:
-            return np.where(coarse, np.round(plan), plan)
-        near = (off > WHOLE) & (off < NEARLY_WHOLE) & ((off > WHOLE).sum() > MANY)
-        tries = []
-        if near.sum() > 1:
-            tries = [_tried(search, _narrowed(bounds, near, plan, np.round(plan) > plan), gap)]
-        if not tries or tries[0][0] > cost + gap * abs(cost) / 10:
-            # The largest first: opening a site that is mostly open closes the traces of its rivals.
-            pick = np.arange(len(plan)) == np.argmax((off > WHOLE) * (plan % 1) * (np.abs(search.first.cost) + 1))
-            tries = [_tried(search, _narrowed(bounds, pick, plan, pick & is_up), gap) for is_up in (True, False)]
-        cost, plan, bounds = min(tries, key=lambda each: each[0])
-        if math.isinf(cost):
-            break
-    return None
-
-
-def _narrowed(bounds: Bounds, which: np.ndarray, plan: np.ndarray, is_up: np.ndarray) -> Bounds:
-    return np.where(which & is_up, np.ceil(plan), bounds[0]), np.where(which & ~is_up, np.floor(plan), bounds[1])
-
-
-def _tried(search: Search, bounds: Bounds, gap: float) -> tuple[float, np.ndarray, Bounds]:
-    """The master within these bounds, with what the pool adds at its optimum."""
+    """A relaxed plan that is whole in the `coarse` columns, if the dive gets there."""
+    diver = _Diver(search, gap)
     try:
-        plan, cost = search.master.solve(search.state.cuts, bounds, may_be_infeasible=True)
-        if search.recall(plan) > gap * abs(cost) / 2:
-            plan, cost = search.master.solve(search.state.cuts, bounds)
-    except Infeasible:  # no plan meets them
-        return math.inf, bounds[0], bounds
-    return cost, plan, bounds
+        return diver.dive(coarse)
+    finally:
+        search.master.limit_last_rows(-diver.no_limit, diver.no_limit)
+
+
+class _Diver:
+    def __init__(self, search: Search, gap: float) -> None:
+        self._search, self._gap, self._counts = search, gap, unit_counts(search.first)
+        self.no_limit = np.full(self._counts.shape[0], np.inf)
+
+    def dive(self, coarse: np.ndarray) -> np.ndarray | None:
+        """Each step tries both ways and takes the cheaper. The counts come first, and then the dearest fractions."""
+        first, columns = self._search.first, len(coarse)
+        is_wanted = np.append(coarse, self._counts @ coarse > 0)
+        node = self._solved(
+            np.append(first.constraints.lower, -self.no_limit), np.append(first.constraints.upper, self.no_limit)
+        )
+        for _ in range(MOST_STEPS):
+            self._search.stop.check()
+            if math.isinf(node.cost):
+                break
+            off = np.abs(node.values - np.round(node.values)) * is_wanted
+            if not (is_open := off > WHOLE).any():
+                return np.where(coarse, np.round(node.values[:columns]), node.values[:columns])
+            if is_open[columns:].any():
+                pick = columns + np.argmax(is_open[columns:])
+            else:
+                if (near := is_open & (off < NEARLY_WHOLE)).sum() > 1 and is_open.sum() > MANY:
+                    rounded = self._narrowed(node, near, np.round(node.values) > node.values)
+                    if rounded.cost <= node.cost + self._gap * abs(node.cost) / 10:
+                        node = rounded
+                        continue
+                pick = np.argmax((is_open * (node.values % 1))[:columns] * (np.abs(first.cost) + 1))
+            which = np.arange(len(off)) == pick
+            node = min(
+                (self._narrowed(node, which, which & is_up) for is_up in (True, False)), key=lambda each: each.cost
+            )
+        return None
+
+    def _narrowed(self, node: _Node, which: np.ndarray, is_up: np.ndarray) -> _Node:
+        lower = np.where(which & is_up, np.ceil(node.values), node.lower)
+        return self._solved(lower, np.where(which & ~is_up, np.floor(node.values), node.upper))
+
+    def _solved(self, lower: np.ndarray, upper: np.ndarray) -> _Node:
+        """The master within these bounds, with what the pool adds at its optimum."""
+        search, columns = self._search, self._counts.shape[1]
+        search.master.limit_last_rows(lower[columns:], upper[columns:])
+        bounds = lower[:columns], upper[:columns]
+        try:
+            plan, cost = search.master.solve(search.state.cuts, bounds, may_be_infeasible=True)
+            if search.recall(plan) > self._gap * abs(cost) / 2:
+                plan, cost = search.master.solve(search.state.cuts, bounds)
+        except Infeasible:
+            return _Node(math.inf, lower, lower, upper)
+        return _Node(cost, np.append(plan, self._counts @ plan), lower, upper)

@@ -1,9 +1,10 @@
 """From the relaxation to an integer plan, and to the bound that proves it.
 
 Most of the gap lies in a few coarse decisions, such as which sites open, while counts of small units round
-at little cost. So the master is first solved with only the coarse ones integer, which gives a bound and a
-pattern. Cuts are then gathered around that pattern, and a small MIP rounds the rest. Where there are many
-assignments, the relaxation itself is rounded first, which often meets the gap without any such search.
+at little cost. So a dive first fixes a pattern of the coarse ones. Cuts are gathered around it, and a small MIP
+rounds the rest. If the relaxation's bound does not prove that plan, the master is solved with only the coarse
+decisions integer, which gives a higher bound and the next pattern. Where there are many assignments, the
+relaxation itself is rounded in place of the dive.
 """
 
 from dataclasses import replace
@@ -13,6 +14,7 @@ import numpy as np
 from stochplan.model.program import Constraints
 from stochplan.solve.backends.highs import Infeasible
 from stochplan.solve.master.assignments import find_assignments, settled
+from stochplan.solve.master.counts import unit_counts
 from stochplan.solve.master.dive import dive
 from stochplan.solve.master.first_stage import ROUNDING_NODES
 from stochplan.solve.master.problems import Bounds
@@ -26,6 +28,7 @@ CUTS_NEAR_RELAXATION = 5
 PATTERN_ROUNDS = 8
 ROUNDINGS = 3
 RESOLVES = 4
+MOST_DIVES = 5
 MISJUDGED_GAPS = 20
 # A unit that costs this many times the gap is coarse, as is every yes-or-no decision.
 COARSE_GAPS = 4
@@ -42,7 +45,7 @@ def integer_rounds(search: Search, share: float) -> None:
     if assignments.any() and not search.has_reached(gap):
         _round_assignments(search, assignments, (limits.lower, limits.upper), gap)
         search.report("rounding", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
-    elif not search.has_reached(gap) and (dived := dive(search, coarse, gap)) is not None:
+    elif not search.has_reached(gap) and (dived := _best_dive(search, coarse, anchors, gap)) is not None:
         _round_pattern(search, coarse, dived, anchors, gap)
         search.report("rounding", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
     patterns: set[bytes] = set()
@@ -69,11 +72,23 @@ def integer_rounds(search: Search, share: float) -> None:
             master_share /= 4
 
 
+def _best_dive(search: Search, coarse: np.ndarray, anchors: list[np.ndarray], gap: float) -> np.ndarray | None:
+    """A dive ends far from the plans solved so far, so it is repeated until its cost was not misjudged."""
+    found: list[np.ndarray] = []
+    while len(found) < MOST_DIVES and (plan := dive(search, coarse, gap)) is not None:
+        found.append(plan)
+        expected = search.estimate(plan)
+        if relative_gap(search.survey(plan), expected) <= 2 * gap:
+            break
+    anchors += found[:-1]
+    return min(found, key=search.estimate, default=None)
+
+
 def _is_misjudged(search: Search, plans: list[np.ndarray], bound: float, anchors: list[np.ndarray], gap: float) -> bool:
     """Whether the pool alone shows that the master has only found a hole in its cuts."""
+    is_known = any(np.array_equal(plans[0], each) for each in anchors)
     for plan in plans[:CANDIDATES_PER_ROUND]:
         search.recall(plan)
-    is_known = any(np.array_equal(plans[0], each) for each in anchors)
     if is_known or relative_gap(search.estimate(plans[0]), bound) <= MISJUDGED_GAPS * gap:
         return False
     anchors.append(plans[0])
@@ -193,5 +208,6 @@ def _solve_master(
         search.incumbent.plan if search.incumbent else None,
         np.inf if enough is None else search.enough_bound(enough),
         most_nodes,
+        None if find_assignments(search.first).any() else unit_counts(search.first),
     )
     return master.solve(search.workers, relaxed)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from stochplan.model.program import Constraints, FirstStage
 from stochplan.solve.backends import highs
+from stochplan.solve.master.counts import unit_counts
 from stochplan.solve.master.first_stage import money_unit
 from stochplan.solve.recourse.cuts import CostToGo, Cuts
 
@@ -54,6 +55,11 @@ class CutModel:
         self.binding = np.zeros(0, dtype=int)
         """The cuts that hold up the last optimum."""
 
+    def limit_last_rows(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Other bounds for the rows just before the cuts."""
+        rows = np.arange(self._fixed_rows - len(lower), self._fixed_rows, dtype=np.int32)
+        self.highs.changeRowsBounds(len(rows), rows, lower, upper)
+
     def solve(
         self, cuts: Cuts, bounds: Bounds | None = None, may_be_infeasible: bool = False
     ) -> tuple[np.ndarray, float]:
@@ -88,5 +94,16 @@ class CutModel:
 
 
 def relaxed_master(first: FirstStage, thetas: CostToGo) -> CutModel:
-    cost = np.concatenate([first.cost / money_unit(first), thetas.weight])
-    return CutModel(first, thetas, master_constraints(first, thetas), cost)
+    """Its last rows are the `unit_counts`, which are free."""
+    limits, counts = master_constraints(first, thetas), unit_counts(first)
+    sums, free = (
+        sparse.hstack([counts, sparse.csr_array((counts.shape[0], len(thetas.weight)))]),
+        np.full(counts.shape[0], np.inf),
+    )
+    limits = replace(
+        limits,
+        matrix=sparse.vstack([limits.matrix, sums], format="csr"),
+        row_lower=np.append(limits.row_lower, -free),
+        row_upper=np.append(limits.row_upper, free),
+    )
+    return CutModel(first, thetas, limits, np.concatenate([first.cost / money_unit(first), thetas.weight]))

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from stochplan.model.program import FirstStage
+from stochplan.model.program import Constraints, FirstStage
 from stochplan.solve.backends import highs
 from stochplan.solve.backends.stop import Stop, Stopped
 from stochplan.solve.backends.workers import Workers
@@ -23,6 +25,8 @@ SMALL_MASTER: dict[str, bool | int] = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_pscost_minreliable": 1,
 }
+# Presolve would substitute the counts out again.
+KEEP_COUNTS: dict[str, Any] = {"presolve": "off"}
 # With fewer free integers, the root takes most of the time, and a split would only double it.
 SPLIT_FROM_INTEGERS = 30
 FRACTIONAL = 0.05
@@ -38,6 +42,8 @@ class IntegerMaster:
     enough_bound: float = math.inf
     """A search ends when it has proven this much."""
     most_nodes: int | None = None
+    counts: sparse.csr_array | None = None
+    """Sums of columns that are whole in every plan."""
 
     def solve(self, workers: Workers, relaxed: np.ndarray | None = None) -> tuple[list[np.ndarray], float]:
         """Integer plans, the best first, and a lower bound. The tree is split where `relaxed` is dearest to round."""
@@ -51,7 +57,10 @@ class IntegerMaster:
         if all(each.is_infeasible for each in results) and not self.most_nodes:
             raise highs.SolverFailure("HiGHS found no solution of a master problem that has one")
         cost = np.concatenate([self.first.cost / money_unit(self.first), self.thetas.weight])
-        solutions = sorted((each for result in results for each in reversed(result.solutions)), key=cost.dot)
+        solutions = sorted(
+            (each for result in results for each in reversed(result.solutions)),
+            key=lambda each: cost @ each[: len(cost)],
+        )
         bound = min((each.bound for each in results if not each.is_infeasible), default=-math.inf)
         return [cleaned(self.first, each) for each in solutions], bound * money_unit(self.first)
 
@@ -71,11 +80,15 @@ class IntegerMaster:
         first = replace(first, constraints=replace(first.constraints, lower=bounds[0], upper=bounds[1]))
         options = SMALL_MASTER if first.constraints.integer.sum() <= SMALL_MASTER_INTEGERS else {}
         options = options | ({"mip_max_nodes": self.most_nodes} if self.most_nodes else {})
-        cost = np.concatenate([first.cost / unit, self.thetas.weight])
-        solver = highs.load(master_constraints(first, self.thetas), cost, integer=True, **options)
+        limits, cost = master_constraints(first, self.thetas), np.concatenate([first.cost / unit, self.thetas.weight])
+        counts = sparse.csr_array((0, len(first.cost))) if self.counts is None else self.counts
+        if counts.shape[0]:
+            limits, options = _with_counts(limits, counts), options | KEEP_COUNTS
+        solver = highs.load(limits, np.append(cost, np.zeros(counts.shape[0])), integer=True, **options)
         add_cuts(solver, first, self.thetas, self.cuts)
         if start is not None and ((bounds[0] <= start) & (start <= bounds[1])).all():
-            start = np.concatenate([start, self.cuts.terms(start[first.links], self.thetas) / unit + 1e-7])
+            terms = self.cuts.terms(start[first.links], self.thetas) / unit + 1e-7
+            start = np.concatenate([start, terms, counts @ start])
         else:
             start = None
         cancelled: list[bool] = []
@@ -94,6 +107,21 @@ class IntegerMaster:
         return highs.solve_mip(
             solver, self.gap, stop, start=start, is_enough=is_enough, watch=listen if listens else None
         )
+
+
+def _with_counts(limits: Constraints, counts: sparse.csr_array) -> Constraints:
+    """With an integer column for each count, after all others."""
+    number, columns = counts.shape
+    between = sparse.csr_array((number, len(limits.lower) - columns))
+    sums = sparse.hstack([counts, between])
+    return Constraints(
+        sparse.block_array([[limits.matrix, None], [sums, -sparse.eye_array(number)]], format="csr"),
+        np.append(limits.row_lower, np.zeros(number)),
+        np.append(limits.row_upper, np.zeros(number)),
+        np.append(limits.lower, counts @ limits.lower[:columns]),
+        np.append(limits.upper, counts @ limits.upper[:columns]),
+        np.append(limits.integer, np.ones(number, dtype=bool)),
+    )
 
 
 def _search_own(workers: Workers, master: IntegerMaster, subtrees: list[Bounds]) -> list[highs.MipResult]:
