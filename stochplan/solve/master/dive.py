@@ -11,6 +11,8 @@ from stochplan.solve.search import Search
 
 WHOLE = 1e-4
 MOST_STEPS = 80
+# Rounding down looks cheap while other sites can take the fraction, so it must save this share of the unit's price.
+UP_SHARE = 0.15
 # Beyond so many fractional decisions, those this near to a whole number are rounded together.
 MANY, NEARLY_WHOLE = 12, 0.1
 
@@ -62,9 +64,9 @@ class _Diver:
                         continue
                 pick = np.argmax((is_open * (node.values % 1))[:columns] * (np.abs(first.cost) + 1))
             which = np.arange(len(off)) == pick
-            node = min(
-                (self._narrowed(node, which, which & is_up) for is_up in (True, False)), key=lambda each: each.cost
-            )
+            up, down = (self._narrowed(node, which, which & is_up) for is_up in (True, False))
+            allowance = UP_SHARE * abs(first.cost[pick]) if pick < columns else 0.0
+            node = up if up.cost <= down.cost + allowance else down
         return None
 
     def _narrowed(self, node: _Node, which: np.ndarray, is_up: np.ndarray) -> _Node:
