@@ -1,4 +1,4 @@
-"""What format 1 stored must open in every later version. The fixtures are synthetic, and are never written again."""
+"""What a format stored must open in every later version. The fixtures are synthetic, and are never written again."""
 
 import json
 import shutil
@@ -9,6 +9,7 @@ import pytest
 from cases import run_command
 
 import stochplan
+from stochplan.solve.checkpoint import read_checkpoint
 
 
 @pytest.fixture
@@ -61,3 +62,14 @@ def test_a_newer_format_is_refused(stored):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 999}))
     with pytest.raises(stochplan.InputError, match="999"):
         stochplan.load_result(stored / "solved")
+
+
+@pytest.mark.parametrize("name", ["folded", "fleet"])
+def test_a_checkpoint_of_format_2_resumes_from_its_bounds(tmp_path, name):
+    stored = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format-2" / name, tmp_path / name)
+    before = read_checkpoint(stored / "run" / "checkpoint.npz")[0]
+    assert (before.schedules if name == "fleet" else before.multipliers) is not None
+    after = stochplan.plan(stored / "case.toml", stored / "run", gap=0.01, resume=True)
+    assert after.status == "solved"
+    assert before.lower_bound <= after.lower_bound <= after.cost <= before.best_cost + 1e-3
+    assert after.tables["convergence"]["seconds"][0] == before.history[0]["seconds"]

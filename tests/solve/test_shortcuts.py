@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import plan_rows, random_case
+from cases import optimum, plan_rows, plan_without_ac, random_case
 from mixes import random_mix
 
 import stochplan
@@ -86,3 +86,15 @@ def test_after_new_margins_only_the_hours_near_a_limit_are_solved_again(tmp_path
     assert 0 < sum(counts) < 72
     assert again.cost == pytest.approx(anew.cost, rel=1e-9)
     assert again.cost != pytest.approx(earlier.year.cost, rel=1e-3)
+
+
+def test_a_first_search_on_a_few_days_gives_a_plan_but_no_bound(tmp_path, monkeypatch):
+    monkeypatch.setattr("stochplan.solve.scouting.SAMPLES", 2)
+    monkeypatch.setattr("stochplan.solve.scouting.is_large", lambda _: True)
+    case, days = random_case(tmp_path, 2, hours=72, prices=True, periods=1), {"scenarios.length_hours": 8}
+    result, best = plan_without_ac(case, days, gap=0.002), optimum(case, **days)
+    history = result.tables["convergence"]
+    assert history["phase"][0] == "scouting"
+    assert history["lower_bound"][history["phase"] == "scouting"].isna().all()
+    assert result.status == "solved"
+    assert result.lower_bound <= best * (1 + 1e-7) <= result.cost * (1 + 2e-7)

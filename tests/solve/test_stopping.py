@@ -6,6 +6,7 @@ import random
 import signal
 import subprocess
 import time
+from types import SimpleNamespace
 
 import pytest
 from cases import COMMAND, feeder_case, random_case, run_command
@@ -13,6 +14,7 @@ from cases import COMMAND, feeder_case, random_case, run_command
 import stochplan
 from benchmarks.kills import VICTIMS, kill_and_resume
 from stochplan.run.folder import claimed
+from stochplan.solve.backends.stop import MOST_GRACE_S, Stop
 
 SLOW = ["--scenarios", "all", "--gap", "0.0002"]
 
@@ -128,3 +130,18 @@ def test_a_failure_in_reporting_does_not_lose_the_plan(tmp_path, monkeypatch):
     assert result.status == "solved"
     assert len(result.plan)
     assert "Could not write the report" in result.summary["warnings"][-1]
+
+
+def test_time_that_is_kept_in_hand_goes_to_the_grace_and_all_graces_end_together(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr("stochplan.solve.backends.stop.time", SimpleNamespace(monotonic=lambda: clock[0]))
+    stop = Stop(100)
+    stop.keep_in_hand(80)
+    assert stop.seconds_left == 50
+    clock[0] = 51
+    assert stop.is_due
+    stop.grace()
+    assert stop.seconds_left == 100 + MOST_GRACE_S - 51
+    clock[0] = 105
+    stop.grace()
+    assert stop.seconds_left == MOST_GRACE_S - 5
