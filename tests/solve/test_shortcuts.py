@@ -68,7 +68,7 @@ def test_a_sifted_pass_gives_the_same_costs_and_valid_cuts(tmp_path, monkeypatch
 @pytest.mark.parametrize("share", [-0.05, 0.1])
 def test_after_new_margins_only_the_hours_near_a_limit_are_solved_again(tmp_path, monkeypatch, share):
     inputs, workers = (
-        Inputs(stochplan.load_case(random_case(tmp_path, 3, hours=72), {"load.scale": 2.3})),
+        Inputs(stochplan.load_case(random_case(tmp_path, 3, hours=72), {"load.scale": 3.3})),
         Workers(None, Stop()),
     )
     margins = {Limit("protection", "b0-b1"): share, Limit("min_voltage", "b4"): share / 20}

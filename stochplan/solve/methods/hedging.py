@@ -25,7 +25,7 @@ from stochplan.solve.state import relative_gap
 MOST_ITERATIONS = 150
 ITERATIONS_PER_CHECK, CHECKS_PER_OWN_BOUND = 2, 3
 # Hedging has stalled if so many checks leave this share of its gap.
-STALL_CHECKS, STALL_SHARE = 5, 0.8
+STALL_CHECKS, STALL_SHARE = 5, 0.6
 RHO_SHARE = 2.0
 # Residual balancing (He, Yang and Wang): rho moves by a step when one residual is so many times the other.
 RHO_STEP, IMBALANCE, RHO_RANGE = 1.5, 3.0, (1e-3, 1e2)
