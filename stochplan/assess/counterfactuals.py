@@ -12,10 +12,10 @@ import numpy as np
 
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.diagnosis import PENALTIES
-from stochplan.assess.plans import _columns, _completed, without
+from stochplan.assess.plans import completed, decision_columns, without
 from stochplan.assess.purchases import purchase_costs
 from stochplan.assess.sampling import spread_sample
-from stochplan.assess.shortfall import _limits_at, _violation_cost, limit_name
+from stochplan.assess.shortfall import limit_name, limits_at, violation_cost
 from stochplan.assess.yearly import Yearly, unserved_kwh, yearly_figures
 from stochplan.errors import NoFeasiblePlan
 from stochplan.model.assets.stations import UNSERVED_EV
@@ -100,8 +100,8 @@ class _Trials:
             return {"skipped": HIGHWAY}  # proving that would take long
         chosen = [column for each in model.declared.decisions if not each.implied for column in each.columns]
         with contextlib.suppress(NoFeasiblePlan):
-            nothing = _completed(model, model.program.first.constraints.lower, chosen, self._stop)
-            if np.allclose(nothing[_columns(model)], self._year.plan[_columns(model)]):
+            nothing = completed(model, model.program.first.constraints.lower, chosen, self._stop)
+            if np.allclose(nothing[decision_columns(model)], self._year.plan[decision_columns(model)]):
                 return {"skipped": "it is the plan"}
             return self._figures(nothing)
         return {"skipped": NOT_ALLOWED}
@@ -155,13 +155,13 @@ class _Trials:
     def _limits(self, own: Trial, other: Trial) -> list[str]:
         """Those that fail or bind where the other plan does worst: by broken limits, then by load, then by charging."""
         model, mine, theirs = self._model, own.operated.results, other.operated.results
-        harms = [_violation_cost(model, theirs) - _violation_cost(model, mine)]
+        harms = [violation_cost(model, theirs) - violation_cost(model, mine)]
         harms += [
             unserved_kwh(model, theirs, kind) - unserved_kwh(model, mine, kind) for kind in (UNSERVED_LOAD, UNSERVED_EV)
         ]
         if (harm := next((each for each in harms if each.max() > 1e-3), None)) is None:
             return []
         at, scenario = np.unravel_index(harm.argmax(), harm.shape)
-        broken, binding = _limits_at(model, model.idle_operation(other.plan), int(at), int(self._sample.run[scenario]))
+        broken, binding = limits_at(model, model.idle_operation(other.plan), int(at), int(self._sample.run[scenario]))
         limits = dict.fromkeys([*(limit for limit, _, _ in broken), *binding])
         return [limit_name(limit).removesuffix(",") for limit in limits][:MOST_LIMITS]

@@ -64,7 +64,7 @@ def plan_solution(model: Model, table: pd.DataFrame, stop: Stop) -> np.ndarray:
         for column in each.columns
     ]
     try:
-        plan = _completed(model, np.maximum(quantities, limits.lower), fixed, stop)
+        plan = completed(model, np.maximum(quantities, limits.lower), fixed, stop)
     except NoFeasiblePlan as error:
         source = str(table.index[0]).rpartition(", line")[0] if len(table) else ""
         lead = f"{source or 'The plan'}: breaks a rule of the case, so change one of the two: "
@@ -99,8 +99,8 @@ def _without_free_spares(model: Model, plan: np.ndarray, lower: np.ndarray, stop
     ]
     if not free:
         return plan
-    upper = np.where(np.isin(np.arange(len(plan)), _columns(model)), plan, first.constraints.upper)
-    lower = np.where(np.isin(np.arange(len(plan)), np.setdiff1d(_columns(model), free)), plan, lower)
+    upper = np.where(np.isin(np.arange(len(plan)), decision_columns(model)), plan, first.constraints.upper)
+    lower = np.where(np.isin(np.arange(len(plan)), np.setdiff1d(decision_columns(model), free)), plan, lower)
     cost = first.cost + np.isin(np.arange(len(plan)), free) * 1e-3 * money_unit(first) / plan[free].max()
     smaller = cheapest(replace(first, cost_parts={"": cost}), stop, lower, upper, start=plan)
     return smaller if smaller[free].sum() < plan[free].sum() - 1e-6 else plan
@@ -108,13 +108,13 @@ def _without_free_spares(model: Model, plan: np.ndarray, lower: np.ndarray, stop
 
 def without_dust(model: Model, plan: np.ndarray, stop: Stop) -> Iterator[np.ndarray]:
     """If the plan adds less than 1 kW, kWh or kVA anywhere: the plan without that, and then with 1 in its place."""
-    limits, columns = model.program.first.constraints, np.array(_columns(model), dtype=int)
+    limits, columns = model.program.first.constraints, np.array(decision_columns(model), dtype=int)
     dust = columns[(plan[columns] > 1e-9) & (plan[columns] < 1) & (limits.lower[columns] == 0)]
     for size in (0.0, 1.0) if len(dust) else ():
         wanted = plan.copy()
         wanted[dust] = np.minimum(size, limits.upper[dust])
         with contextlib.suppress(NoFeasiblePlan):
-            yield _completed(model, wanted, columns.tolist(), stop)
+            yield completed(model, wanted, columns.tolist(), stop)
 
 
 def built_remedies(model: Model, plan: np.ndarray) -> list[list[int]]:
@@ -129,7 +129,7 @@ def built_remedies(model: Model, plan: np.ndarray) -> list[list[int]]:
 
 def without(model: Model, plan: np.ndarray, dropped: list[int], stop: Stop) -> np.ndarray | None:
     """The plan with as little of these decisions as the case's rules allow, or None if that changes nothing."""
-    bare = _completed(model, plan, np.setdiff1d(_columns(model), dropped).tolist(), stop)
+    bare = completed(model, plan, np.setdiff1d(decision_columns(model), dropped).tolist(), stop)
     return None if np.allclose(bare[dropped], plan[dropped]) else bare
 
 
@@ -140,16 +140,16 @@ def with_larger_plants(model: Model, plan: np.ndarray, stop: Stop) -> np.ndarray
         more = min(ENLARGEMENT * plan[columns].sum(), limits.upper[columns].max() - plan[columns].sum())
         wanted[columns[int(plan[columns].argmax())]] += np.ceil(more - 1e-9) if limits.integer[columns[0]] else more
     with contextlib.suppress(NoFeasiblePlan):
-        return None if np.allclose(wanted, plan) else _completed(model, wanted, _columns(model), stop)
+        return None if np.allclose(wanted, plan) else completed(model, wanted, decision_columns(model), stop)
     return None
 
 
-def _columns(model: Model) -> list[int]:
+def decision_columns(model: Model) -> list[int]:
     """Those of all decisions."""
     return [column for each in model.declared.decisions for column in each.columns]
 
 
-def _completed(model: Model, plan: np.ndarray, fixed: list[int], stop: Stop) -> np.ndarray:
+def completed(model: Model, plan: np.ndarray, fixed: list[int], stop: Stop) -> np.ndarray:
     """The cheapest first-stage solution that agrees with `plan` in the `fixed` columns."""
     limits = model.program.first.constraints
     lower, upper = limits.lower.copy(), limits.upper.copy()
@@ -166,7 +166,7 @@ def _without_empty_stations(model: Model, plan: np.ndarray, lower: np.ndarray, s
     equipped: dict[str, np.ndarray] = {}
     for each in (each for each in decisions if each.asset in ("charger", "plug")):
         equipped[each.location] = equipped.get(each.location, 0.0) + plan[each.columns]
-    columns = _columns(model)
+    columns = decision_columns(model)
     for station in (each for each in decisions if each.asset == "station" and plan[each.columns].any()):
         reasons = equipped.get(station.location, 0.0) + first.constraints.lower[station.columns]
         opened = np.diff(np.cumsum(reasons) > 0, prepend=False)

@@ -71,7 +71,7 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
         )
         if len(amounts):
             worst = int(amounts.argmax())
-            binding = _limits_at(model, operation, at[worst], hour[worst] // steps, kind == "ev")[1]
+            binding = limits_at(model, operation, at[worst], hour[worst] // steps, kind == "ev")[1]
             is_queueing = kind == "ev" and not model.program.blocks
             binding = [limit for limit in binding if limit.kind != "max_voltage"]  # more load would only ease that
             causes[kind], periods[kind] = binding, int(operation.horizon.period[at[worst]])
@@ -87,7 +87,7 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
                 f"{describe_moment(operation, at[worst], hour[worst])}.{cause} See unserved.csv."
             )
     findings.tables["unserved"] = pd.concat(rows, ignore_index=True).nlargest(MOST_ROWS, "unserved_kw").sort_index()
-    cost = _violation_cost(model, results)
+    cost = violation_cost(model, results)
     worst_first = np.argsort(-cost, axis=None)[: min(RUNS_EXPLAINED, np.count_nonzero(cost))]
     broken = [(int(at), int(run)) for at, run in zip(*np.unravel_index(worst_first, cost.shape), strict=True)]
     causes["broken"] = _explain_broken(
@@ -115,7 +115,7 @@ def _by_real_bus(model: Builder, places: list[str], kw: np.ndarray) -> tuple[lis
 
 
 def breaks_limits(model: Model, operated: Operated) -> bool:
-    return bool(_violation_cost(model, operated.results).any() or operated.parts.get(CAP_EXCESS))
+    return bool(violation_cost(model, operated.results).any() or operated.parts.get(CAP_EXCESS))
 
 
 def _duration(runs: int, steps: int) -> str:
@@ -130,7 +130,7 @@ def _amount(value: float, decimals: int = 1) -> str:
     return f"{value:,.{decimals}f}" if value >= 10**-decimals else f"{value:.2g}"
 
 
-def _violation_cost(model: Model, results: Pass) -> np.ndarray:
+def violation_cost(model: Model, results: Pass) -> np.ndarray:
     """By slice and scenario, without what is only a solver's tolerance."""
     names = part_names(model.program)
     cost = results.parts[:, :, names.index(VIOLATION)] if VIOLATION in names else 0 * results.capped
@@ -143,7 +143,7 @@ def _explain_broken(
     """Warn of the first of these moments, and list all. Returns the limits that fail or bind in the first."""
     declared, rows, causes = model.declared, [], []
     for at, run in moments:
-        excesses, binding = _limits_at(model, operation, at, run)
+        excesses, binding = limits_at(model, operation, at, run)
         for limit, step, amount in excesses:
             rows.append((at, run * declared.operation.size + step, *limit, amount))
         if excesses and len(rows) == len(excesses):
@@ -165,7 +165,7 @@ def _explain_broken(
     return causes
 
 
-def _limits_at(
+def limits_at(
     model: Model, operation: Operation, at: int, run: int, adds_idle: bool = False
 ) -> tuple[list[tuple[Limit, int, float]], list[Limit]]:
     """The limits that one run breaks, with step and amount, and those that bind. The weightiest come first."""

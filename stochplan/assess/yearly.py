@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.shortfall import NOTICEABLE_KW, _violation_cost
+from stochplan.assess.shortfall import NOTICEABLE_KW, violation_cost
 from stochplan.model.assemble import Model
 from stochplan.model.assets.stations import UNSERVED_EV
 from stochplan.model.builder import KW_PER_MW
@@ -35,7 +35,7 @@ def yearly_figures(model: Model, results: Pass, probability: np.ndarray | None =
         per_year(unserved_kwh(model, results, UNSERVED_LOAD)),
         per_year(unserved_kwh(model, results, UNSERVED_EV)),
         per_year(results.capped) / 1000,
-        per_year(steps * (_violation_cost(model, results) > 0)),
+        per_year(steps * (violation_cost(model, results) > 0)),
     )
 
 

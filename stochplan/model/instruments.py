@@ -48,7 +48,7 @@ class Instruments:
 
     def nearness(self, solutions: np.ndarray) -> np.ndarray:
         """For each solution, its largest excess over the case's voltage limits, and over its ratings."""
-        voltages, ratings = ([np.full((self.steps, len(solutions)), -np.inf)] for _ in range(2))
+        voltages, ratings = ([np.full((self.steps, len(solutions)), -1.0)] for _ in range(2))
         for limit, reading in self.readings(solutions):
             if limit.kind == "min_voltage":
                 voltages.append(self.voltage_limits_pu[0] - reading)

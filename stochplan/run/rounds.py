@@ -64,6 +64,25 @@ def with_first_room(model: Model, stop: Stop) -> Model:
 
 
 def plan_in_rounds(run: Run, model: Model, settings: Settings, state: State, ac_round: int) -> Outcome:
+    """A run that can get no further is solved if it misses only an investment gap that nobody asked for."""
+    outcome = _rounds(run, model, settings, state, ac_round)
+    is_unclosed = UNCLOSED in outcome.notes and not run.workers.stop.reason and outcome.assessment is not None
+    is_default = model.declared.case.solve.investment_gap is None and settings.investment_gap is not None
+    if (
+        is_unclosed
+        and is_default
+        and _is_closed(outcome, replace(settings, investment_gap=None))
+        and _is_sound(outcome)
+    ):
+        outcome.status, outcome.notes = "solved", [note for note in outcome.notes if note != UNCLOSED]
+        model.declared.inputs.warn(
+            f"The gap is met, but would not close to {settings.investment_gap:.0%} of the investment. "
+            "A plan that builds something else may be cheaper by up to the gap in money."
+        )
+    return outcome
+
+
+def _rounds(run: Run, model: Model, settings: Settings, state: State, ac_round: int) -> Outcome:
     best, has_looked_for_room = None, ac_round > 0
     while True:
         adjustments = model.declared.adjustments

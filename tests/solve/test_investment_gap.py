@@ -5,6 +5,7 @@ from cases import feeder_case, optimum, plan_without_ac, random_case, run_comman
 
 import stochplan
 from stochplan.case.files import case_toml
+from stochplan.solve.search import Search
 from stochplan.solve.settings import Settings
 
 PURCHASES = ["stations", "chargers", "pv", "wind", "protection"]
@@ -52,3 +53,12 @@ def test_a_plan_that_buys_little_has_a_floor(tmp_path):
     ended = run_command("plan", feeder_case(tmp_path), "--out", tmp_path / "run", "--investment-gap", 0.001)
     summary = stochplan.load_result(tmp_path / "run").summary
     assert (ended.returncode, summary["investment"], summary["investment_gap"]) == (0, 0, None)
+
+
+def test_only_an_investment_gap_that_was_asked_for_can_fail_a_run(tmp_path, monkeypatch):
+    raise_bound = Search.raise_bound
+    monkeypatch.setattr(Search, "raise_bound", lambda search, bound: raise_bound(search, bound - 0.002 * abs(bound)))
+    default, asked = (stochplan.plan(feeder_case(tmp_path), investment_gap=each) for each in (None, 0.01))
+    assert (default.status, asked.status) == ("solved", "stopped")
+    assert default.gap == pytest.approx(0.002)
+    assert any("would not close to 1% of the investment" in each for each in default.summary["warnings"])
