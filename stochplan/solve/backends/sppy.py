@@ -10,6 +10,9 @@ import pyomo.core as pyo
 
 from stochplan.solve.backends.workers import world
 
+# A sum over ranks rounds differently for each number of them. With its terms and itself rounded to this, it cannot.
+DECIMALS = 8
+
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
@@ -69,8 +72,7 @@ class Hedging(PH):
         self.solve_loop()
         self.Compute_Xbar()
         for model in self.local_scenarios.values():
-            # The sum over ranks rounds differently for each number of them. The plan should not.
-            consensus = np.round(_read(model._mpisppy_model.xbars), 7)
+            consensus = np.round(_read(model._mpisppy_model.xbars), DECIMALS)
             _write(model._mpisppy_model.xbars, consensus)
         self.Update_W(verbose=False)
         self._has_consensus = True
@@ -83,7 +85,9 @@ class Hedging(PH):
             _read(state.W), _read(state.xbars) if self._has_consensus else None, self._rho
         )
         self._solutions[model.bundle] = solution
-        for variable, value in zip(model.hedged.values(), solution[self._hedged], strict=True):
+        probability = self._bundle_probability[model.bundle]
+        hedged = np.round(probability * solution[self._hedged], DECIMALS) / probability
+        for variable, value in zip(model.hedged.values(), hedged, strict=True):
             variable.set_value(float(value))
         return 0.0
 
