@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochplan.solve.backends.highs import Infeasible
+from stochplan.solve.backends.highs import SolverFailure
 from stochplan.solve.master.counts import unit_counts
 from stochplan.solve.search import Search
 
@@ -81,7 +81,7 @@ class _Diver:
         try:
             plan, cost = search.master.solve(search.state.cuts, bounds, may_be_infeasible=True)
             if search.recall(plan) > self._gap * abs(cost) / 2:
-                plan, cost = search.master.solve(search.state.cuts, bounds)
-        except Infeasible:
+                plan, cost = search.master.solve(search.state.cuts, bounds, may_be_infeasible=True)
+        except SolverFailure:  # also a node that is feasible only within the solver's tolerance
             return _Node(math.inf, lower, lower, upper)
         return _Node(cost, np.append(plan, self._counts @ plan), lower, upper)

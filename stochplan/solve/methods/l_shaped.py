@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stochplan.solve.backends.highs import Infeasible
 from stochplan.solve.master.problems import Bounds
 from stochplan.solve.recourse.solver import is_large
 from stochplan.solve.search import Search
@@ -53,7 +54,10 @@ def best_within(search: Search, bounds: Bounds, start: np.ndarray, gap: float, r
     for _ in range(rounds):
         search.stop.check()
         best = np.clip((centre.plan - INWARD * core) / (1 - INWARD), *bounds)
-        optimum, bound = search.master.solve(search.state.cuts, bounds)
+        try:
+            optimum, bound = search.master.solve(search.state.cuts, bounds, may_be_infeasible=True)
+        except Infeasible:  # a pattern that was whole only within a tolerance
+            return None
         if search.has_reached(hopeless_gap, bound):
             return None
         if not step or relative_gap(search.estimate(best), bound) <= gap:
