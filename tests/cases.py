@@ -1,5 +1,8 @@
 """Small synthetic cases that solve in a moment."""
 
+import contextlib
+import os
+import pty
 import subprocess
 import sys
 from pathlib import Path
@@ -114,6 +117,19 @@ def plan_rows(*rows):
 def run_command(*arguments, cwd=None, timeout=300, **options):
     command = [*COMMAND, *map(str, arguments)]
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def shown_on_terminal(*arguments, env=None):
+    """All that a command writes, when both of its streams are a terminal."""
+    screen, terminal = pty.openpty()
+    with subprocess.Popen([*COMMAND, *arguments], stdout=terminal, stderr=terminal, env=env):
+        os.close(terminal)
+        shown = b""
+        with contextlib.suppress(OSError):  # how Linux ends a terminal's output
+            while chunk := os.read(screen, 4096):
+                shown += chunk
+    os.close(screen)
+    return shown.decode()
 
 
 def mpiexec():

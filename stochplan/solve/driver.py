@@ -133,13 +133,13 @@ def _refine_relaxation(search: Search) -> None:
         _relax(search, gaps * max(search.gap, LEAST_STEERING_GAP))
         if search.relaxed_plan is None:
             return
-        plan, year = _without_traces(search, search.relaxed_plan), None
         if search.year.can_recall:
-            plan = search.relaxed_plan
+            plan, year = search.relaxed_plan, None
             expected = search.estimate(plan)
             probe_pool(search, plan)
             cost = search.estimate(plan)
         else:
+            plan = _without_traces(search, search.relaxed_plan)
             expected, year = search.evaluate(plan, search.costing).cost, search.evaluate(plan, search.year, detail=True)
             cost = year.cost
         search.report("full year", cost)

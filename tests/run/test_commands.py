@@ -1,16 +1,12 @@
 """The commands, as a user types them."""
 
-import contextlib
 import json
-import os
-import pty
 import shutil
-import subprocess
 import tomllib
 
 import pandas as pd
 import pytest
-from cases import COMMAND, feeder_case, plan_rows, random_case, run_command
+from cases import feeder_case, plan_rows, random_case, run_command, shown_on_terminal
 
 import stochplan
 from stochplan.case.files import case_toml, example_names
@@ -179,14 +175,6 @@ def test_a_warning_prints_once_on_a_terminal_and_stays_in_a_batch_log(tmp_path):
         ["plan", feeder_case(tmp_path), "--out", tmp_path / "run", "--overwrite"],
         "the study covers 1 of",
     )
-    screen, terminal = pty.openpty()
-    with subprocess.Popen([*COMMAND, *arguments], stdout=terminal, stderr=terminal):
-        os.close(terminal)
-        shown = b""
-        with contextlib.suppress(OSError):  # how Linux ends a terminal's output
-            while chunk := os.read(screen, 4096):
-                shown += chunk
-    os.close(screen)
-    assert shown.decode().count(words) == 1
+    assert shown_on_terminal(*arguments).count(words) == 1
     assert words in (tmp_path / "run" / "result.json").read_text()
     assert words in run_command(*arguments).stderr

@@ -1,14 +1,11 @@
 """Progress on a terminal."""
 
-import contextlib
 import io
 import logging
 import os
-import pty
-import subprocess
 import time
 
-from cases import COMMAND, random_case
+from cases import random_case, shown_on_terminal
 
 from stochplan.run import live_line
 from stochplan.run.live_line import ERASE, LiveLine
@@ -44,15 +41,7 @@ def test_the_line_follows_the_search_and_lets_other_messages_stand(monkeypatch):
 
 def test_a_terminal_shows_it_and_loses_it_before_the_summary(tmp_path):
     arguments = ["plan", random_case(tmp_path), "--out", tmp_path / "run", "--scenarios", "4"]
-    screen, terminal = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "NO_COLOR": "1"}
-    with subprocess.Popen([*COMMAND, *arguments], stdout=terminal, stderr=terminal, env=environment):
-        os.close(terminal)
-        shown = b""
-        with contextlib.suppress(OSError):  # how Linux ends a terminal's output
-            while chunk := os.read(screen, 4096):
-                shown += chunk
-    os.close(screen)
-    live, _, summary = shown.decode().rpartition(ERASE)
+    live, _, summary = shown_on_terminal(*arguments, env=environment).rpartition(ERASE)
     assert live.index("Building the model") < live.index("integer decisions") < live.index("Writing the report")
     assert "Investment: " in summary and "Writing the report" not in summary

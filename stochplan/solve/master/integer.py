@@ -44,10 +44,10 @@ def integer_rounds(search: Search, share: float) -> None:
     coarse = limits.integer & ((limits.upper <= 1) | is_dear) & ~assignments
     if assignments.any() and not search.has_reached(gap):
         _round_assignments(search, assignments, (limits.lower, limits.upper), gap)
-        search.report("rounding", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
+        _report(search, "rounding")
     elif not search.has_reached(gap) and (dived := _best_dive(search, coarse, anchors, gap)) is not None:
         _round_pattern(search, coarse, dived, anchors, gap)
-        search.report("rounding", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
+        _report(search, "rounding")
     patterns: set[bytes] = set()
     master_share = 0.4
     while not search.has_reached(gap := share * search.gap):
@@ -65,11 +65,16 @@ def integer_rounds(search: Search, share: float) -> None:
             patterns.add(pattern)
             _round_pattern(search, coarse, plans[0], anchors, gap)
             is_fresh = True
-        search.report("integer", np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
+        _report(search, "integer")
         if not is_fresh:
             if master_share < 0.02:
                 return
             master_share /= 4
+
+
+def _report(search: Search, phase: str) -> None:
+    """On clusters, the incumbent's cost is only an estimate."""
+    search.report(phase, np.nan if search.is_exact or not search.incumbent else search.incumbent.cost)
 
 
 def _best_dive(search: Search, coarse: np.ndarray, anchors: list[np.ndarray], gap: float) -> np.ndarray | None:
