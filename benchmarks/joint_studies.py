@@ -88,7 +88,7 @@ def write_case(data: Path | None, folder: Path) -> Path:
         "grid": {"source": "buses.csv", "substation_ratings_kva": {str(bus): 15000 for bus in substations}},
         "energy": {"price_per_kwh": 0.1, "co2_kg_per_kwh": 0.56, "co2_cost_per_t": 40},
         "economics": {"periods": 2, "years_per_period": 5, "discount_rate": 0.1},
-        "ev": {"cars": 1000, "scale_by_period": [1.0, 1.1]},
+        "ev": {"cars": 1000, "sizing": "kw", "scale_by_period": [1.0, 1.1]},
         "stations": {
             "sites": STATION_BUSES,
             "cost": round(163000 * WITH_UPKEEP),

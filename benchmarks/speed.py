@@ -8,6 +8,7 @@ The release is taken from the git history. Run nothing else meanwhile.
 import argparse
 import itertools
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -64,6 +65,8 @@ def main() -> None:
     cases |= {path.stem: [path.resolve(), "--gap", 0.005] for path in options.case}
     for name, seed, ranks, version in itertools.product(cases, options.seeds, options.ranks, options.versions):
         arguments = ["plan", *cases[name], "--set", f"seed={seed}", "--ranks", ranks, "--time-limit", options.cap]
+        if version == "now" and "cars" in tomllib.loads(cases[name][0].read_text()).get("ev", {}):
+            arguments += ["--set", "ev.sizing=kw"]  # the release's model
         folder, source = out / f"{name}-{version}-{ranks}-{seed}", release if version == "release" else None
         rows.append({"case": name, "version": version, "ranks": ranks, "seed": seed})
         rows[-1] |= measure_run(arguments, folder, options.cap, source)

@@ -3,6 +3,7 @@
 from scenario_gen.charging import ChargingSessions
 from scenario_gen.errors import InputError
 from scenario_gen.ev import EvDemand, VehicleType, simulate_ev_demand
+from scenario_gen.flexibility import followed_share
 from scenario_gen.growth import GrowthFuture, GrowthPaths, draw_growth_paths, reduce_to_tree
 from scenario_gen.power import pv_output, wind_output
 from scenario_gen.reading.series import read_series
@@ -23,6 +24,7 @@ __all__ = [
     "VehicleType",
     "draw_growth_paths",
     "draw_sessions",
+    "followed_share",
     "pv_output",
     "read_series",
     "read_sessions",

@@ -1,7 +1,7 @@
 """Sessions at a given set of chargers, car by car."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from heapq import heapreplace
 
@@ -42,16 +42,35 @@ def replay_sessions(sessions: ChargingSessions, chargers: Mapping[float, int]) -
     A charger serves one car at a time, at the lower of its rating and the car's power, until the car unplugs, and
     only if the car then gets its energy. A car takes the least rated free charger that serves it. None waits.
     """
-    ratings_kw, counts = _checked(chargers)
+    return replay_zones(sessions, np.zeros(len(sessions), dtype=int), [({0}, chargers)])
+
+
+def replay_zones(
+    sessions: ChargingSessions, zone: np.ndarray, stations: Sequence[tuple[Collection[int], Mapping[float, int]]]
+) -> Replay:
+    """The same where each session has a `zone`, numbered from 0, and each station serves some zones.
+
+    Of two chargers of one rating, a car takes the one that serves fewer zones.
+    """
+    banks = sorted(
+        ((rating_kw, zones, count) for zones, chargers in stations for rating_kw, count in _checked(chargers)),
+        key=lambda bank: (bank[0], len(bank[1])),
+    )
+    ratings_kw, counts = np.array([bank[0] for bank in banks], dtype=float), [bank[2] for bank in banks]
     plug_in_h, unplug_h, energy_kwh, power_kw = sessions.table[list(COLUMNS)].to_numpy().T
     needed_kw = energy_kwh / np.maximum(unplug_h - plug_in_h + TIME_TOLERANCE_H, TIME_TOLERANCE_H)
-    least = np.searchsorted(ratings_kw, np.minimum(needed_kw, power_kw))
-    charger = _assign(plug_in_h, unplug_h, least, counts)
+    kind = zone * (len(banks) + 1) + np.searchsorted(ratings_kw, np.minimum(needed_kw, power_kw))
+    serving = [
+        [at for at in range(least, len(banks)) if own in banks[at][1]]
+        for own in range(zone.max(initial=0) + 1)
+        for least in range(len(banks) + 1)
+    ]
+    charger = _assign(plug_in_h, unplug_h, kind, serving, counts)
     is_served = charger >= 0
     rating_kw = np.zeros(len(charger))
     rating_kw[is_served] = ratings_kw[np.searchsorted(np.cumsum(counts), charger[is_served], side="right")]
     drawn_kw = np.minimum(rating_kw, power_kw)
-    outcome = np.where(is_served, 0, np.where(least < len(counts), 1, 2))
+    outcome = np.where(is_served, 0, np.where(np.array(list(map(bool, serving)))[kind], 1, 2))
     is_counted = plug_in_h >= 0
     _, none_free, none_fast_enough = np.bincount(outcome[is_counted], minlength=len(OUTCOMES)).tolist()
     demand_kw = hourly_kw(len(sessions.hours), plug_in_h[is_served], energy_kwh[is_served], drawn_kw[is_served])
@@ -66,18 +85,20 @@ def replay_sessions(sessions: ChargingSessions, chargers: Mapping[float, int]) -
     )
 
 
-def _assign(plug_in_h: np.ndarray, unplug_h: np.ndarray, least: np.ndarray, counts: list[int]) -> np.ndarray:
-    """Each car's charger, or -1. `least` is the position in `counts` of the lowest rating that serves it."""
+def _assign(
+    plug_in_h: np.ndarray, unplug_h: np.ndarray, kind: np.ndarray, serving: list[list[int]], counts: list[int]
+) -> np.ndarray:
+    """Each car's charger, or -1. `serving` has, for each `kind` of car, the positions in `counts` that it may take."""
     heaps, first = [], 0
-    for count in counts:  # for each rating, its chargers by the time at which they fall free
-        heaps.append([(-math.inf, first + number) for number in range(min(count, len(least)))])
+    for count in counts:  # for each bank, its chargers by the time at which they fall free
+        heaps.append([(-math.inf, first + number) for number in range(min(count, len(kind)))])
         first += count
-    serving = [heaps[lowest:] for lowest in range(len(heaps) + 1)]
+    choices = [[heaps[at] for at in banks] for banks in serving]
     chargers = []
-    for start_h, end_h, lowest in zip(
-        (plug_in_h + TIME_TOLERANCE_H).tolist(), unplug_h.tolist(), least.tolist(), strict=True
+    for start_h, end_h, own in zip(
+        (plug_in_h + TIME_TOLERANCE_H).tolist(), unplug_h.tolist(), kind.tolist(), strict=True
     ):
-        for heap in serving[lowest]:
+        for heap in choices[own]:
             free_h, charger = heap[0]
             if free_h <= start_h:
                 heapreplace(heap, (end_h, charger))
@@ -88,12 +109,11 @@ def _assign(plug_in_h: np.ndarray, unplug_h: np.ndarray, least: np.ndarray, coun
     return np.array(chargers, dtype=int)
 
 
-def _checked(chargers: Mapping[float, int]) -> tuple[np.ndarray, list[int]]:
-    """The ratings that are there, in rising order, and their counts."""
+def _checked(chargers: Mapping[float, int]) -> list[tuple[float, int]]:
+    """The ratings that are there, with their counts."""
     for rating_kw, count in chargers.items():
         if not rating_kw > 0:
             raise InputError(f"chargers: the rating {rating_kw} is no power. Give kW above 0.")
         if not (0 <= count < math.inf and count == int(count)):
             raise InputError(f"chargers: there are {count} of {rating_kw:g} kW. Give a whole number, 0 or more.")
-    present = sorted(rating_kw for rating_kw, count in chargers.items() if count)
-    return np.array(present, dtype=float), [int(chargers[rating_kw]) for rating_kw in present]
+    return [(rating_kw, int(count)) for rating_kw, count in chargers.items() if count]

@@ -115,8 +115,8 @@ def replay_all_hours(model: Builder, operation: Operation, stop: Stop) -> Extrem
     unknown.append(np.full((slices, hours, len(model.grid.sources)), np.nan))
     found = Extremes(*unknown)
     batch = max(BATCH_VALUES // buses, 1)
-    for at, period in enumerate(operation.horizon.period.tolist()):
-        grid = PlannedGrid(model, operation, period)
+    for at, node in enumerate(operation.horizon.node.tolist()):
+        grid = PlannedGrid(model, operation, node)
         for start in range(0, hours, batch):
             stop.check()
             span = slice(start, start + batch)

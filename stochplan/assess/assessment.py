@@ -66,7 +66,7 @@ class Assessment:
             free[at] > caps[at] * (1 + 1e-6)
         )
         return (
-            f"the CO2 cap of {caps[at] * runs / 1000:,.0f} t a year in period {program.slices[at].period + 1} "
+            f"the CO2 cap of {caps[at] * runs / 1000:,.0f} t a year in period {self.operation.horizon.period[at] + 1} "
             f"(energy.co2_cap_t_per_year).{needed}"
         )
 
@@ -95,25 +95,29 @@ class Assessment:
         return [self.shortfall.findings, *([self.ac.findings] if self.ac else []), *self._inspections]
 
     def built_grid(self) -> Grid:
-        """The last period's grid at its nominal loads. Each new site is a unit at the peak of its dispatch.
+        """The last period's grid, in the future that grows most, at its nominal loads.
 
-        Taps that move are at the step that these loads call for.
+        Each new site is a unit at the peak of its dispatch. Taps that move are at the step that these loads call for.
         """
         declared, operation = self.model.declared, self.operation
-        last = declared.plan.size - 1
+        last = declared.horizon.highest_leaf
         planned = PlannedGrid(declared, operation, last)
         grid = planned.grid
         growth = declared.horizon.highest_growth("load")[last] * declared.case.load.scale
         loads = [replace(load, power_mva=load.power_mva * growth) for load in grid.loads]
+        for homes in (each for each in declared.fixed_power if each.is_charging):
+            peak_mva = homes.power_mva * homes.profile.values.max() * declared.horizon.highest_growth("ev")[last]
+            names = ((bus, f"ev {grid.buses[bus].name} homes") for bus in np.flatnonzero(peak_mva).tolist())
+            loads += [Unit(name, bus, peak_mva[bus], peak_mva[bus]) for bus, name in names]
         generators = list(grid.generators)
         for each in {(each.asset, each.location): each for each in declared.injections if each.box != Box()}.values():
-            peak_mw = operation.peak_by_period(operation.recorded(f"{each.asset}_kw", each.location))[last] / KW_PER_MW
+            peak_mw = operation.peak_by_node(operation.recorded(f"{each.asset}_kw", each.location))[last] / KW_PER_MW
             if peak_mw > 1e-6:
                 unit = Unit(f"{each.asset} {each.location}", each.bus, complex(peak_mw), complex(peak_mw))
                 (loads if each.is_load else generators).append(unit)
         buses, sources = list(grid.buses), zip(grid.sources, declared.source_pu.mean(axis=0).tolist(), strict=True)
         for bank in declared.switched_banks:
-            peak_mvar = operation.peak_by_period(operation.recorded("capacitor_kvar", bank.location))[last] / KW_PER_MW
+            peak_mvar = operation.peak_by_node(operation.recorded("capacitor_kvar", bank.location))[last] / KW_PER_MW
             buses[bank.bus] = replace(buses[bank.bus], shunt_pu=buses[bank.bus].shunt_pu + 1j * float(peak_mvar))
         changed = {"loads": tuple(loads), "generators": tuple(generators), "buses": tuple(buses)}
         grid = replace(grid, sources=tuple(replace(each, voltage_pu=mean_pu) for each, mean_pu in sources), **changed)  # type: ignore[arg-type]

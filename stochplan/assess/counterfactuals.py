@@ -32,6 +32,7 @@ MOST_LIMITS = 2
 # A station is of no use without its chargers, so they go together.
 PART_OF = {"charger": "station", "plug": "station"}
 FLEET = "the cars' schedules would have to be found again"
+PEAKS = "its peaks would have to be found again"
 NOT_ALLOWED = "the case's rules do not allow it"
 HIGHWAY = "the case's rules demand stations for every trip"
 NO_TIME = "no time was left"
@@ -49,6 +50,8 @@ def counterfactuals(assessment: Assessment, workers: Workers, budget_s: float) -
     found: dict[str, Any] = {"do_nothing": {"skipped": NO_TIME}, "reasons": []}
     if assessment.model.program.blocks:
         return found | {"do_nothing": {"skipped": FLEET}}
+    if assessment.model.declared.case.energy.demand_charges:
+        return found | {"do_nothing": {"skipped": PEAKS}}
     if workers.stop.is_due or workers.stop.reason:
         return found
     ends = time.thread_time() + budget_s

@@ -57,11 +57,11 @@ def headline(assessment: Assessment, costs: dict[str, float], is_impossible: boo
     named = assessment.cap_shortfall if cause == CO2_CAP else f"{limit_name(cause)}."
     if needs_chargers:
         named = f"too few chargers, and more would meet {named}"
-    period = assessment.shortfall.periods.get(CAUSE_OF_PART[largest], 0)
+    node = assessment.shortfall.nodes.get(CAUSE_OF_PART[largest], 0)
     missing = _missing_remedies(model, cause)
     sentences = [
         budget,
-        one_entry_rule(model, operation, cause, period),
+        one_entry_rule(model, operation, cause, node),
         missing and f"The case does not offer: {'; '.join(missing)}.",
     ]
     advice = " ".join(each for each in sentences if isinstance(each, str))

@@ -89,7 +89,7 @@ class _Hours:
 
     def __init__(self, model: Builder, operation: Operation, at: int, mvar_per_mw: float, stop: Stop) -> None:
         self._model, self._operation, self._at, self._mvar_per_mw, self._stop = model, operation, at, mvar_per_mw, stop
-        self._grid = grid = PlannedGrid(model, operation, int(operation.horizon.period[at]))
+        self._grid = grid = PlannedGrid(model, operation, int(operation.horizon.node[at]))
         self._batch = max(BATCH_VALUES // len(model.grid.buses), 1)
         self._is_served = np.array([not name.startswith(UNSERVED_LOAD) for name, _ in operation.records])
         self._weight = np.where(grid.is_voltage, 1 / VOLTAGE_SCALE_PU, 1.0)

@@ -8,6 +8,7 @@ from stochplan.model.program import Program, Slice
 from stochplan.solve.backends import highs
 from stochplan.solve.backends.stop import Stop, Stopped
 from stochplan.solve.backends.workers import Workers
+from stochplan.solve.futures.paths import Path
 from stochplan.solve.master.first_stage import cleaned, money_unit
 from stochplan.solve.methods.extensive import extensive_form
 from stochplan.solve.partition.scenarios import Scenarios, every_run
@@ -16,10 +17,11 @@ from stochplan.solve.partition.scenarios import Scenarios, every_run
 def mean_value_plan(program: Program, gap: float, stop: Stop) -> np.ndarray:
     """The best plan for the mean hour, or day, of the mean future."""
     slices = []
-    for period in range(len(program.first.links)):
-        futures = [each for each in program.slices if each.period == period]
-        scale = sum(each.probability * each.scale for each in futures)
-        slices.append(replace(futures[0], probability=1.0, scale=np.asarray(scale)))
+    for node in range(len(program.first.links)):
+        futures = [each for each in program.slices if each.node == node]
+        probability = sum(each.probability for each in futures)
+        scale = sum(each.probability * each.scale for each in futures) / probability
+        slices.append(replace(futures[0], probability=probability, scale=np.asarray(scale)))
     result = _solve_alone(program, tuple(slices), program.data.mean(axis=0), gap, stop)
     return cleaned(program.first, result.solutions[-1])
 
@@ -37,10 +39,12 @@ def _own_plans(workers: Workers, program: Program, scenarios: Scenarios, gap: fl
         workers.rank :: workers.size
     ]:
         workers.check_stop()
-        slices = tuple(replace(each, probability=1.0) for each in program.slices if each.future == future)
-        result = _solve_alone(program, slices, scenarios.data[at], gap, workers.stop)
-        bounds += futures[future] * scenarios.probability[at] * np.array([result.bound, result.cost])
-    return bounds * money_unit(program.first)
+        own = Path.of(program, future).program
+        result = _solve_alone(own, own.slices, scenarios.data[at], gap, workers.stop)
+        bounds += (
+            futures[future] * scenarios.probability[at] * np.array([result.bound, result.cost]) * money_unit(own.first)
+        )
+    return bounds
 
 
 def _solve_alone(

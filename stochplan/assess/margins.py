@@ -128,7 +128,7 @@ def _holds_in_ac(model: Model, operation: Operation, settled: Assessment, moment
     columns = [own.index(record) if record in own else 0 for record in model.declared.records]
     for at in {at for at, _ in moments}:
         hours = np.array([run * steps + step for each, run in moments if each == at for step in range(steps)])
-        grid = PlannedGrid(model.declared, operation, model.program.slices[at].period)
+        grid = PlannedGrid(model.declared, operation, model.program.slices[at].node)
         if not (
             grid.replay(at, hours, settled.operation.values[at, hours][:, columns]).excess <= VOLTAGE.least_room
         ).all():
@@ -177,7 +177,7 @@ def _measure(model: Model, operation: Operation, moments: Sequence[Moment], stop
         stop.check()
         runs = np.array([run for own, run in moments if own == at])
         probes = probe(model, operation, [(at, run) for run in runs.tolist()])
-        grid = PlannedGrid(declared, operation, model.program.slices[at].period)
+        grid = PlannedGrid(declared, operation, model.program.slices[at].node)
         hours = (runs[:, None] * steps + np.arange(steps)).ravel()
         excess = grid.replay(at, hours, np.vstack([each.values for each in probes])).excess
         for each, in_ac in zip(probes, np.split(excess, len(probes)), strict=True):
@@ -208,7 +208,7 @@ def _saving(model: Model, operation: Operation, room: Margins, critical: list[Mo
     if sample:  # each is solved from the one before
         rows = tour(program.data[[run for _, run in sample]], np.arange(count), peaks(program.data))
         sample = sorted((sample[row] for row in rows.tolist()), key=lambda moment: moment[0])
-    grid = PlannedGrid(declared, operation, declared.plan.size - 1)
+    grid = PlannedGrid(declared, operation, declared.horizon.highest_leaf)
     per_voltage = 1.0 if declared.case.grid.power_flow == "sensitivity" else 2.0
     per_margin = dict(zip(grid.limits, np.nan_to_num(grid.ratings_mva, nan=per_voltage).tolist(), strict=True))
     worth: dict[Limit, float] = {}

@@ -31,7 +31,7 @@ class ModelledGrid:
         model, recorded = self._model, values[:, self._columns].astype(float)
         if self.whole is None:
             return recorded, 0 * recorded
-        net_load_mva = self.whole.net_load_mva(float(model.horizon.growth["load"][at]), hours)
+        net_load_mva = self.whole.net_load_mva(at, hours)
         net_load_mva -= dispatched_mva(model, at, hours, values).T
         for bank in model.switched_banks:
             on_kvar = values[:, list(model.records).index(("capacitor_kvar", bank.location))]
@@ -57,8 +57,8 @@ def modelled_ranges(model: Builder, operation: Operation, stop: Stop) -> Modelle
     slices, count = len(operation.values), len(model.grid.buses)
     lowest, highest, loading = np.full((slices, count), np.inf), np.zeros((slices, count)), np.zeros((slices, count))
     hourly_lowest, hourly_highest = np.zeros((2, slices, len(operation.hours)))
-    for at, period in enumerate(operation.horizon.period.tolist()):
-        grid = ModelledGrid(model, planned_grid(model, operation, period))
+    for at, node in enumerate(operation.horizon.node.tolist()):
+        grid = ModelledGrid(model, planned_grid(model, operation, node))
         for hours in grid.whole.batches() if grid.whole else [slice(None)]:
             stop.check()
             levels, loaded = grid.state(at, hours, operation.values[at, hours])

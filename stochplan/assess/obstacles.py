@@ -8,16 +8,16 @@ from pyomo.repn.standard_repn import generate_standard_repn
 from stochplan.model.assets.stations import given_chargers, station_table
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Decision, Limit, Operation
-from stochplan.model.stage import columns_of
+from stochplan.model.stage import columns_of, spread
 
 NEARLY_ALL = 0.95
 
 
-def one_entry_rule(model: Builder, operation: Operation, limit: Limit, period: int) -> str | None:
-    """A sentence, if the limit is the rating of a branch that has a new or committed entry by this period."""
+def one_entry_rule(model: Builder, operation: Operation, limit: Limit, node: int) -> str | None:
+    """A sentence, if the limit is the rating of a branch that has a new or committed entry by this node."""
     entries = [
         each
-        for at in range(period + 1)
+        for at in operation.horizon.tree.path(node)
         for each in model.decisions
         if limit == Limit("current", each.location)
         and each.asset == "reinforcement"
@@ -33,9 +33,11 @@ def one_entry_rule(model: Builder, operation: Operation, limit: Limit, period: i
 
 def lack_of_chargers(model: Builder, operation: Operation, at: int, hour: int) -> str | None:
     """A sentence, if no grid could have served more charging in this hour of a slice."""
-    period = int(operation.horizon.period[at])
+    if not model.case.stations:
+        return None
+    path = operation.horizon.tree.path(int(operation.horizon.node[at]))
     capacity_kw = sum(
-        operation.plan[each.columns[: period + 1]].sum() * each.details["unit_kw"]
+        operation.plan[each.columns][path].sum() * each.details["unit_kw"]
         for each in model.decisions
         if each.asset == "charger"
     ) + sum(
@@ -52,9 +54,13 @@ def tight_budget(model: Builder, operation: Operation, remedies: Sequence[Decisi
     """A sentence, if the plan spends nearly all of the budget or the rest cannot pay for one of these remedies."""
     if (budget := model.case.economics.budget) is None:
         return None
-    plan, form = operation.plan, generate_standard_repn(sum(model.investments, 0.0))
-    prices = np.zeros(len(plan))
+    paid = model.at_horizon(model.in_service(sum(model.investments, spread(0.0, model.plan.size))))
+    leaf = int(operation.planned(paid).argmax())
+    form, prices = generate_standard_repn(paid[leaf]), np.zeros(len(operation.plan))
     prices[columns_of(form.linear_vars)] = form.linear_coefs
+    # Only the dearest future counts.
+    tree = operation.horizon.tree
+    plan = operation.plan * np.isin(model.plan.positions, tree.path(tree.leaves[leaf]))
     spent = float(form.constant + prices @ plan)
     lead = f"The plan spends {spent:,.0f} of the budget of {budget:,.0f} (economics.budget)"
     if spent >= NEARLY_ALL * budget:

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,21 +24,21 @@ ENLARGEMENT = 0.02
 
 
 def plan_table(model: Model, plan: np.ndarray, findings: Sequence[Findings] = ()) -> pd.DataFrame:
-    """What is built in each period, counting periods from 1."""
+    """What is built in each period, counting from 1. A row whose `future` is empty holds in all."""
     details = {key: value for each in findings for key, value in each.plan_details.items()}
-    rows = []
-    for period in range(model.declared.plan.size):
+    horizon, rows = model.declared.horizon, []
+    for node, period in enumerate(horizon.tree.period.tolist()):
+        built = []
         for each in model.declared.decisions:
-            if (quantity := float(plan[each.columns[period]])) > 1e-9:
-                more = each.details | details.get((period, each.asset, each.location), {})
+            if (quantity := float(plan[each.columns[node]])) > 1e-9:
+                more = each.details | details.get((node, each.asset, each.location), {})
                 if "unit_kw" in more:
                     more["size_kw"] = more.pop("unit_kw") * quantity
-                rows.append(
-                    dict(zip(PLAN_COLUMNS, (period + 1, each.asset, each.location, each.option, quantity), strict=True))
-                    | more
-                )
+                values = (period + 1, each.asset, each.location, each.option, quantity)
+                built.append(dict(zip(PLAN_COLUMNS, values, strict=True)) | more)
+        rows += [row | {"future": future} for future in horizon.futures_of(node) for row in built]
     columns = dict.fromkeys([*PLAN_COLUMNS, "bus", "size_kw", *(name for row in rows for name in row)])
-    return pd.DataFrame(rows, columns=list(columns))
+    return pd.DataFrame(rows, columns=[*(name for name in columns if name != "future"), "future"])
 
 
 def plan_solution(model: Model, table: pd.DataFrame, stop: Stop) -> np.ndarray:
@@ -48,11 +49,18 @@ def plan_solution(model: Model, table: pd.DataFrame, stop: Stop) -> np.ndarray:
     if missing := [name for name in PLAN_COLUMNS if name not in table.columns]:
         raise InputError(f"The plan lacks the columns {', '.join(missing)}. It needs {', '.join(PLAN_COLUMNS)}.")
     limits = model.program.first.constraints
+    cells = table.reindex(columns=[*PLAN_COLUMNS, "future"]).astype(object)
     rows = [
-        (place if isinstance(place, str) else f"plan, row {place}", period, str(asset), str(at), str(option), quantity)
-        for place, (period, asset, at, option, quantity) in zip(
-            table.index, table[list(PLAN_COLUMNS)].fillna({"option": ""}).to_numpy(), strict=True
+        (
+            place if isinstance(place, str) else f"plan, row {place}",
+            period,
+            str(asset),
+            str(at),
+            _text(option),
+            quantity,
+            _text(future),
         )
+        for place, (period, asset, at, option, quantity, future) in zip(table.index, cells.to_numpy(), strict=True)
     ]
     built, listed = read_quantities(model.declared, rows)
     quantities = np.zeros(len(limits.lower))
@@ -70,6 +78,10 @@ def plan_solution(model: Model, table: pd.DataFrame, stop: Stop) -> np.ndarray:
         lead = f"{source or 'The plan'}: breaks a rule of the case, so change one of the two: "
         raise InputError(*(lead + reason for reason in str(error).splitlines())) from None
     return plan if "station" in listed else _without_empty_stations(model, plan, limits.lower, stop)
+
+
+def _text(cell: Any) -> str:
+    return "" if pd.isna(cell) else str(cell)
 
 
 def trimmed(model: Model, plan: np.ndarray, operation: Operation, stop: Stop) -> np.ndarray:
@@ -137,7 +149,8 @@ def with_larger_plants(model: Model, plan: np.ndarray, stop: Stop) -> np.ndarray
     """The plan with a little more of each plant that it builds, or None if the case allows no more."""
     limits, wanted = model.program.first.constraints, plan.copy()
     for columns in (each.columns for each in model.declared.decisions if each.asset in ("pv", "wind")):
-        more = min(ENLARGEMENT * plan[columns].sum(), limits.upper[columns].max() - plan[columns].sum())
+        total = model.declared.horizon.tree.so_far(plan[columns]).max()
+        more = min(ENLARGEMENT * total, limits.upper[columns].max() - total)
         wanted[columns[int(plan[columns].argmax())]] += np.ceil(more - 1e-9) if limits.integer[columns[0]] else more
     with contextlib.suppress(NoFeasiblePlan):
         return None if np.allclose(wanted, plan) else completed(model, wanted, decision_columns(model), stop)
@@ -162,14 +175,15 @@ def _without_empty_stations(model: Model, plan: np.ndarray, lower: np.ndarray, s
 
     Closing one moves its links too, which may fall as far as `lower`.
     """
-    first, decisions = model.program.first, model.declared.decisions
+    first, decisions, tree = model.program.first, model.declared.decisions, model.declared.horizon.tree
     equipped: dict[str, np.ndarray] = {}
     for each in (each for each in decisions if each.asset in ("charger", "plug")):
         equipped[each.location] = equipped.get(each.location, 0.0) + plan[each.columns]
     columns = decision_columns(model)
     for station in (each for each in decisions if each.asset == "station" and plan[each.columns].any()):
         reasons = equipped.get(station.location, 0.0) + first.constraints.lower[station.columns]
-        opened = np.diff(np.cumsum(reasons) > 0, prepend=False)
+        is_open = tree.so_far(reasons) > 0
+        opened = is_open & ~tree.before(is_open, False)
         if (opened == plan[station.columns]).all():
             continue
         least, most = np.minimum(lower, plan), first.constraints.upper.copy()

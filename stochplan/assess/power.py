@@ -10,10 +10,10 @@ from stochplan.model.declarations import Operation
 from stochplan.model.existing import CURTAILED, UNSERVED_LOAD
 
 
-def planned_grid(model: Builder, operation: Operation, period: int) -> Grid:
+def planned_grid(model: Builder, operation: Operation, node: int) -> Grid:
     grid = model.grid
     for change in model.grid_changes:
-        grid = change(grid, operation, period)
+        grid = change(grid, operation, node)
     return grid
 
 

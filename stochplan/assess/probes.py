@@ -59,7 +59,7 @@ def probe(model: Model, operation: Operation, moments: Sequence[Moment], adds_id
     probes, solver, bases = [], None, list[Any]([None])
     for at, run in moments:
         each = program.slices[at]
-        links = operation.plan[program.first.links[[each.period]]]
+        links = operation.plan[program.first.links[[each.node]]]
         if solver is None or program.blocks:
             own = _with_schedules(
                 recourse, program.blocks, operation.schedules, at * len(program.data) + run, adds_idle

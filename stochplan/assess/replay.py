@@ -29,13 +29,13 @@ class Replayed:
 class PlannedGrid:
     """A plan's grid in one period, with its moving taps and its limits."""
 
-    def __init__(self, model: Builder, operation: Operation, period: int) -> None:
+    def __init__(self, model: Builder, operation: Operation, node: int) -> None:
         self._model = model
-        grid = planned_grid(model, operation, period)
+        grid = planned_grid(model, operation, node)
         moving = {
             index: changer
             for index, changer in model.changers.items()
-            if changer.in_service is None or operation.planned(changer.by_period)[period] > 0.5
+            if changer.in_service is None or operation.planned(changer.by_node)[node] > 0.5
         }
         self.grid = grid.with_branches(
             {index: replace(grid.branches[index], tap=each.branch.tap) for index, each in moving.items()}

@@ -10,7 +10,7 @@ from stochplan.assess.obstacles import lack_of_chargers, one_entry_rule
 from stochplan.assess.power import describe_moment, spread_out, when
 from stochplan.assess.probes import NOTICEABLE_SLACK, Moment, probe
 from stochplan.model.assemble import Model
-from stochplan.model.assets.stations import UNSERVED_EV
+from stochplan.model.assets.stations import TURNED_AWAY, UNSERVED_EV
 from stochplan.model.builder import VIOLATION, Builder
 from stochplan.model.declarations import Findings, Limit, Operation
 from stochplan.model.existing import UNSERVED_LOAD
@@ -46,15 +46,15 @@ class Shortfall:
     causes: dict[str, list[Limit]]
     """For `load`, `ev` and `broken`: the limits that are to blame in the worst hour."""
     worst_moments: list[Moment]
-    periods: dict[str, int]
-    """For the same keys: the period of that hour, from 0."""
+    nodes: dict[str, int]
+    """For the same keys: the node of that hour."""
     lacks_chargers: bool
     """Whether the worst hour of `ev` has no charger free, whatever the grid could carry."""
 
 
 def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfall:
     findings, unserved_kwh, rows = Findings(), {}, []
-    causes, moments, periods = dict[str, list[Limit]](), list[Moment](), dict[str, int]()
+    causes, moments, nodes = dict[str, list[Limit]](), list[Moment](), dict[str, int]()
     lacks_chargers = False
     steps, probability = model.declared.operation.size, operation.horizon.probability
     for kind, label, quantity in (("load", "load", UNSERVED_LOAD), ("ev", "EV charging", UNSERVED_EV)):
@@ -69,19 +69,21 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
                 kind=kind, location=np.array(places, dtype=object)[place], unserved_kw=amounts
             )
         )
+        if kind == "ev":  # the replay of the sessions speaks of the cars that find no charger
+            at, hour, place, amounts = _beyond_queues(operation, places, at, hour, place, amounts)
         if len(amounts):
             worst = int(amounts.argmax())
             binding = limits_at(model, operation, at[worst], hour[worst] // steps, kind == "ev")[1]
             is_queueing = kind == "ev" and not model.program.blocks
             binding = [limit for limit in binding if limit.kind != "max_voltage"]  # more load would only ease that
-            causes[kind], periods[kind] = binding, int(operation.horizon.period[at[worst]])
+            causes[kind], nodes[kind] = binding, int(operation.horizon.node[at[worst]])
             moments.append((int(at[worst]), int(hour[worst]) // steps))
             cause = _held_back_by(binding) or (" All chargers that could serve it are in use." if is_queueing else "")
             if kind == "ev" and (lack := lack_of_chargers(model.declared, operation, at[worst], hour[worst])):
                 cause, lacks_chargers = f" {lack}{_held_back_by(binding)}", True
             cause += _one_entry(model, operation, binding, at[worst])
             findings.warnings.append(
-                f"UNSERVED {label.upper()}: {_amount(unserved_kwh[kind])} kWh in "
+                f"UNSERVED {label.upper()}: {_amount(float(probability[at] @ amounts))} kWh in "
                 f"{len(set(zip(at, hour, strict=True)))} of the {counted(kw[:, :, 0].size, 'hour')} operated. "
                 f"The worst is {_amount(amounts[worst])} kW at {places[place[worst]]} on "
                 f"{describe_moment(operation, at[worst], hour[worst])}.{cause} See unserved.csv."
@@ -94,10 +96,22 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
         model, operation, broken, _duration(int(np.count_nonzero(cost)), steps), findings
     )
     if broken:
-        periods["broken"] = int(operation.horizon.period[broken[0][0]])
+        nodes["broken"] = int(operation.horizon.node[broken[0][0]])
     return Shortfall(
-        unserved_kwh, np.repeat(cost > 0, steps, axis=1), findings, causes, broken + moments, periods, lacks_chargers
+        unserved_kwh, np.repeat(cost > 0, steps, axis=1), findings, causes, broken + moments, nodes, lacks_chargers
     )
+
+
+def _beyond_queues(
+    operation: Operation, places: list[str], at: np.ndarray, hour: np.ndarray, place: np.ndarray, amounts: np.ndarray
+) -> list[np.ndarray]:
+    """The entries of unserved charging that are more than the zone's usual share of cars that are turned away."""
+    zones, turned_away_kw = operation.everywhere(f"{TURNED_AWAY}_kw")
+    usual_kw = np.zeros(len(amounts))
+    for number, zone in enumerate(zones):
+        own = place == places.index(zone)
+        usual_kw[own] = turned_away_kw[at[own], hour[own], number]
+    return [each[amounts > usual_kw * (1 + 1e-4) + NOTICEABLE_KW] for each in (at, hour, place, amounts)]
 
 
 def _by_real_bus(model: Builder, places: list[str], kw: np.ndarray) -> tuple[list[str], list[np.ndarray]]:
@@ -194,6 +208,6 @@ def _held_back_by(binding: list[Limit]) -> str:
 
 
 def _one_entry(model: Model, operation: Operation, limits: list[Limit], at: int) -> str:
-    period = int(operation.horizon.period[at])
-    rules = (one_entry_rule(model.declared, operation, limit, period) for limit in limits[:3])
+    node = int(operation.horizon.node[at])
+    rules = (one_entry_rule(model.declared, operation, limit, node) for limit in limits[:3])
     return next((f" {rule}" for rule in rules if rule), "")

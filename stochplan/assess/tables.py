@@ -16,12 +16,12 @@ def dispatch_table(model: Builder, operation: Operation, ranges: ModelledRanges,
     """The whole grid's totals in every hour."""
     slices, hours = operation.values.shape[:2]
     table = when(operation, np.repeat(np.arange(slices), hours), np.tile(np.arange(hours), slices))
-    for column, is_load in (("load_kw", True), ("existing_generation_kw", False)):
-        total_mw = np.zeros((slices, hours))
-        for power in model.fixed_power:
-            if power.is_load == is_load:
-                total_mw += np.outer(power.profile.growth, power.profile.values) * power.power_mva.real.sum()
-        table[column] = (total_mw.ravel() * KW_PER_MW).round(2)
+    table["load_kw"], table["existing_generation_kw"] = np.zeros((2, len(table)))
+    for power in model.fixed_power:
+        column = "home_charging_kw" if power.is_charging else "load_kw" if power.is_load else "existing_generation_kw"
+        total_mw = np.outer(power.profile.growth, power.profile.values) * power.power_mva.real.sum()
+        table[column] = table.get(column, 0.0) + total_mw.ravel() * KW_PER_MW
+    table = table.round(dict.fromkeys(("load_kw", "existing_generation_kw", "home_charging_kw"), 2))
     quantities = dict.fromkeys(
         name for name, _ in operation.records if name.endswith(("_kw", "_kwh", "capacitor_kvar"))
     )
@@ -92,8 +92,8 @@ def bus_table(model: Builder, operation: Operation, ranges: ModelledRanges, ac: 
 def branch_table(model: Builder, operation: Operation, ac: AcCheck | None) -> pd.DataFrame:
     """Each branch's rating under the plan, and its peak current if AC was checked."""
     tables = []
-    for at, period in enumerate(operation.horizon.period.tolist()):
-        grid = planned_grid(model, operation, period)
+    for at, node in enumerate(operation.horizon.node.tolist()):
+        grid = planned_grid(model, operation, node)
         amperes = np.array([grid.amperes_per_pu(index) for index in range(len(grid.branches))])
         rating_a = np.array([branch.rating_pu for branch in grid.branches]) * amperes
         rating_a[np.isinf(rating_a)] = np.nan

@@ -20,8 +20,8 @@ def buses_to_unfold(assessment: Assessment, stop: Stop) -> frozenset[int]:
     fold, table, parent, ranges = model.folding.fold, model.case.grid, model.feeders.parent, assessment.ranges(stop)
     is_needed = np.zeros(len(parent), dtype=bool)
     is_folded_branch = ~np.isin(model.feeders.branch, [-1, *fold.branch_places])
-    for at, period in enumerate(operation.horizon.period.tolist()):
-        grid, half_step_pu = PlannedGrid(model, operation, period), np.zeros(len(parent))
+    for at, node in enumerate(operation.horizon.node.tolist()):
+        grid, half_step_pu = PlannedGrid(model, operation, node), np.zeros(len(parent))
         for control, target_pu in zip(grid.controls, grid.target_pu, strict=True):
             gains = voltage_gains(grid.grid.branches[control.branch], control.bus)
             half_step_pu[control.zone] = np.abs(gains[1:] / gains[:-1] - 1).max() / 2 * target_pu

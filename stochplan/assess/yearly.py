@@ -47,18 +47,19 @@ def unserved_kwh(model: Model, results: Pass, quantity: str) -> np.ndarray:
     return np.asarray(kw.sum(axis=(2, 3), where=kw > NOTICEABLE_KW, dtype=float))
 
 
-def existing_kw(model: Model, is_load: bool) -> np.ndarray:
-    """The grid's own load or generation, as slices by hours."""
+def existing_kw(model: Model, is_load: bool, is_charging: bool = False) -> np.ndarray:
+    """The grid's own load or generation, or the homes' charging that is not shifted, as slices by hours."""
     declared = model.declared
     total_mw = np.zeros((len(model.program.slices), len(declared.inputs.hours)))
-    for power in (each for each in declared.fixed_power if each.is_load == is_load):
+    for power in (each for each in declared.fixed_power if (each.is_load, each.is_charging) == (is_load, is_charging)):
         total_mw += np.outer(power.profile.growth, power.profile.values) * power.power_mva.real.clip(0).sum()
     return total_mw * KW_PER_MW
 
 
 def charging_demand_kw(assessment: Assessment) -> np.ndarray:
     """Served or not, as slices by hours."""
-    return np.asarray(assessment.operation.total("ev_kw") + assessment.operation.total(f"{UNSERVED_EV}_kw"))
+    steered_kw = sum(assessment.operation.total(f"{name}_kw") for name in ("ev", "home_ev", UNSERVED_EV))
+    return np.asarray(steered_kw + existing_kw(assessment.model, True, is_charging=True))
 
 
 def demand_kwh_per_year(assessment: Assessment) -> dict[str, float]:

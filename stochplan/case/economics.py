@@ -2,11 +2,14 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from stochplan.case.base import ByPeriod, NonNegative, Positive, Series, Share, Table
+from scenario_gen.growth import draw_growth_paths, reduce_to_tree
+from stochplan.case.base import ByPeriod, Name, NonNegative, Positive, Series, Share, Table
 
 Running = Literal["energy", "co2", "upkeep"]
+# Assumed, to rank the paths of growth by their total demand.
+EV_SHARE_OF_DEMAND = 0.2
 
 
 class Levelised(Table):
@@ -29,6 +32,8 @@ class Economics(Table):
     """The years of operation that follow each of them."""
     discount_rate: float = Field(0.08, ge=0, le=1)
     """Per year."""
+    adaptive: bool = False
+    """Let a later period's investments depend on the growth and prices of the periods before it."""
     annualised: bool = False
     """State costs as an equal yearly payment over the horizon, not as a present value."""
     budget: NonNegative | None = None
@@ -41,6 +46,17 @@ class Economics(Table):
     """The yearly rise of the price of `energy`, `co2` or `upkeep`. The first year has today's."""
 
 
+class DemandCharge(Table):
+    """A price on the highest hourly power at a meter."""
+
+    cost_per_kw: Positive
+    """For each peak, so each month or each year."""
+    per: Literal["month", "year"] = "month"
+    """How often the peak is billed."""
+    at: Literal["source", "stations"] = "source"
+    """The imports of each source, or each station with the batteries and plants at its bus."""
+
+
 class Energy(Table):
     """What energy at the substations costs and emits."""
 
@@ -50,6 +66,8 @@ class Energy(Table):
     """The price of exports. In no hour do they earn more than imports cost."""
     export_price_share: Share = 0.0
     """Or the export price as a share of the import price."""
+    demand_charges: dict[Name, DemandCharge] = {}
+    """Prices on peaks, each under a name of your own."""
     co2_kg_per_kwh: Series = Series(value=0.0)
     """The emissions of imports."""
     co2_cost_per_t: NonNegative = 0.0
@@ -82,7 +100,7 @@ class Risk(Table):
 
 
 class Future(Table):
-    """A long-term future. Every future meets every scenario, and one plan serves them all."""
+    """A long-term future. Every future meets every scenario. One plan serves them all, unless it is adaptive."""
 
     probability: float = Field(gt=0, le=1)
     """Those of all futures add up to 1."""
@@ -91,4 +109,39 @@ class Future(Table):
     load_scale_by_period: ByPeriod = (1.0,)
     """A further factor on load in each period."""
     price_scale_by_period: dict[str, ByPeriod] = {}
-    """Further factors like those in `economics`. A purchase serves all futures, so it costs their mean."""
+    """Further factors like those in `economics`. A purchase costs the mean of the futures that it serves."""
+
+
+Range = Annotated[
+    tuple[float, float], BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value, value])
+]
+
+
+class Growth(Table):
+    """Futures that are drawn: paths of EV adoption and load growth, reduced to a tree. It replaces `futures`.
+
+    Each period has the factors of its middle year. A pair is the bounds of a uniform value. The defaults are assumed.
+    """
+
+    branching: tuple[Annotated[int, Field(ge=1, le=50)], ...] = Field(min_length=1)
+    """For each period: how many ways its growth can go. `[3, 3, 1]` gives nine futures."""
+    ev_ceiling: Range = (2.0, 6.0)
+    """EV demand in the end, as a multiple of today's."""
+    ev_midpoint_year: Range = (5.0, 12.0)
+    """The year in which it grows fastest, counted from today."""
+    ev_rise_years: Range = (12.0, 12.0)
+    """The years that its S-curve takes from 10% to 90%."""
+    load_growth_per_year: Range = (0.0, 0.02)
+    """0.02 is 2%."""
+
+    def futures(self, years_per_period: float, has_cars: bool, seed: int) -> dict[str, Future]:
+        years = [(period + 0.5) * years_per_period for period in range(len(self.branching))]
+        paths = draw_growth_paths(years, seed=seed, **self.model_dump(exclude={"branching"}))
+        return {
+            each.name: Future(
+                probability=each.probability,
+                ev_scale_by_period=each.ev_scale_by_period if has_cars else (1.0,),
+                load_scale_by_period=each.load_scale_by_period,
+            )
+            for each in reduce_to_tree(paths, self.branching, ev_share=EV_SHARE_OF_DEMAND * has_cars)
+        }

@@ -24,7 +24,38 @@ class Vehicle(Table):
     consumption_kwh_per_km: Positive = 0.165
     """From the battery."""
     charger_kw: Positive = 50.0
-    """The power at which it charges."""
+    """The most power that it takes at a station."""
+    stay_h: Positive | None = None
+    """The mean of its stays at a station. By default it leaves when it is charged, so no slower charger serves it."""
+    departure_hour: float | None = Field(None, ge=0, le=24)
+    """Or the time of day at which it leaves, such as 16.5."""
+    stay_spread_h: NonNegative = 0.0
+    """The standard deviation of either."""
+
+    @model_validator(mode="after")
+    def _one_stay(self) -> Self:
+        if self.stay_h:
+            self.refuse_unused(("departure_hour",), "beside stay_h")
+        elif self.departure_hour is None:
+            self.refuse_unused(("stay_spread_h",), "without stay_h or departure_hour")
+        return self
+
+
+class Home(Table):
+    """Charging at home. Each car has its own charger, and the cars are spread over the buses like their load."""
+
+    share: float = Field(gt=0, le=1)
+    """Of the cars, the sessions or the kW. With 1, the case needs no stations."""
+    buses: Sites = Sites()
+    """The buses with homes. The default is all that have load."""
+    charger_kw: Positive = 7.4
+    """For simulated cars, as are the keys below: the power of a home's charger."""
+    departure_hour: float = Field(7.5, ge=0, le=24)
+    """The time of day at which they leave."""
+    stay_spread_h: NonNegative = 1.0
+    """Its standard deviation."""
+    arrivals: tuple[NonNegative, ...] | None = None
+    """Relative arrivals in equal bins over a day. The default is an assumed shape with its peak at 17:00."""
 
 
 class Zone(Table):
@@ -46,19 +77,13 @@ class MeasuredSessions(DatedFile):
     arrival_column: str = "arrival"
     """The column with the date and time of arrival, or the first words of its name. A date finds its time."""
     departure_column: str = "departure"
-    """The same for the departure. A session draws an even power until then."""
+    """The same for the departure."""
     charger_kw: Positive | None = None
-    """Or it draws this power until it has its energy."""
+    """The most power that a car takes. Without it, each draws an even power until it leaves, and cannot be shifted."""
     energy_column: str = "energy"
     """The column with the energy drawn."""
     energy_unit: Literal["Wh", "kWh", "MWh"] | None = None
     """Its unit; needed when its name gives none."""
-
-    @model_validator(mode="after")
-    def _one_power(self) -> Self:
-        if self.charger_kw:
-            self.refuse_unused(("departure_column",), "with charger_kw")
-        return self
 
 
 class ArrivalShares(Table):
@@ -85,6 +110,18 @@ class Pooled(Demand):
     """Or fit it to measured charging sessions."""
     zones: dict[Name, Zone] = {}
     """Without zones, every station serves all demand."""
+    sizing: Literal["sessions", "kw"] = "sessions"
+    """`sessions`: a charger serves one car at a time. `kw`: chargers add up as power, as in de Lima et al."""
+    max_lost_share: Share | None = None
+    """The most of a zone's cars that may find no free charger, in any period and future."""
+    home: Home | None = None
+    """The part that needs no station."""
+    charging: Literal["immediate", "smart"] = "immediate"
+    """`smart` shifts sessions within their stays. Scenarios are then whole days."""
+    smart_share: float = Field(1.0, gt=0, le=1)
+    """The share of the drivers who allow that."""
+    smart_groups: int = Field(16, ge=1, le=200)
+    """Sessions are shifted in so many groups of like ones. More follow the cars more closely, and take longer."""
     vehicles: dict[Name, Vehicle] = Field(
         {"small": Vehicle(battery_kwh=40), "large": Vehicle(battery_kwh=60)}, min_length=1
     )
@@ -104,6 +141,27 @@ class Pooled(Demand):
     """A file in place of `weekday_arrivals`."""
     weekend_arrivals_from: ArrivalShares | None = None
     """A file in place of `weekend_arrivals`."""
+
+    @property
+    def station_share(self) -> float:
+        return 1 - self.home.share if self.home else 1.0
+
+    @model_validator(mode="after")
+    def _charging_fits(self) -> Self:
+        if self.demand_kw:
+            self.refuse_unused(("max_lost_share", "charging"), "with demand_kw, which knows no cars")
+        if self.sizing == "kw":
+            self.refuse_unused(("max_lost_share", "charging"), "with sizing = 'kw'")
+        if self.charging != "smart":
+            self.refuse_unused(("smart_share", "smart_groups"), "without charging = 'smart'")
+        if not self.station_share:
+            arrivals = [f"{days}_arrivals{end}" for days in ("weekday", "weekend") for end in ("", "_from")]
+            self.refuse_unused(("zones", "sizing", "max_lost_share", *arrivals), "when all cars charge at home")
+        if self.home and self.cars is None:
+            self.home.refuse_unused(("charger_kw", "departure_hour", "stay_spread_h", "arrivals"), "without ev.cars")
+        if self.home and self.home.arrivals is not None and not any(self.home.arrivals):
+            raise ValueError("home.arrivals need a weight above 0")
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from stochplan.case.assets import Protection, Pv, Stations, Wind
 from stochplan.case.base import Name, Series, Table
-from stochplan.case.economics import Economics, Energy, Future, Risk
+from stochplan.case.economics import Economics, Energy, Future, Growth, Risk
 from stochplan.case.fleet import Fleet
 from stochplan.case.given import Given
 from stochplan.case.grid import GridTable
@@ -19,6 +19,7 @@ from stochplan.case.pooled import Pooled
 from stochplan.case.remedies import Capacitors, Regulators, Reinforcement, Substation, TapChangers
 from stochplan.case.storage import Storage
 from stochplan.case.urban import Urban
+from stochplan.errors import InputError
 
 CASE_FORMAT = 1
 
@@ -61,19 +62,36 @@ class Case(Table):
     substation: Substation | None = None
     given: Given = Given()
     futures: dict[Name, Future] = {}
+    growth: Growth | None = None
     risk: Risk = Risk()
     scenarios: Scenarios = Scenarios()
     solve: Solve = Solve()
     ac: AcCheck = AcCheck()
 
     @property
+    def all_futures(self) -> dict[str, Future]:
+        """Those that are listed or drawn."""
+        years = self.economics.years_per_period
+        return self.growth.futures(years, bool(self.ev), self.seed) if self.growth else self.futures
+
+    @property
     def files(self) -> list[Path]:
         """The files that the case points to."""
         return list(dict.fromkeys(value for value in self.walk() if isinstance(value, Path)))
 
+    @model_validator(mode="before")
+    @classmethod
+    def _days_for_smart_charging(cls, values: Any) -> Any:
+        ev, scenarios = (values.get(key, {}) if isinstance(values, dict) else None for key in ("ev", "scenarios"))
+        if isinstance(ev, dict) and ev.get("charging") == "smart" and isinstance(scenarios, dict):
+            return values | {"scenarios": {"length_hours": 24} | scenarios}
+        return values
+
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
-        if problems := [*self._period_problems(), *self._missing_tables(), *self._risk_problems()]:
+        if problems := [*self._period_problems(), *self._missing_tables(), *self._growth_problems()] or [
+            *self._risk_problems()
+        ]:
             raise ValueError("\n".join(problems))
         return self
 
@@ -99,8 +117,13 @@ class Case(Table):
             yield f"futures: the probabilities add up to {total:g}. Make them add up to 1"
 
     def _missing_tables(self) -> Iterator[str]:
-        if self.ev and not self.stations:
+        is_all_at_home = isinstance(self.ev, Pooled) and not self.ev.station_share
+        if self.ev and not (self.stations or is_all_at_home):
             yield "ev: needs a [stations] table with the chargers that could serve it"
+        if self.stations and is_all_at_home:
+            yield "stations: would serve nobody, since ev.home.share is 1. Lower that, or remove the table"
+        if isinstance(self.ev, Pooled) and self.ev.charging == "smart" and self.scenarios.length_hours % 24:
+            yield "ev.charging: 'smart' shifts within whole days. Set scenarios.length_hours to a multiple of 24"
         if self.stations and not self.ev:
             yield "stations: needs an [ev] table with the demand to serve"
         if self.substation and not self.stations:
@@ -112,13 +135,29 @@ class Case(Table):
         if not self.weather and any(isinstance(value, Series) and value.weather for value in self.walk()):
             yield "weather: PV and wind output come from it. Add [weather], or give each a profile"
 
+    def _growth_problems(self) -> Iterator[str]:
+        if self.economics.adaptive and isinstance(self.ev, Fleet):
+            yield "economics.adaptive: a fleet's schedules need one plan for all futures. Remove it"
+        if not self.growth:
+            return
+        if self.futures:
+            yield "growth: draws the futures, and [futures] lists them. Keep one of the two"
+        if len(self.growth.branching) != self.economics.periods:
+            yield f"growth.branching: needs one value for each of the {self.economics.periods} periods"
+        for key in self.growth.changed("ev_ceiling", "ev_midpoint_year", "ev_rise_years") if not self.ev else ():
+            yield f"growth.{key}: would have no effect without an [ev] table. Remove it"
+        try:
+            _ = self.all_futures
+        except InputError as error:
+            yield f"growth.{str(error).removesuffix('.')}"
+
     def _risk_problems(self) -> Iterator[str]:
         if not self.risk.weight:
             return
         hours = {"hour": 1, "day": 24}.get(self.risk.outcome)
         if hours and self.scenarios.length_hours != hours:
             yield f"risk.outcome: '{self.risk.outcome}' needs scenarios.length_hours = {hours}"
-        if self.risk.outcome == "future" and len(self.futures) < 2:
+        if self.risk.outcome == "future" and len(self.all_futures) < 2:
             yield "risk.outcome: 'future' needs two or more [futures.NAME] tables"
         if self.energy.co2_cap_t_per_year:
             yield "risk: cannot be combined with a CO2 cap. Use energy.co2_cost_per_t in its place"

@@ -16,6 +16,7 @@ from stochplan.model.compile import check_named_costs, compile_first_stage, comp
 from stochplan.model.decisions import commit
 from stochplan.model.declarations import Adjustments, Operation
 from stochplan.model.demand import add_demand
+from stochplan.model.demand_charges import add_demand_charges
 from stochplan.model.existing import add_generators, add_loads, allow_curtailing, allow_shedding
 from stochplan.model.folding import choose_folding, lumped_power
 from stochplan.model.idle import warn_of_idle_settings
@@ -24,6 +25,7 @@ from stochplan.model.instruments import Instruments
 from stochplan.model.power_flow.conductors import add_conductor_shunts
 from stochplan.model.power_flow.formulations import add_power_flow
 from stochplan.model.program import HOURS_PER_YEAR, Program, RiskAversion, Slice
+from stochplan.model.stage import spread
 from stochplan.model.supply import add_supply
 from stochplan.model.units import warn_of_wrong_units
 
@@ -83,7 +85,7 @@ def declare(inputs: Inputs, adjustments: Adjustments) -> Builder:
     limit_branches(model, network, candidates)
     limit_substations(model, network, stations)
     add_protection(model, network, devices)
-    add_supply(model, network)
+    add_demand_charges(model, add_supply(model, network))
     model.given.require_all_taken()
     commit(model)
     _limit_budget(model)
@@ -101,6 +103,8 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
     check_named_costs(declared)
     warn_of_idle_settings(inputs, declared.purchase_parts)
     warn_of_wrong_units(inputs)
+    if inputs.case.economics.adaptive and not declared.horizon.tree.branches:
+        inputs.warn("economics.adaptive: has no effect, since no two futures differ before the last period.")
     steps, profiles = declared.operation.size, declared.profiles
     runs = len(inputs.hours) // steps
     per_hour = 2 * len(profiles) + len(declared.horizon.period) * (len(declared.records) + 2 * len(declared.links))
@@ -132,7 +136,7 @@ def _slices(model: Builder) -> tuple[Slice, ...]:
     for at, period in enumerate(horizon.period.tolist()):
         scale = np.tile([profile.growth[at] for profile in model.profiles], steps)
         runs = float(horizon.yearly_worth[period] * runs_per_year)
-        each = Slice(period, int(horizon.future[at]), float(horizon.probability[at]), runs, scale)
+        each = Slice(int(horizon.node[at]), int(horizon.future[at]), float(horizon.probability[at]), runs, scale)
         slices.append(replace(each, cap=caps_t[period % len(caps_t)] * 1000 / runs_per_year) if caps_t else each)
     return tuple(slices)
 
@@ -141,4 +145,5 @@ def _limit_budget(model: Builder) -> None:
     budget = model.case.economics.budget
     if budget is not None:
         rule = f"economics.budget: what must be built costs {{amount}} more than the budget of {budget:,.0f}"
-        model.plan.at_most(sum(model.investments, 0.0 * model.one), budget, rule)
+        paid = sum(model.investments, spread(0.0 * model.one, model.plan.size))
+        model.plan.at_most(model.at_horizon(model.in_service(paid)), budget, rule)

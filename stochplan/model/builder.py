@@ -43,7 +43,7 @@ MWH_PER_VIOLATION = {"power": 20.0, "voltage": 1000.0, "demand": 2.0}
 
 
 class Builder:
-    """`plan` is the first stage, by period. `operation` is one scenario of one period, by hour.
+    """`plan` is the first stage, by node of the tree. `operation` is one scenario of one period, by hour.
 
     Power is in MW, which is also per unit, and money is in the case's currency.
     """
@@ -59,14 +59,16 @@ class Builder:
         """Steps that must know every injection."""
         self.pyomo = pyo.ConcreteModel()
         self.pyomo.plan, self.pyomo.operation, self.pyomo.given = pyo.Block(), pyo.Block(), pyo.VarList()
-        self.plan = Stage(self.pyomo.plan, self.case.economics.periods)
+        self.plan = Stage(self.pyomo.plan, len(self.horizon.tree))
         self.operation = Stage(self.pyomo.operation, self.case.scenarios.length_hours)
         self.one = self.plan.variable(1.0, 1.0, size=1)[0]
         self.decisions: list[Decision] = []
-        self.investments: list[Expr] = []
+        self.investments: list[np.ndarray] = []
+        """Each by node, at the prices of its time."""
         self.purchase_parts: set[str] = set()
         self.links: list[tuple[Any, np.ndarray]] = []
         self.link_interior: list[float] = []
+        self.implied_links: list[np.ndarray] = []
         self.needs: list[tuple[np.ndarray, Callable[[Operation], np.ndarray], bool]] = []
         self.profiles: list[Profile] = []
         self.mixes: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
@@ -118,31 +120,45 @@ class Builder:
         implied: bool = False,
         **details: Any,
     ) -> np.ndarray:
-        """How much is built in each period, at most `most` in all. `np.cumsum` gives what is in service."""
+        """How much is built at each node, at most `most` in any future."""
         built = self.plan.variable(0.0, most, integer=integer)
         if self.plan.size > 1 and np.isfinite(most):
             rule = f"{asset} {option} at {location}: {{amount}} more than the {most:g} allowed"
-            self.plan.at_most(built.sum(), most, rule)
+            self.plan.at_most(self.at_horizon(self.in_service(built)), most, rule)
         self.decisions.append(Decision(asset, location, option, built, implied, details))
         return built
 
-    def invest(self, part: str, by_period: Expr, life_years: float | None = None) -> None:
+    def set_point(self, asset: str, location: str, option: str, most: np.ndarray) -> np.ndarray:
+        """A value for each node, up to `most`, that is no purchase. Where a given plan has none, the best is sought."""
+        values = self.plan.variable(0.0, most)
+        self.decisions.append(Decision(asset, location, option, values, True, {}))
+        return values
+
+    def in_service(self, built: Expr) -> np.ndarray:
+        """By node: what has been built there and before."""
+        return self.horizon.tree.so_far(built)
+
+    def at_horizon(self, by_node: np.ndarray) -> np.ndarray:
+        """The values of the last period, one for each way to get there."""
+        return np.asarray(by_node[self.horizon.tree.leaves])
+
+    def invest(self, part: str, by_node: Expr, life_years: float | None = None) -> None:
         """Money paid at the start of each period, at today's prices, for something that lasts so long."""
-        paid, money = by_period * self.horizon.mean_growth(part), self.case.economics
-        self.investments.extend(paid)
+        paid, money, tree = by_node * self.horizon.mean_growth(part), self.case.economics, self.horizon.tree
+        worth = self.horizon.investment_worth[tree.period] * tree.probability
+        self.investments.append(paid)
         self.purchase_parts.add(part)
-        self.plan.cost(part, paid * self.horizon.investment_worth)
+        self.plan.cost(part, paid * worth)
         if life_years:
-            beyond = (
-                (share_of_life(money, life_years) - 1) * self.horizon.investment_worth * part_factor(money, part, False)
-            )
+            beyond = (share_of_life(money, life_years)[tree.period] - 1) * worth * part_factor(money, part, False)
             for name, share in ((REPLACEMENTS, np.maximum(beyond, 0.0)), (RESIDUAL_VALUE, np.minimum(beyond, 0.0))):
                 if share.any():
                     self.plan.cost(name, paid * share)
 
     def maintain(self, part: str, per_year: Expr) -> None:
         """Money paid in every year of each period, whatever the operation."""
-        self.plan.cost(part, per_year * (self.horizon.yearly_worth * self.horizon.mean_growth("upkeep")))
+        worth = self.horizon.yearly_worth[self.horizon.tree.period] * self.horizon.tree.probability
+        self.plan.cost(part, per_year * (worth * self.horizon.mean_growth("upkeep")))
 
     def price(self, growth: Growth) -> Expr:
         """The factor on a running cost's price, by step. Like any price, it may multiply a second-stage variable."""
@@ -150,7 +166,7 @@ class Builder:
 
     def link(
         self,
-        by_period: Expr,
+        by_node: Expr,
         most: float,
         needed: Callable[[Operation], np.ndarray] | None = None,
         *,
@@ -159,26 +175,39 @@ class Builder:
     ) -> np.ndarray:
         """Make a first-stage value from 0 to `most` known to the operation. Scale it to about MW.
 
-        Give `needed` for a pure capacity: the least value in each period that the dispatch still fits.
+        Give `needed` for a pure capacity: the least value at each node that the dispatch still fits.
         What a plan has beyond that is then trimmed, to a step unless it comes in `any_size`.
         Give `interior` for a link that switches a part of the
         operation on: a value at which that part and its alternatives are all partly on.
         """
-        variables = self.plan.define(by_period, 0.0, most)
+        variables = self.plan.define(by_node, 0.0, most)
+        if needed:
+            self.needs.append((variables, needed, any_size))
+        return self._linked(variables, interior)
+
+    def implied_link(self, most: float) -> tuple[np.ndarray, np.ndarray]:
+        """A link that rows hold up, and whose rise never lowers a cost: by node, and as the operation sees it.
+
+        In every plan it has the least value that those rows allow.
+        """
+        self.implied_links.append(self.plan.variable(0.0, most))
+        return self.implied_links[-1], self._linked(self.implied_links[-1], np.nan)
+
+    def _linked(self, variables: np.ndarray, interior: float) -> np.ndarray:
         symbol = self.pyomo.given.add()
         self.links.append((symbol, variables))
         self.link_interior.append(interior)
-        if needed:
-            self.needs.append((variables, needed, any_size))
         return spread(symbol, self.operation.size)
 
-    def profile(self, name: str, values: np.ndarray, growth: Growth = "none", *, is_price: bool = False) -> Profile:
+    def profile(
+        self, name: str, values: np.ndarray, growth: Growth | np.ndarray = "none", *, is_price: bool = False
+    ) -> Profile:
         """An hourly series as scenario data. It may multiply a link, but no second-stage variable.
 
-        A price is the other way round: it appears in costs and emissions only, times anything. The
-        operation must stay bounded at every mix of each price's lowest and highest value.
+        `growth` names its factor in each slice, or gives it. A price is the other way round: it appears in costs and
+        emissions only, times anything. The operation must stay bounded at every mix of each price's lowest and highest.
         """
-        factors = self.horizon.growth[growth]
+        factors = self.horizon.growth[growth] if isinstance(growth, str) else growth
         for known in self.profiles:
             if known.is_price == is_price and np.array_equal(known.values, values) and (known.growth == factors).all():
                 return known
@@ -191,6 +220,11 @@ class Builder:
 
     def derived(self, name: str, values: np.ndarray, factors: np.ndarray) -> Profile:
         """A series that follows from the others, with its factor in each slice. Users never see it."""
+        for known in (each for each in self.profiles if not each.is_price):
+            if (known.growth == factors).all() and np.array_equal(known.values, values):
+                return known
+        if np.ptp(values) == 0 and np.ptp(factors) == 0:
+            return Profile(name, np.full(self.operation.size, values[0] * factors[0]), values, factors, is_derived=True)
         steps = self._symbols()
         self._profile_numbers[id(steps[0])] = len(self.profiles)
         self.profiles.append(Profile(name, steps, values, factors, is_derived=True))

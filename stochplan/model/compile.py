@@ -12,7 +12,7 @@ from stochplan.errors import InputError, suggest
 from stochplan.model.builder import Builder
 from stochplan.model.economics import part_factor, scaled_prices
 from stochplan.model.program import NONE, Constraints, FirstStage, Recourse, Terms
-from stochplan.model.stage import Expr, Stage, spread
+from stochplan.model.stage import Expr, Stage, columns_of, spread
 from stochplan.model.supply import PRICED_PARTS
 
 CONSTANT = (NONE, NONE)
@@ -128,6 +128,8 @@ def compile_first_stage(model: Builder) -> FirstStage:
         interior=np.array(model.link_interior),
         rules=model.plan.rules,
         purchases=tuple(name for name in parts if name in model.purchase_parts),
+        implied=tuple(column for variables in model.implied_links for column in columns_of(variables)),
+        nodes=tuple(model.plan.positions),
     )
 
 

@@ -7,37 +7,62 @@ import numpy as np
 from stochplan.errors import InputError, suggest
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Decision
+from stochplan.model.economics import Horizon
 from stochplan.model.given import plain
+
+PlanRow = tuple[str, float, str, str, str, float, str]
 
 
 def commit(model: Builder) -> None:
     """Make the plan build at least what `given.committed` lists."""
-    rows = [(row.place, row.period, row.asset, row.location, row.option, row.quantity) for row in model.given.committed]
+    rows = [
+        (row.place, row.period, row.asset, row.location, row.option, row.quantity, row.future)
+        for row in model.given.committed
+    ]
     variables = list(model.plan.variables.values())
     for column, quantity in read_quantities(model, rows)[0].items():
         variables[column].setlb(quantity)
 
 
-def read_quantities(
-    model: Builder, rows: Iterable[tuple[str, float, str, str, str, float]]
-) -> tuple[dict[int, float], set[str]]:
-    """What rows of (place, period, asset, location, option, quantity) build, by column, and the assets they list."""
-    decisions, quantities = _Decisions(model), dict[int, float]()
+def read_quantities(model: Builder, rows: Iterable[PlanRow]) -> tuple[dict[int, float], set[str]]:
+    """What rows of (place, period, asset, location, option, quantity, future) build, by column, and their assets."""
+    decisions, horizon = _Decisions(model), model.horizon
+    by_future: dict[int, tuple[np.ndarray, np.ndarray, str]] = {}
     listed, problems = set(), []
-    for place, period, asset, location, option, quantity in rows:
+    for place, period, asset, location, option, quantity, future in rows:
         try:
-            decision = decisions.find(asset, location, option, place)
-            at = _period_index(decision, period, place)
-            variable, column = decision.variables[at], decision.columns[at]
-            total, most = quantities.get(column, 0.0) + quantity, np.inf if variable.ub is None else variable.ub
-            _check_quantity(quantity, total, most, variable.is_integer(), place)
-            quantities[column] = min(total, most)
+            decision, futures = decisions.find(asset, location, option, place), _futures(horizon, future, place)
+            nodes = horizon.tree.nodes[:, _period_index(horizon, period, place)]
+            for node in np.unique(nodes[futures]).tolist():
+                variable, sharing = decision.variables[node], horizon.tree.futures(node)
+                totals = by_future.setdefault(decision.columns[node], (np.zeros(len(sharing)), sharing, place))[0]
+                totals += quantity * np.isin(sharing, futures)
+                most = np.inf if variable.ub is None else variable.ub
+                _check_quantity(quantity, totals.max(), most, variable.is_integer(), place)
+                np.minimum(totals, most, out=totals)
             listed.add(decision.asset)
         except InputError as error:
             problems += error.problems
+    problems = problems or [_foresight(model, *each) for each in by_future.values() if np.ptp(each[0]) > 1e-9]
     if problems:
         raise InputError(*problems)
-    return quantities, listed
+    return {column: float(totals[0]) for column, (totals, _, _) in by_future.items()}, listed
+
+
+def _futures(horizon: Horizon, name: str, place: str) -> list[int]:
+    names = horizon.future_names
+    if name and name not in names:
+        raise InputError(f"{place}: the case has no future '{name}'. {suggest(name, names)} An empty cell means all.")
+    return [names.index(name)] if name else list(range(len(names)))
+
+
+def _foresight(model: Builder, totals: np.ndarray, futures: np.ndarray, place: str) -> str:
+    more, less = (model.horizon.future_names[futures[at]] for at in (totals.argmax(), totals.argmin()))
+    if model.case.economics.adaptive:
+        reason = "nobody can tell them apart yet. Give both the same"
+    else:
+        reason = "one plan serves all futures. Give both the same, or set economics.adaptive = true"
+    return f"{place}: builds more in the future '{more}' than in '{less}', but {reason}."
 
 
 class _Decisions:
@@ -76,11 +101,10 @@ def _match(name: str, known: dict[str, dict] | dict[str, Decision], message: str
     return matches[0]
 
 
-def _period_index(decision: Decision, period: float, place: str) -> int:
-    if period not in range(1, len(decision.variables) + 1):
-        raise InputError(
-            f"{place}: there is no period {period}. Use a whole number from 1 to {len(decision.variables)}."
-        )
+def _period_index(horizon: Horizon, period: float, place: str) -> int:
+    periods = horizon.tree.nodes.shape[1]
+    if period not in range(1, periods + 1):
+        raise InputError(f"{place}: there is no period {period}. Use a whole number from 1 to {periods}.")
     return int(period) - 1
 
 

@@ -21,7 +21,7 @@ MOST_MARGIN = 0.5
 
 @dataclass(frozen=True)
 class Decision:
-    """Rows of `plan.csv`: how much of something is built in each period."""
+    """Rows of `plan.csv`: how much of something is built at each node."""
 
     asset: str
     location: str
@@ -114,7 +114,7 @@ class Changer:
     """If not, the operation chooses the voltage, and the target is only typical."""
     in_service: Expr | None = None
     """1 or 0 as the operation sees it, or None if it is there already."""
-    by_period: Expr = 1.0
+    by_node: Expr = 1.0
     """The same in the first stage."""
 
 
@@ -148,6 +148,17 @@ class FixedPower:
     profile: Profile
     power_mva: np.ndarray
     is_load: bool
+    is_charging: bool = False
+    """Whether it is cars at home."""
+
+
+class Meter(NamedTuple):
+    """A recorded power that is billed."""
+
+    quantity: str
+    location: str
+    bus: int
+    most_mw: float
 
 
 @dataclass(frozen=True)
@@ -214,9 +225,9 @@ class Operation:
     schedules: np.ndarray | None = None
     """Of the second stage's blocks, where it has any."""
 
-    def planned(self, by_period: Expr) -> np.ndarray:
+    def planned(self, by_node: Expr) -> np.ndarray:
         """First-stage expressions at the plan."""
-        forms = [generate_standard_repn(each) for each in by_period]
+        forms = [generate_standard_repn(each) for each in by_node]
         return np.array([form.constant + self.plan[columns_of(form.linear_vars)] @ form.linear_coefs for form in forms])
 
     def recorded(self, quantity: str, location: str) -> np.ndarray:
@@ -231,8 +242,8 @@ class Operation:
     def total(self, quantity: str) -> np.ndarray:
         return self.everywhere(quantity)[1].sum(axis=2, dtype=float)
 
-    def peak_by_period(self, values: np.ndarray) -> np.ndarray:
-        return values.max(axis=1).reshape(len(self.horizon.future_names), -1).max(axis=0)
+    def peak_by_node(self, values: np.ndarray) -> np.ndarray:
+        return self.horizon.highest_by_node(values.max(axis=1))
 
 
 @dataclass
@@ -245,7 +256,7 @@ class Findings:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     """Each becomes a CSV file of its name."""
     plan_details: dict[tuple[int, str, str], dict[str, Any]] = field(default_factory=dict)
-    """Further columns for `plan.csv`, by period (from 0), asset and location."""
+    """Further columns for `plan.csv`, by node, asset and location."""
 
 
 Inspection = Callable[[Operation], Findings]

@@ -7,6 +7,7 @@ import numpy as np
 
 from stochplan.case.economics import Economics, Future, Levelised, Running
 from stochplan.case.schema import Case
+from stochplan.model.scenario_tree import ScenarioTree
 
 
 def annuity_factor(rate: float, years: float) -> float:
@@ -61,12 +62,13 @@ class Horizon:
     yearly_worth: np.ndarray
     """By period: of 1 paid in each of its years."""
     future_names: list[str]
+    tree: ScenarioTree
     period: np.ndarray
-    """By slice, as are the rest."""
+    """By slice, which is one period of one future, as are the rest."""
     future: np.ndarray
     probability: np.ndarray
     growth: dict[str, np.ndarray]
-    """The factors on `load`, on `ev`, on that as a share of its period's highest, and on each price that changes."""
+    """The factors on `load`, on `ev`, on that as a share of its node's highest, and on each price that changes."""
 
     @classmethod
     def of(cls, case: Case) -> "Horizon":
@@ -74,7 +76,7 @@ class Horizon:
         worth = (1 + money.discount_rate) ** (-money.years_per_period * np.arange(periods))
         if money.annualised:
             worth /= annuity_factor(money.discount_rate, money.years_per_period * periods)
-        futures = case.futures or {"base": Future(probability=1)}
+        futures = case.all_futures or {"base": Future(probability=1)}
         shares = np.array([each.probability for each in futures.values()])
 
         def grown(base: tuple[float, ...], key: str) -> np.ndarray:
@@ -89,34 +91,58 @@ class Horizon:
 
         prices = {*get_args(Running), *scaled_prices(case)}
         ev = grown(case.ev.scale_by_period if case.ev else (1.0,), "ev_scale_by_period").reshape(len(futures), -1)
+        growth = {name: priced(name) for name in sorted(prices)}
+        growth |= {"load": grown(case.load.scale_by_period, "load_scale_by_period"), "ev": ev.ravel()}
+        seen = np.array(list(growth.values())).T.reshape(len(futures), periods, -1)
+        tree = ScenarioTree.of(seen * money.adaptive, shares / shares.sum())
+        highest = np.zeros(len(tree))
+        np.maximum.at(highest, tree.nodes, ev)
+        growth["ev_of_highest"] = np.divide(ev, highest[tree.nodes], out=0 * ev, where=ev > 0).ravel()
         return cls(
             investment_worth=worth,
             yearly_worth=worth * annuity_factor(money.discount_rate, money.years_per_period),
             future_names=list(futures),
+            tree=tree,
             period=np.tile(np.arange(periods), len(futures)),
             future=np.repeat(np.arange(len(futures)), periods),
-            probability=np.repeat(shares / shares.sum(), periods),
-            growth={
-                **{name: priced(name) for name in prices},
-                "none": np.ones(periods * len(futures)),
-                "load": grown(case.load.scale_by_period, "load_scale_by_period"),
-                "ev": ev.ravel(),
-                "ev_of_highest": np.divide(ev, ev.max(axis=0), out=0 * ev, where=ev > 0).ravel(),
-            },
+            probability=np.repeat(tree.future_probability, periods),
+            growth=growth | {"none": np.ones(periods * len(futures))},
         )
+
+    @property
+    def node(self) -> np.ndarray:
+        """By slice: the node whose investments it is operated with."""
+        return self.tree.nodes.ravel()
 
     def mean_growth(self, kind: str) -> np.ndarray:
-        """By period: the expected factor, which is 1 for a price that never changes."""
+        """By node: the expected factor, which is 1 for a price that never changes."""
         factors = self.growth.get(kind, self.growth["none"])
-        return (
-            np.bincount(self.period, self.probability * factors)
-            if (factors != 1).any()
-            else np.ones(len(self.yearly_worth))
-        )
+        if (factors == 1).all():
+            return np.ones(len(self.tree))
+        return np.asarray(np.bincount(self.node, self.probability * factors) / self.tree.probability)
 
     def highest_growth(self, kind: str) -> np.ndarray:
-        """By period: the largest factor of any future."""
-        return self.growth[kind].reshape(len(self.future_names), -1).max(axis=0)
+        """By node: the largest factor of any of its futures."""
+        return self.highest_by_node(self.growth[kind])
+
+    def highest_by_node(self, by_slice: np.ndarray) -> np.ndarray:
+        return np.array([by_slice[self.node == node].max() for node in range(len(self.tree))])
+
+    @property
+    def highest_leaf(self) -> int:
+        """The last period's node with the most load, and then with the most charging."""
+        load, ev = self.highest_growth("load"), self.highest_growth("ev")
+        return int(max(self.tree.leaves, key=lambda node: (load[node], ev[node])))
+
+    def futures_of(self, node: int) -> list[str]:
+        """Their names, or one empty name for all futures."""
+        own = self.tree.futures(node)
+        return [""] if len(own) == len(self.future_names) else [self.future_names[future] for future in own]
+
+    def places(self, node: int) -> list[dict[str, int | str]]:
+        """The columns that place a node's rows in a table. It has a row for each future, if the tree branches."""
+        period = int(self.tree.period[node]) + 1
+        return [{"period": period} | ({"future": name} if self.tree.branches else {}) for name in self.futures_of(node)]
 
 
 def scaled_prices(case: Case) -> dict[str, str]:

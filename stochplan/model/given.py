@@ -11,6 +11,8 @@ from stochplan.errors import InputError, suggest
 from stochplan.grid.network import Grid
 
 PLAN_COLUMNS = ("period", "asset", "location", "option", "quantity")
+# Where trips stop and what peaks are billed is not built, so each plan chooses it anew.
+NOT_BUILT = ("stop", "peak")
 ON_BRANCHES = ("protection", "reinforcement", "tap_changer", "regulator")
 ASSET_TABLES = {
     **dict.fromkeys(("station", "charger", "plug"), "stations"),
@@ -20,12 +22,13 @@ ASSET_TABLES = {
 
 
 def read_plan(path: Path) -> pd.DataFrame:
-    """A plan file's five columns, indexed by the place of each row."""
+    """A plan file's five columns and `future`, indexed by the place of each row."""
     table = read_table(path, PLAN_COLUMNS)
     columns = {
         name: table.numbers(name) if name in ("period", "quantity") else table.text(name) for name in PLAN_COLUMNS
     }
-    return pd.DataFrame(columns, index=[table.place(row) for row in range(len(table))])
+    plan = pd.DataFrame(columns, index=[table.place(row) for row in range(len(table))])
+    return plan.assign(future=table.text("future") if table.has("future") else "")
 
 
 def plain(text: str) -> str:
@@ -43,6 +46,7 @@ class Row:
     location: str
     option: str
     quantity: float
+    future: str
 
     def size(self, unit: str) -> float | None:
         """The quantity in `unit`, for an option such as `kW` or `250 kW`. None if the option is in another."""
@@ -63,15 +67,19 @@ class Given:
         self._taken: set[Row] = set()
         files = [(path, True) for path in table.existing] + [(path, False) for path in table.committed]
         for number, (path, is_existing) in enumerate(files):
-            for place, (period, asset, location, option, quantity) in read_plan(path).iterrows():
+            for place, (period, asset, location, option, quantity, future) in read_plan(path).iterrows():
                 if not quantity >= 0:
                     raise InputError(f"{place}: the quantity {quantity:g} should be a number from 0.")
-                if plain(asset) not in (*ASSET_TABLES, "stop"):
+                if plain(asset) not in (*ASSET_TABLES, *NOT_BUILT):
                     raise InputError(f"{place}: there is no asset '{asset}'. {suggest(asset, ASSET_TABLES)}")
-                # Where trips stop is not built, so each plan chooses it anew.
-                if quantity and plain(asset) != "stop":
-                    name = _own_name(grid, plain(asset), location, str(place))
-                    self.rows.append(Row(str(place), number, is_existing, period, plain(asset), name, option, quantity))
+                if is_existing and future:
+                    raise InputError(
+                        f"{place}: what exists cannot depend on the future '{future}'. Keep the rows that were built, "
+                        "and empty their future."
+                    )
+                if quantity and plain(asset) not in NOT_BUILT:
+                    what = plain(asset), _own_name(grid, plain(asset), location, str(place)), option
+                    self.rows.append(Row(str(place), number, is_existing, period, *what, quantity, future))
 
     @property
     def committed(self) -> list[Row]:

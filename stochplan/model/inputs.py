@@ -17,11 +17,13 @@ from scenario_gen.sun import night_warnings
 from scenario_gen.wall_clock import wall_time
 from scenario_gen.words import counted
 from stochplan.case.base import Series
+from stochplan.case.pooled import Pooled
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.grid.sources import case_grid
 from stochplan.grid.topology import find_feeders
 from stochplan.model.program import HOURS_PER_YEAR
+from stochplan.model.sessions import StudySessions
 from stochplan.model.weather import local_weather, weather_output
 
 DEFAULT_START = pd.Timestamp("2023-01-01")
@@ -53,6 +55,28 @@ class Inputs:
 
     @cached_property
     def hours(self) -> pd.DatetimeIndex:
+        """The study's hours, scenario by scenario. Those before `first_hour` come last, to fill the last one."""
+        return self.calendar[self.by_scenario(np.arange(len(self.calendar)))] if self.first_hour else self.calendar
+
+    @cached_property
+    def first_hour(self) -> int:
+        """The hour of `calendar` at which the first scenario starts. Smart charging moves it off midnight."""
+        is_smart = isinstance(self.case.ev, Pooled) and self.case.ev.charging == "smart"
+        return self.sessions.quietest_hour() if is_smart else 0
+
+    def by_scenario(self, values: np.ndarray) -> np.ndarray:
+        """From the order of `calendar` to that of `hours`."""
+        return np.roll(values, -self.first_hour)
+
+    def by_calendar(self, values: np.ndarray) -> np.ndarray:
+        return np.roll(values, self.first_hour)
+
+    @cached_property
+    def sessions(self) -> StudySessions:
+        return StudySessions(self.case, self.calendar, (self.zone, self.clock_rule), self.warn)
+
+    @cached_property
+    def calendar(self) -> pd.DatetimeIndex:
         """The start of each hour of the study, in local standard time."""
         time, (source, own) = self.case.time, self._load_calendar
         start, count = DEFAULT_START, HOURS_PER_YEAR
@@ -75,7 +99,7 @@ class Inputs:
     @cached_property
     def wall_hours(self) -> pd.DatetimeIndex:
         """What the local clocks show at each of `hours`."""
-        return wall_time(self.hours, self.clock_rule)
+        return wall_time(self.calendar, self.clock_rule)[self.by_scenario(np.arange(len(self.calendar)))]
 
     @cached_property
     def zone(self) -> tzinfo | None:
@@ -157,7 +181,9 @@ class Inputs:
             self._warn_of_zone(series.index.tz, Path(source).name)
         by_weekday = of_people and series.attrs.get("is_dated", True)
         rule = self.clock_rule if by_weekday else None
-        return align(series, self.hours, self.zone, source, by_weekday=by_weekday, clock_rule=rule, warn=self.warn)
+        return self.by_scenario(
+            align(series, self.calendar, self.zone, source, by_weekday=by_weekday, clock_rule=rule, warn=self.warn)
+        )
 
     def _warn_all(self, messages: list[str]) -> None:
         for message in messages:
@@ -175,7 +201,7 @@ class Inputs:
                 self.warn(f"{first} and {source} are in different zones, and each keeps its own clock. {cure}")
 
     def _offset_h(self, zone: tzinfo) -> float:
-        return standard_offset(zone, self.hours[0].year) / timedelta(hours=1)
+        return standard_offset(zone, self.calendar[0].year) / timedelta(hours=1)
 
     def _read(self, series: Series) -> pd.Series:
         """The file's whole series. Stamps without a zone are on the wall clock if people's series use the file."""

@@ -1,7 +1,7 @@
 """A two-stage program as matrices. Nothing here is about electricity.
 
-The first stage reaches the second only through its *links*: a few values per period. A scenario is a
-vector of *data*. Data and links enter the second stage's rows and bounds through fixed *input* columns,
+The first stage reaches the second only through its *links*: a few values at each *node* of a scenario tree. A scenario
+is a vector of *data*. Data and links enter the second stage's rows and bounds through fixed *input* columns,
 each a datum, a link or the product of one of each. A *mix*, a linear function of the data, counts as a datum.
 Data marked as *prices* enter its costs only.
 So the recourse cost is convex in the links, convex in the data that are no prices, and concave in prices.
@@ -35,13 +35,26 @@ class FirstStage:
     cost_parts: dict[str, np.ndarray]
     """Each a coefficient per column. Column 0 is fixed at 1 and carries the constants."""
     links: np.ndarray
-    """The column of each link, periods by links."""
+    """The column of each link, nodes by links."""
     interior: np.ndarray
     """For each link that switches a part of the second stage, a value at which that part is partly on; else NaN."""
     rules: dict[int, str]
     """What to tell the user when a row cannot hold; `{amount}` stands for the excess."""
     purchases: tuple[str, ...] = ()
     """The cost parts that pay for what is built."""
+    implied: tuple[int, ...] = ()
+    """Links that rows only hold up, and whose rise never lowers a cost."""
+    nodes: tuple[int, ...] = ()
+    """The node of each column. A row holds only columns of one path through the tree."""
+
+    def with_least_implied(self, plan: np.ndarray) -> np.ndarray:
+        if not self.implied:
+            return plan
+        limits, plan, columns = self.constraints, plan.copy(), list(self.implied)
+        plan[columns] = 0.0
+        excess, entries = limits.matrix @ plan - limits.row_upper, sparse.coo_array(limits.matrix[:, columns])
+        np.maximum.at(plan, np.array(columns)[entries.col], excess[entries.row] / -entries.data)
+        return np.minimum(plan, limits.upper)
 
     def investment(self, plan: np.ndarray) -> float:
         """The present value of what a plan buys."""
@@ -122,7 +135,8 @@ class Recourse:
 class Slice:
     """One period in one long-term future. Every slice meets every scenario."""
 
-    period: int
+    node: int
+    """Whose links it is operated with."""
     future: int
     probability: float
     """Of its future."""

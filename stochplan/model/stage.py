@@ -1,4 +1,4 @@
-"""One stage of the Pyomo model. Variables and expressions are arrays: by period, or by time step."""
+"""One stage of the Pyomo model. Variables and expressions are arrays: by node of the tree, or by time step."""
 
 from typing import Any, TypeAlias
 
@@ -20,15 +20,21 @@ class Stage:
         block.rows = self.rows = pyo.ConstraintList()
         self.costs: dict[str, list[Expr]] = {}
         self.rules: dict[int, str] = {}
+        self.positions: list[int] = []
+        """By column: its node or step."""
         self.varying_bounds: list[tuple[pyo.Var, Expr]] = []
 
     def variable(
-        self, lower: Expr = 0.0, upper: Expr = np.inf, *, integer: bool = False, size: int | None = None
+        self, lower: Expr = 0.0, upper: Expr = np.inf, *, integer: bool = False, size: int | None = None, at: int = 0
     ) -> np.ndarray:
-        """New variables. In the second stage, `upper` may be an expression in data and links."""
+        """New variables. In the second stage, `upper` may be an expression in data and links.
+
+        With a `size`, they are not one for each node or step, but all belong to the one numbered `at`.
+        """
         made = np.empty(self.size if size is None else size, dtype=object)
-        for at, (low, high) in enumerate(zip(spread(lower, len(made)), spread(upper, len(made)), strict=True)):
-            made[at] = variable = self.variables.add()
+        for number, (low, high) in enumerate(zip(spread(lower, len(made)), spread(upper, len(made)), strict=True)):
+            made[number] = variable = self.variables.add()
+            self.positions.append(number if size is None else at)
             if integer:
                 variable.domain = pyo.Integers
             variable.setlb(float(low))

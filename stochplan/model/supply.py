@@ -4,7 +4,7 @@ import numpy as np
 
 from scenario_gen.words import counted
 from stochplan.model.builder import KW_PER_MW, Builder
-from stochplan.model.declarations import Findings, Operation
+from stochplan.model.declarations import Findings, Meter, Operation
 from stochplan.model.economics import part_factor
 from stochplan.model.power_flow.network import Network
 
@@ -13,7 +13,7 @@ SIMULTANEOUS_KW = 0.1
 PRICED_PARTS = ("energy_import", "energy_export")
 
 
-def add_supply(model: Builder, network: Network) -> None:
+def add_supply(model: Builder, network: Network) -> list[Meter]:
     """Price imports and exports so that neither trading with oneself nor inventing losses can pay."""
     export_price, spread = prices_per_kwh(model)
 
@@ -25,6 +25,7 @@ def add_supply(model: Builder, network: Network) -> None:
     paying = per_mwh("export_charge", np.maximum(-export_price, 0.0))
     premium = per_mwh("import_premium", spread)
     intensity = model.inputs.series(model.case.energy.co2_kg_per_kwh, "energy.co2_kg_per_kwh", lowest=0.0)
+    meters = []
     for source, supply in zip(model.grid.sources, network.supplies, strict=True):
         imported, exported = model.operation.variable(), model.operation.variable()
         model.operation.equal(imported - exported, supply.p)
@@ -34,10 +35,12 @@ def add_supply(model: Builder, network: Network) -> None:
         name = model.grid.buses[source.bus].name
         model.record("import_kw", name, imported * KW_PER_MW)
         model.record("export_kw", name, exported * KW_PER_MW)
+        meters.append(Meter("import_kw", name, source.bus, supply.highest))
     model.record("losses_kw", "", network.losses_mw * KW_PER_MW)
     if network.can_invent_losses and export_price.min() < LEAST_LOSS_PRICE_PER_KWH:
         model.operation.cost("loss_surcharge", (paying + LEAST_LOSS_PRICE_PER_KWH * KW_PER_MW) * network.losses_mw)
     model.inspections.append(_check_one_direction)
+    return meters
 
 
 def prices_per_kwh(model: Builder) -> tuple[np.ndarray, np.ndarray]:

@@ -29,7 +29,7 @@ def assumptions(model: Builder) -> dict[str, str]:
         "prices": _prices(model),
         "load": _load(model),
         "cars": _cars(case),
-        "futures": ", ".join(f"{name} ({each.probability:.0%})" for name, each in case.futures.items()),
+        "futures": ", ".join(f"{name} ({each.probability:.0%})" for name, each in case.all_futures.items()),
         "limits": _limits(model),
         "inputs": _inputs(case),
     }
@@ -48,7 +48,7 @@ def _horizon(case: Case) -> str:
 
 
 def _hours(model: Builder) -> str:
-    hours = model.inputs.hours
+    hours = model.inputs.calendar
     scaled = "" if len(hours) in (HOURS_PER_YEAR, HOURS_PER_YEAR + 24) else ", scaled to a year"
     return f"{counted(len(hours), 'hour')} from {hours[0]:%Y-%m-%d %H:%M} to {hours[-1]:%Y-%m-%d %H:%M}{scaled}"
 

@@ -18,6 +18,7 @@ from stochplan.model.inputs import Inputs
 from stochplan.report.result import Result
 from stochplan.run.folder import claimed, require_unused
 from stochplan.run.loading import load_case
+from stochplan.run.peaks import with_best_peaks
 from stochplan.run.results import Outcome, Run, save_outcome, save_plan, start_results
 from stochplan.run.settling import settle
 from stochplan.solve.backends.stop import Stopped
@@ -41,6 +42,7 @@ def evaluate_plan(
         with run.phase("prepare"):
             model = build_model(Inputs(case), Adjustments(any_plan=True))
         try:
+            table = with_best_peaks(model, table, workers)
             solution = plan_solution(model, table, workers.stop)
         except Stopped:
             raise InputError(f"Stopped by {workers.stop.reason} before the plan was read. Run it again.") from None

@@ -21,6 +21,7 @@ from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.report.hosting import write_hosting_report
 from stochplan.run.folder import claimed, require_unused
 from stochplan.run.loading import load_case
+from stochplan.run.peaks import with_best_peaks
 from stochplan.run.provenance import provenance
 from stochplan.run.results import Run
 from stochplan.run.settling import settle
@@ -83,9 +84,11 @@ def hosting_study(
 
 def _operation(run: Run, model: Model, plan: pd.DataFrame | None) -> Operation:
     """A plan's dispatch. The grid as it is needs none, unless something that exists is steered."""
-    if plan is None and not model.declared.given.locations(*STEERED):
+    if plan is None and not (
+        model.declared.given.locations(*STEERED) or any(each.asset == "home_ev" for each in model.declared.injections)
+    ):
         return model.idle_operation(_nothing(model, run))
-    plan = pd.DataFrame(columns=PLAN_COLUMNS) if plan is None else plan
+    plan = with_best_peaks(model, pd.DataFrame(columns=PLAN_COLUMNS) if plan is None else plan, run.workers)
     return settle(run, model, plan, lambda _: None).assessment.operation
 
 

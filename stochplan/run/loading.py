@@ -48,7 +48,7 @@ def _first_hour(case: Case) -> pd.Timestamp:
     from stochplan.model.inputs import Inputs
 
     inputs = Inputs(case)
-    first, zone = inputs.hours[0], inputs.zone
+    first, zone = inputs.calendar[0], inputs.zone
     return first.tz_localize(timezone(standard_offset(zone, first.year))) if zone else first
 
 

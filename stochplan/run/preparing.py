@@ -49,7 +49,7 @@ def describe_case(case: Case) -> dict[str, Any]:
     model = build_model(Inputs(case))
     declared, program = model.declared, model.program
     cheapest(program.first, Stop(), gap=0.5)
-    grid, hours = declared.grid, declared.inputs.hours
+    grid, hours = declared.grid, declared.inputs.calendar
     candidates: dict[str, set[str]] = {}
     for decision in declared.decisions:
         candidates.setdefault(decision.asset, set()).add(decision.location)
@@ -64,7 +64,7 @@ def describe_case(case: Case) -> dict[str, Any]:
         "ev_model": case.ev.model if case.ev else None,
         "hours": len(hours),
         "first_hour": f"{hours[0]:%Y-%m-%d %H:%M}",
-        "periods": declared.plan.size,
+        "periods": case.economics.periods,
         "years_per_period": case.economics.years_per_period,
         "futures": declared.horizon.future_names,
         "candidates": {asset: len(locations) for asset, locations in candidates.items()},

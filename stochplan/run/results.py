@@ -97,7 +97,8 @@ def start_results(run: Run, model: Model, keep: bool) -> None:
     declared, first, out = model.declared, model.program.first, run.folder
     log.info(
         f"{declared.case.name}: {len(declared.grid.buses)} buses, {counted(len(declared.inputs.hours), 'hour')}, "
-        f"{counted(declared.plan.size, 'period')}, {counted(first.constraints.integer.sum(), 'integer decision')}, "
+        f"{counted(declared.case.economics.periods, 'period')}, "
+        f"{counted(first.constraints.integer.sum(), 'integer decision')}, "
         f"{counted(run.workers.size, 'rank')}"
     )
     for warning in declared.inputs.warnings:

@@ -28,6 +28,7 @@ from stochplan.solve.state import State
 
 log = logging.getLogger("stochplan")
 
+SAVED_COLUMNS = [*PLAN_COLUMNS, "future"]
 LEAST_SECONDS_APART = 1.0
 MOST_SHARE_OF_TIME = 0.02
 
@@ -73,6 +74,12 @@ class Saved:
         margins = {Limit(kind, element): margin for kind, element, margin in self.notes["margins"]}
         return Adjustments(margins, self.notes["penalty_factor"], unfolded=frozenset(self.notes.get("unfolded", ())))
 
+    @property
+    def plan(self) -> pd.DataFrame:
+        """Earlier formats have no `future`."""
+        rows = [[*row, ""][: len(SAVED_COLUMNS)] for row in self.notes["plan"]]
+        return pd.DataFrame(rows, columns=SAVED_COLUMNS)
+
     def state_for(self, model: Model, settings: Settings, stop: Stop) -> State:
         before, now = self.notes["signature"], signature(model.program)
         if len(before) == len(now) and np.allclose(before, now, rtol=1e-9):
@@ -82,7 +89,7 @@ class Saved:
         state.iteration, state.seconds, state.history = self.state.iteration, self.state.seconds, self.state.history
         state.forget_bounds()
         if self.notes["plan"] is not None:
-            state.best_plan = plan_solution(model, pd.DataFrame(self.notes["plan"], columns=PLAN_COLUMNS), stop)
+            state.best_plan = plan_solution(model, self.plan, stop)
         return state
 
 
@@ -108,7 +115,7 @@ class Checkpointer:
     def save(self) -> None:
         """A failure is no reason to stop: the checkpoint before it stays whole."""
         started, plan = time.monotonic(), self._state.best_plan
-        rows = None if plan is None else plan_table(self._model, plan)[list(PLAN_COLUMNS)].to_numpy().tolist()
+        rows = None if plan is None else plan_table(self._model, plan)[SAVED_COLUMNS].to_numpy().tolist()
         try:
             write_atomically(self._path, checkpoint_bytes(self._state, self._notes | {"plan": rows}))
         except OSError as error:

@@ -15,11 +15,13 @@ from stochplan.case.schema import Case
 from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import Model, build_model
 from stochplan.model.declarations import Adjustments
+from stochplan.model.demand_charges import PEAK
 from stochplan.model.given import read_plan
 from stochplan.model.inputs import Inputs
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.run.folder import claimed, require_unused
 from stochplan.run.loading import load_case
+from stochplan.run.peaks import with_best_peaks
 from stochplan.run.planning import settings_of
 from stochplan.run.provenance import provenance
 from stochplan.run.scenarios import STARTING_COUNT, initial_scenarios
@@ -42,6 +44,10 @@ def value_study(
         case = load_case(case, {"scenarios.count": STARTING_COUNT + case.scenarios.extremes})
     if case.risk.weight or case.energy.co2_cap_t_per_year:
         raise InputError(f"{source}: a single scenario has no CVaR and no mean CO2 to cap. Remove them for this study.")
+    if case.energy.demand_charges:
+        raise InputError(
+            f"{source}: a single scenario has no monthly peak. Remove energy.demand_charges for this study."
+        )
     with claimed(out):
         if not overwrite:
             require_unused(out, can_resume=False)
@@ -124,6 +130,7 @@ def validation_study(
 def _replicate(workers: Workers, case: Case, table: pd.DataFrame, with_gap: bool) -> dict[str, float]:
     inputs = Inputs(case)
     model = build_model(inputs, Adjustments(any_plan=True, may_fold=False))
+    table = with_best_peaks(model, table[table["asset"] != PEAK], workers)
     figures = {"cost": operate(model.program, workers, plan_solution(model, table, workers.stop), case.solve.gap).cost}
     if with_gap:
         solution = _solve(workers, build_model(inputs, Adjustments(may_fold=False)))[1]

@@ -36,10 +36,10 @@ def add_capacitors(model: Builder) -> None:
 
 
 def _peak_mvar(site: str, operation: Operation) -> np.ndarray:
-    return operation.peak_by_period(operation.recorded("capacitor_kvar", site)) / KW_PER_MW
+    return operation.peak_by_node(operation.recorded("capacitor_kvar", site)) / KW_PER_MW
 
 
-def _add_shunt(bus: int, rating_mvar: np.ndarray, grid: Grid, operation: Operation, period: int) -> Grid:
+def _add_shunt(bus: int, rating_mvar: np.ndarray, grid: Grid, operation: Operation, node: int) -> Grid:
     buses = list(grid.buses)
-    buses[bus] = replace(buses[bus], shunt_pu=buses[bus].shunt_pu + 1j * operation.planned(rating_mvar)[period])
+    buses[bus] = replace(buses[bus], shunt_pu=buses[bus].shunt_pu + 1j * operation.planned(rating_mvar)[node])
     return replace(grid, buses=tuple(buses))

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from stochplan.case.remedies import TapChangers
 from stochplan.errors import InputError
 from stochplan.grid.formats.draft import listed
@@ -69,8 +67,8 @@ def _offer(model: Builder, asset: str, table: TapChangers) -> None:
             bus = grid.buses[regulated_bus(grid, model.inputs.feeders, index)].name
             built = model.decide(asset, branch.name, "", 1, bus=bus)
             model.invest(key, built * table.cost, table.life_years)
-            in_service = model.link(np.cumsum(built), 1.0, interior=0.5)
-            model.changers[index] = Changer(branch, target_pu, holds_target, in_service, np.cumsum(built))
+            in_service = model.link(model.in_service(built), 1.0, interior=0.5)
+            model.changers[index] = Changer(branch, target_pu, holds_target, in_service, model.in_service(built))
 
 
 def _obstacle(model: Builder, asset: str, index: int) -> str | None:

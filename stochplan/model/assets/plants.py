@@ -63,7 +63,7 @@ def _add_plants(model: Builder, asset: str, table: Plant, profile: Series, has_i
             model, asset, site.name, [size], terms.site_cost, terms.life_years, is_counted=table.max_sites is not None
         )
         rating_kw, most_mw = built.in_service[0], built.most[0] / KW_PER_MW
-        ratings_kw.append(rating_kw[-1])
+        ratings_kw.append(model.at_horizon(rating_kw))
         in_use.append(built.is_used)
         rating_mw = model.link(rating_kw / KW_PER_MW, most_mw)
         p_mw = model.operation.variable(0.0, available.steps * rating_mw)

@@ -126,25 +126,25 @@ def _list_devices(protected: list[_Protected], operation: Operation) -> Findings
     findings, rows = Findings(), []
     for device in protected:
         peaks_a = device.limit.peak_current(operation) * device.amperes_per_pu
-        before = device.options[0]
-        for period, chosen in enumerate(device.steps.chosen(operation)):
-            after = device.options[chosen]
+        chosen = device.steps.chosen(operation)
+        for node, earlier in enumerate(operation.horizon.tree.before(chosen, 0)):
+            before, after = device.options[earlier], device.options[chosen[node]]
             details = {
                 "old_type": before.type,
                 "old_rating_a": before.rating_a,
                 "new_rating_a": after.rating_a,
-                "peak_current_a": round(float(peaks_a[period]), 1),
+                "peak_current_a": round(float(peaks_a[node]), 1),
             }
-            findings.plan_details[period, "protection", device.name] = details
-            rows.append({"period": period + 1, "branch": device.name, "type": after.type, **details})
-            before = after
+            findings.plan_details[node, "protection", device.name] = details
+            row = {"branch": device.name, "type": after.type, **details}
+            rows += [place | row for place in operation.horizon.places(node)]
     findings.tables["protection"] = pd.DataFrame(rows)
     return findings
 
 
-def _rate_branches(protected: list[_Protected], grid: Grid, operation: Operation, period: int) -> Grid:
+def _rate_branches(protected: list[_Protected], grid: Grid, operation: Operation, node: int) -> Grid:
     branches = list(grid.branches)
     for device in protected:
-        rating_a = device.options[device.steps.chosen(operation)[period]].rating_a
+        rating_a = device.options[device.steps.chosen(operation)[node]].rating_a
         branches[device.branch] = replace(branches[device.branch], protection_pu=rating_a / device.amperes_per_pu)
     return replace(grid, branches=tuple(branches))

@@ -110,9 +110,9 @@ def _warn_of_doubts(model: Builder, table: Reinforcement, candidates: dict[int, 
 
 
 def _replace_branch(
-    index: int, options: list[Upgrade], steps: Steps, grid: Grid, operation: Operation, period: int
+    index: int, options: list[Upgrade], steps: Steps, grid: Grid, operation: Operation, node: int
 ) -> Grid:
-    new = options[steps.chosen(operation)[period]].branch
+    new = options[steps.chosen(operation)[node]].branch
     branch = replace(
         grid.branches[index], rating_pu=new.rating_pu, impedance_pu=new.impedance_pu, shunt_pu=new.shunt_pu
     )

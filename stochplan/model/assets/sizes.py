@@ -23,14 +23,14 @@ class Size:
 
 @dataclass(frozen=True)
 class Sized:
-    """The lists are by dimension, and the arrays in them by period."""
+    """The lists are by dimension, and the arrays in them by node."""
 
     in_service: list[np.ndarray]
     added: list[np.ndarray]
     most: list[float]
     """What can be in service, with all that is given."""
     is_used: Expr
-    """Whether the site ever has any; 0 if nothing asks."""
+    """Whether the site has any at the horizon; 0 if nothing asks."""
 
 
 def add_sizes(
@@ -53,18 +53,18 @@ def add_sizes(
         details: dict[str, Any] = {"unit_kw": step} if size.unit == "kW" else {}
         built = model.decide(asset, location, option, steps, integer=bool(size.step), bus=location, **details)
         model.invest(asset, built * (step * size.price), life_years)
-        in_service.append(existing + np.cumsum(built) * step)
+        in_service.append(existing + model.in_service(built) * step)
         added.append(built * step)
         room.append((built, steps))
         exists = exists or existing > 0
     if exists or not (site_cost or is_counted or any(size.least for size in sizes)):
         return Sized(in_service, added, most, model.one * float(exists))
     opened = model.plan.variable(0, 1, integer=True)
-    is_used = np.cumsum(opened)
-    model.plan.at_most(is_used[-1], 1)
+    is_used = model.in_service(opened)
+    model.plan.at_most(model.at_horizon(is_used), 1)
     for size, total, (built, steps) in zip(sizes, in_service, room, strict=True):
-        model.plan.at_most(np.cumsum(built), steps * is_used)
+        model.plan.at_most(model.in_service(built), steps * is_used)
         rule = f"{asset}.min_{size.unit.lower()}: {location} is {{amount}} {size.unit} short"
         model.plan.at_most(size.least * is_used, total, rule)
     model.invest(asset, site_cost * opened, life_years)
-    return Sized(in_service, added, most, is_used[-1])
+    return Sized(in_service, added, most, model.at_horizon(is_used))

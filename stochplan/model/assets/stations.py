@@ -14,11 +14,13 @@ from stochplan.model.sites import Site, find_sites
 from stochplan.model.stage import Expr
 
 UNSERVED_EV = "unserved_ev"
+# The part of that which finds no free charger.
+TURNED_AWAY = "turned_away"
 
 
 @dataclass(frozen=True)
 class Station:
-    """A candidate station. The arrays hold what is in service in each period."""
+    """A candidate station. The arrays hold what is in service at each node."""
 
     name: str
     bus: int
@@ -31,6 +33,11 @@ class Station:
     useful_kw: float
     """The most that this model lets a plan have, which is less where more could not pay."""
     existing_kva: float
+    most_by_type: dict[str, float]
+    """The most chargers that this model lets a plan have."""
+
+    def most_chargers(self, types: list[str]) -> float:
+        return sum(self.most_by_type[name] for name in types)
 
 
 def station_table(model: Builder) -> Stations:
@@ -56,8 +63,10 @@ def given_chargers(model: Builder, location: str) -> dict[str, tuple[float, floa
     return {name: model.given.count("charger", location, name, len(chargers) == 1) for name in chargers}
 
 
-def add_station(model: Builder, site: Site[StationSite], needed_kw: float = math.inf) -> Station:
-    """A station with its costs. Capacity beyond `needed_kw` must be of no use in any hour.
+def add_station(
+    model: Builder, site: Site[StationSite], needed_kw: float = math.inf, most_cars: float = math.inf
+) -> Station:
+    """A station with its costs. Capacity beyond `needed_kw`, and a charger beyond `most_cars`, must be of no use.
 
     A plan with a whole new charger more than that then gets no dearer without its latest one, so it is left out.
     """
@@ -65,17 +74,18 @@ def add_station(model: Builder, site: Site[StationSite], needed_kw: float = math
     given, exists = given_chargers(model, site.name), existing_station(model, site.name)
     given_kw = sum(count * table.chargers[name].rating_kw for name, (_, count) in given.items())
     most_chargers = max(terms.max_chargers, sum(count for _, count in given.values()))
-    needed_kw = math.inf if model.adjustments.any_plan else needed_kw
+    needed_kw, most_cars = (math.inf, math.inf) if model.adjustments.any_plan else (needed_kw, most_cars)
     opened = model.decide("station", site.name, "", 1 - exists, implied=True, bus=bus_name)
-    is_open = np.cumsum(opened) + exists
+    is_open = model.in_service(opened) + exists
     chargers, added_kw, added_kva, price = {}, 0.0, 0.0, 0.0
     most_kw = existing_kw = existing_kva = existing_price = 0.0
+    most_by_type = {}
     for name, charger in table.chargers.items():
         (existing, decided), unit_price = given[name], charger.cost + terms.extra_cost_per_charger
         allowed = max(min(charger.max_per_site, most_chargers), decided)
-        most = min(allowed, decided + np.ceil(needed_kw / charger.rating_kw))
+        most = most_by_type[name] = min(allowed, decided + np.ceil(needed_kw / charger.rating_kw), decided + most_cars)
         added = model.decide("charger", site.name, name, most - existing, bus=bus_name, unit_kw=charger.rating_kw)
-        chargers[name] = np.cumsum(added) + existing
+        chargers[name] = model.in_service(added) + existing
         model.plan.at_most(chargers[name], most * is_open, f"charger {name} at {site.name}: there is no station")
         added_kw = added_kw + charger.rating_kw * added
         added_kva = added_kva + charger.rating_kw / charger.power_factor * added
@@ -88,18 +98,29 @@ def add_station(model: Builder, site: Site[StationSite], needed_kw: float = math
     largest_kw = max(charger.rating_kw for charger in table.chargers.values())
     most_kw = min(most_kw, most_chargers * largest_kw)
     useful_kw = min(most_kw, given_kw + needed_kw + largest_kw)
-    capacity_kw, capacity_kva = np.cumsum(added_kw) + existing_kw, np.cumsum(added_kva) + existing_kva
+    capacity_kw, capacity_kva = model.in_service(added_kw) + existing_kw, model.in_service(added_kva) + existing_kva
     if len(chargers) > 1:
         rule = f"stations.max_chargers: {site.name} has {{amount}} chargers too many"
         model.plan.at_most(sum(chargers.values()), most_chargers * is_open, rule)
         model.plan.at_most(capacity_kw / KW_PER_MW, useful_kw / KW_PER_MW * is_open)
     model.invest("stations", terms.cost * opened, terms.life_years)
     if table.upkeep_share_per_year:
-        worth = terms.cost * is_open + np.cumsum(price) + existing_price
+        worth = terms.cost * is_open + model.in_service(price) + existing_price
         model.maintain("station_upkeep", worth * table.upkeep_share_per_year)
     if per_kva := table.connection_cost_per_kva_km * terms.connection_km:
         model.invest("connection_lines", per_kva * (terms.connection_base_kva * opened + added_kva), terms.life_years)
-    return Station(site.name, site.bus, is_open, chargers, capacity_kw, capacity_kva, most_kw, useful_kw, existing_kva)
+    return Station(
+        site.name,
+        site.bus,
+        is_open,
+        chargers,
+        capacity_kw,
+        capacity_kva,
+        most_kw,
+        useful_kw,
+        existing_kva,
+        most_by_type,
+    )
 
 
 def draw_charging(

@@ -10,14 +10,14 @@ from stochplan.model.declarations import Operation
 
 @dataclass(frozen=True)
 class Steps:
-    """Arrays of options by periods. Option 0 is what exists; it can only be removed."""
+    """Arrays of options by nodes. Option 0 is what exists; it can only be removed."""
 
     installed: np.ndarray
     removed: np.ndarray
     in_service: np.ndarray
 
     def chosen(self, operation: Operation) -> np.ndarray:
-        """The option in service in each period."""
+        """The option in service at each node."""
         return np.array([operation.planned(option) for option in self.in_service]).argmax(axis=0)
 
 
@@ -25,10 +25,9 @@ def add_steps(model: Builder, asset: str, location: str, options: list[str], bus
     plan = model.plan
     installed = np.array([np.zeros(plan.size), *(model.decide(asset, location, each, 1, bus=bus) for each in options)])
     removed = np.array([plan.variable(0, 1) for _ in installed])
-    in_service = np.cumsum(installed - removed, axis=1)
+    in_service = model.in_service(installed - removed)
     in_service[0] += 1.0
-    at_start = np.eye(len(installed), 1).astype(object)
-    plan.at_most(removed, np.hstack([at_start, in_service[:, :-1]]))
+    plan.at_most(removed, model.horizon.tree.before(in_service, np.eye(len(installed))[0]))
     rule = f"{asset} at {location}: more than one option in one period"
     plan.at_most(installed.sum(axis=0), removed.sum(axis=0), rule)
     plan.at_most(removed.sum(axis=0), installed.sum(axis=0))
@@ -36,5 +35,5 @@ def add_steps(model: Builder, asset: str, location: str, options: list[str], bus
 
 
 def weighted(values: list[float] | np.ndarray, options: np.ndarray) -> np.ndarray:
-    """The sum over options of a value times an array of options by periods."""
+    """The sum over options of a value times an array of options by nodes."""
     return sum(float(value) * option for value, option in zip(values, options, strict=True))  # type: ignore[return-value]

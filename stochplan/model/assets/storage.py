@@ -43,7 +43,7 @@ def _add_battery(model: Builder, table: Storage, site: Site[StorageSite]) -> Non
     if table.at_stations and not model.given.at("storage", site.name):
         is_open = sum(_stations_at(model, site))
         for added, most in zip(built.added, built.most, strict=True):
-            model.plan.at_most(np.cumsum(added), most * is_open, f"storage at {site.name}: there is no station")
+            model.plan.at_most(model.in_service(added), most * is_open, f"storage at {site.name}: there is no station")
     (power_kw, energy_kwh), (most_mw, most_mwh) = built.in_service, np.divide(built.most, KW_PER_MW).tolist()
     power_mw = model.link(
         power_kw / KW_PER_MW, most_mw, partial(_power_needed_mw, site.name), any_size=not table.unit_kw
@@ -70,7 +70,7 @@ def _add_battery(model: Builder, table: Storage, site: Site[StorageSite]) -> Non
 def _stations_at(model: Builder, site: Site[StorageSite]) -> list[np.ndarray]:
     """For each station at the site's bus: whether it is open in each period."""
     return [
-        np.cumsum(each.variables) + existing_station(model, each.location)
+        model.in_service(each.variables) + existing_station(model, each.location)
         for each in model.decisions
         if each.asset == "station" and each.details["bus"] == site.name
     ]
@@ -78,20 +78,20 @@ def _stations_at(model: Builder, site: Site[StorageSite]) -> list[np.ndarray]:
 
 def _power_needed_mw(site: str, operation: Operation) -> np.ndarray:
     both_kw = 2 * operation.recorded("storage_charge_kw", site) + operation.recorded("storage_kw", site)
-    return operation.peak_by_period(both_kw) / KW_PER_MW
+    return operation.peak_by_node(both_kw) / KW_PER_MW
 
 
 def _energy_needed_mwh(site: str, steps: int, usable_share: float, operation: Operation) -> np.ndarray:
     level_kwh = operation.recorded("storage_level_kwh", site)
     swing_kwh = np.ptp(level_kwh.reshape(len(level_kwh), -1, steps), axis=2)
-    return operation.peak_by_period(swing_kwh) / usable_share / KW_PER_MW
+    return operation.peak_by_node(swing_kwh) / usable_share / KW_PER_MW
 
 
 def _cycle_from_empty(site: str, steps: int, unused_kwh: np.ndarray, operation: Operation) -> None:
     """Energy that stays in the cells through a whole scenario does nothing, so the trimmed plan has no room for it."""
     level_kwh = operation.recorded("storage_level_kwh", site)
     idle_kwh = np.repeat(level_kwh.reshape(len(level_kwh), -1, steps).min(axis=2), steps, axis=1)
-    level_kwh += operation.planned(unused_kwh)[operation.horizon.period, None] - idle_kwh
+    level_kwh += operation.planned(unused_kwh)[operation.horizon.node, None] - idle_kwh
 
 
 def _check_one_direction(sites: list[str], operation: Operation) -> Findings:

@@ -71,8 +71,8 @@ def _expand(
     )
     model.invest("substation", added * table.cost_per_kva, table.life_years)
     if stations:
-        _supply_chargers(model, table, location, stations, np.cumsum(added), existing_kva)
-    return np.cumsum(added), most_kva
+        _supply_chargers(model, table, location, stations, model.in_service(added), existing_kva)
+    return model.in_service(added), most_kva
 
 
 def _supply_chargers(
@@ -126,9 +126,9 @@ def _check_names(table: Substation, names: list[str]) -> None:
 
 
 def _set_rating(
-    index: int, rating_mva: float, added_mva: np.ndarray | None, grid: Grid, operation: Operation, period: int
+    index: int, rating_mva: float, added_mva: np.ndarray | None, grid: Grid, operation: Operation, node: int
 ) -> Grid:
     sources = list(grid.sources)
-    rating_mva += 0.0 if added_mva is None else operation.planned(added_mva)[period]
+    rating_mva += 0.0 if added_mva is None else operation.planned(added_mva)[node]
     sources[index] = replace(sources[index], rating_mva=rating_mva)
     return replace(grid, sources=tuple(sources))

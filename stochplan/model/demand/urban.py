@@ -170,15 +170,16 @@ def _draw(model: Builder, table: Urban, stations: list[Station]) -> None:
 def _inspect(demand: pd.DataFrame, needs: list[_Need], stations: list[Station], operation: Operation) -> Findings:
     rows = [
         {
-            "period": period + 1,
+            **place,
             "area": need.area,
             "provider": need.charger,
             "needed_cars_per_hour": needed,
             "served_cars_per_hour": served,
         }
         for need in needs
-        for period, (needed, served) in enumerate(
+        for node, (needed, served) in enumerate(
             zip(need.cars_per_hour, operation.planned(_served(need, stations)), strict=True)
         )
+        for place in operation.horizon.places(node)
     ]
     return Findings(tables={"site_demand": demand, "serviceability": pd.DataFrame(rows)})

@@ -74,12 +74,12 @@ def _rooms(model: Builder, whole: WholeGrid) -> dict[int, _Room]:
         for index, changer in model.changers.items()
         if changer.in_service is None
     }
-    known, growth = np.array([*(each.bus for each in model.grid.sources), *held]), model.horizon.growth["load"]
+    known = np.array([*(each.bus for each in model.grid.sources), *held])
     rooms = {sign: _Room(np.full(count, np.inf), np.full(count, np.inf)) for sign in (1, -1)}
-    for load_growth in {growth.min(), growth.max()}:
+    for at in {*whole.growth.argmin(axis=0).tolist(), *whole.growth.argmax(axis=0).tolist()}:
         for hours in whole.batches():
             middle, source_levels = (
-                whole.flows(whole.net_load_mva(load_growth, hours))[0],
+                whole.flows(whole.net_load_mva(at, hours))[0],
                 model.source_pu[hours].T ** 2,
             )
             levels = radial.levels(

@@ -26,15 +26,16 @@ class WholeGrid:
         per_unit = [each.power_mva * (drawn if each.is_load else -1) for each in powers]
         self._per_unit_mva = np.array([*per_unit, self.radial.shunt.conj() * typical_level]).T
         self._profiles = np.array([*(each.profile.values for each in powers), np.ones(len(model.inputs.hours))])
-        self._is_load = np.array([*(each.is_load for each in powers), False])
+        self.growth = np.array([*(each.profile.growth for each in powers), model.horizon.growth["none"]]).T
+        """Slices by the parts of the net load."""
 
     def batches(self) -> Iterator[slice]:
         size = max(BATCH_VALUES // len(self.typical_level), 8)
         return (slice(start, start + size) for start in range(0, self._profiles.shape[1], size))
 
-    def net_load_mva(self, load_growth: float, hours: slice | np.ndarray) -> np.ndarray:
-        """With nothing steered."""
-        factors = self._profiles[:, hours] * np.where(self._is_load, load_growth, 1.0)[:, None]
+    def net_load_mva(self, at: int, hours: slice | np.ndarray) -> np.ndarray:
+        """In a slice, with nothing steered."""
+        factors = self._profiles[:, hours] * self.growth[at, :, None]
         return np.asarray(self._per_unit_mva @ factors)
 
     def flows(self, net_load_mva: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

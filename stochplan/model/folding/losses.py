@@ -1,6 +1,7 @@
 """The losses inside the folded parts, as a few series. Being data, they keep the bound that clusters give."""
 
 import numpy as np
+from scipy.linalg import qr
 
 from stochplan.grid.folding import Fold
 from stochplan.grid.radial import Radial
@@ -11,29 +12,32 @@ from stochplan.model.folding.flows import WholeGrid
 MOST_SERIES = 4
 # Series are added until what they misplace is this share of the losses, in root mean square.
 MISPLACED_SHARE = 0.02
-# Losses are nearly quadratic in the load's growth, so three values of it give all others.
-GROWTH_NODES = 3
 
 
 def inner_losses(model: Builder, whole: WholeGrid, fold: Fold) -> InnerLosses:
     """The total of the active losses is exact in every hour. Their places follow their principal components."""
     terms: list[tuple[np.ndarray, Profile]] = []
-    growth, most_mva = model.horizon.growth["load"], np.zeros(len(fold.kept), dtype=complex)
-    nodes = np.unique(growth) if whole.has_losses else growth[:0]
-    nodes = nodes if len(nodes) <= GROWTH_NODES else np.linspace(nodes[0], nodes[-1], GROWTH_NODES)
-    for node in nodes.tolist():
-        factors = np.prod(
-            [(growth - other) / (node - other) if other != node else 1 + 0 * growth for other in nodes], 0
-        )
-        key = f"inner losses {node} {fold.kept.tolist()}"
-        places, series, largest = model.inputs.once(key, lambda: _compressed(_by_hour(whole, fold, node)))  # noqa: B023
+    most_mva = np.zeros(len(fold.kept), dtype=complex)
+    for at, factors in _basis(whole.growth) if whole.has_losses else ():
+        key = f"inner losses {at} {fold.kept.tolist()}"
+        places, series, largest = model.inputs.once(key, lambda: _compressed(_by_hour(whole, fold, at)))  # noqa: B023
         for place, values in zip(places.T, series, strict=True):
             terms.append((place, model.derived(f"inner_losses:{len(terms)}", values, factors)))
         most_mva = np.maximum(most_mva.real, largest.real) + 1j * np.maximum(most_mva.imag, largest.imag)
     return InnerLosses(terms, most_mva)
 
 
-def _by_hour(whole: WholeGrid, fold: Fold, load_growth: float) -> np.ndarray:
+def _basis(growth: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Losses are nearly quadratic in the growth, so those of a few slices give all others: each with its factors."""
+    kinds = np.unique(growth, axis=1)
+    products = (kinds[:, :, None] * kinds[:, None, :]).reshape(len(kinds), -1)
+    _, triangle, order = qr(products.T, mode="economic", pivoting=True)
+    chosen = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-9 * abs(triangle[0, 0]))])
+    factors = np.linalg.lstsq(products[chosen].T, products.T, rcond=None)[0].round(12)
+    return list(zip(chosen.tolist(), factors, strict=True))
+
+
+def _by_hour(whole: WholeGrid, fold: Fold, at: int) -> np.ndarray:
     """Kept buses by hours: what the folded branches lose beyond the branches that stand for chains.
 
     On the voltages, a branch's losses act as a load of which half is at each end.
@@ -46,7 +50,7 @@ def _by_hour(whole: WholeGrid, fold: Fold, load_growth: float) -> np.ndarray:
     active, reactive = active.tocsr(), reactive.tocsr()
     chain_level, parts = reduced.sending_levels(whole.loss_level[fold.kept]), []
     for hours in whole.batches():
-        net_load_mva = whole.net_load_mva(load_growth, hours)
+        net_load_mva = whole.net_load_mva(at, hours)
         lost = whole.flows(net_load_mva)[1]
         inner = active @ lost.real + 1j * (reactive @ lost.imag)
         own = lost[fold.kept] * ~is_folded[fold.kept, None]

@@ -165,7 +165,7 @@ class SteppedLimit:
     def peak_current(self, operation: Operation) -> np.ndarray:
         """By period, in per unit."""
         p, q, voltage = _recorded(operation, next(iter(self._views)))
-        return operation.peak_by_period(np.hypot(p, q) / voltage)
+        return operation.peak_by_node(np.hypot(p, q) / voltage)
 
     def _rating_needed(self, operation: Operation) -> np.ndarray:
         needs = []
@@ -173,7 +173,7 @@ class SteppedLimit:
             p, q, voltage = _recorded(operation, key)
             radius = _loading_by_polygon(view.box, p, q, np.array(self._share))
             allowed = radius - self._least * (voltage - view.lowest_voltage)
-            needs.append(operation.peak_by_period(allowed / view.lowest_voltage))
+            needs.append(operation.peak_by_node(allowed / view.lowest_voltage))
         return np.asarray(np.max(needs, axis=0))
 
 

@@ -42,7 +42,7 @@ def extensive_form(program: Program, scenarios: Scenarios) -> ExtensiveForm:
     for at, start in enumerate(starts.tolist()):
         each, scenario = program.slices[at // len(scenarios)], at % len(scenarios)
         data = with_one(scenarios.data[[scenario]] * each.scale)[0]
-        placing = template.placing(data, program.first.links[each.period], start, width)
+        placing = template.placing(data, program.first.links[each.node], start, width)
         blocks.append(replace(template.constraints, matrix=template.constraints.matrix @ placing))
         costs.append(sparse.csr_array((template.costs @ data)[None]) @ placing)
         capped.append(sparse.csr_array((template.capped @ data)[None]) @ placing)
@@ -152,7 +152,7 @@ def _with_blocks(form: ExtensiveForm, program: Program, scenarios: Scenarios) ->
     used = (
         sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))), (count * len(numbers), len(row))) @ schedules
     )
-    periods = np.repeat([each.period for each in program.slices], len(scenarios))
+    periods = np.repeat([each.node for each in program.slices], len(scenarios))
     is_equal = np.tile(resources.column != NONE, len(numbers))
     own, links = form.starts.reshape(-1, 1) + resources.column, program.first.links[periods][:, resources.link]
     column = np.where(is_equal, own.ravel(), links.ravel())
@@ -196,7 +196,7 @@ def operated_by(program: Program, scenarios: Scenarios, form: ExtensiveForm, sol
     for (at, scenario), start in np.ndenumerate(form.starts):
         each = program.slices[at]
         data = scenarios.data[[scenario]] * each.scale
-        inputs = recourse.inputs(data, solution[program.first.links[[each.period]]])[0]
+        inputs = recourse.inputs(data, solution[program.first.links[[each.node]]])[0]
         own = solution[start : start + len(recourse.constraints.lower) - len(inputs)]
         read.append(read_solutions(recourse, names, data, np.append(own, inputs)[None], detail=True))
     parts, capped, outputs = (

@@ -49,7 +49,7 @@ class Hedging:
         self.market = market = Market(search.workers, search.program)
         program, self.resources = search.program, market.blocks.resources
         self.width, links = len(self.resources.link), self.first.links.shape[1]
-        self._period = np.repeat([each.period for each in program.slices], len(program.data))
+        self._period = np.repeat([each.node for each in program.slices], len(program.data))
         self.is_limited = market.is_used & (self.resources.link != NONE)
         self.is_soft = market.is_copied & np.append(self.resources.weight > 0, np.ones(links, dtype=bool))
         self.link = (self._period[:, None] * links + self.resources.link)[self.is_limited]

@@ -97,7 +97,7 @@ class Subproblem:
 def _alone(program: Program, at: int, run: int) -> Program:
     """One run of one slice without its blocks. The first stage is only the links, and costs nothing."""
     first, each = program.first, program.slices[at]
-    columns = np.append(0, first.links[each.period])
+    columns = np.append(0, first.links[each.node])
     limits = Constraints(
         sparse.csr_array((0, len(columns))),
         np.zeros(0),
@@ -107,5 +107,5 @@ def _alone(program: Program, at: int, run: int) -> Program:
         np.zeros(len(columns), dtype=bool),
     )
     bare = FirstStage(limits, {}, np.arange(1, len(columns))[None], first.interior, {})
-    only = replace(each, period=0, probability=1.0, runs=1.0)
+    only = replace(each, node=0, probability=1.0, runs=1.0)
     return replace(program, first=bare, slices=(only,), data=program.data[[run]], risk=RiskAversion(), blocks=None)

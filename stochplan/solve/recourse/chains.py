@@ -129,7 +129,7 @@ def find_usage(workers: Workers, key: str, request: Request) -> np.ndarray:
     for chain in (chain for chain in share.usage_chains if not np.isnan(request.cap_prices[chain.slice])):
         workers.check_stop()
         each = program.slices[chain.slice]
-        links = request.links[0 * chain.rows, each.period]
+        links = request.links[0 * chain.rows, each.node]
         warm = held.partial(chain.slice, links[0], request.presolve)
         data, price = share.data[chain.rows] * each.scale, float(request.cap_prices[chain.slice])
         solved = warm.solver.solve(data, links, price, [warm.basis])
@@ -143,7 +143,7 @@ def count_sifted(workers: Workers, key: str, request: Request, is_used: np.ndarr
     verdicts = [np.zeros(0, dtype=bool)]
     for chain in (chain for chain in share.usage_chains if not np.isnan(request.cap_prices[chain.slice])):
         each, rows = held.program.slices[chain.slice], chain.rows[:2]
-        links, price = request.links[0 * rows, each.period], float(request.cap_prices[chain.slice])
+        links, price = request.links[0 * rows, each.node], float(request.cap_prices[chain.slice])
         warm = held.partial(chain.slice, links[0], request.presolve, is_used[chain.slice])
         verdicts.append(warm.solver.solve(share.data[rows] * each.scale, links, price, [warm.basis]).is_optimal)
     return int(np.concatenate(verdicts).sum()), sum(map(len, verdicts))
@@ -163,7 +163,7 @@ def solve_chains(
         rows = chain.rows if point is None else chain.rows[np.argsort(point[chain.rows], kind="stable")]
         data, links = (
             share.data[rows] * each.scale,
-            request.links[0 * rows if point is None else point[rows], each.period],
+            request.links[0 * rows if point is None else point[rows], each.node],
         )
         if is_used is not None or request.presolve:
             own_use = None if is_used is None else is_used[chain.slice]

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from stochplan.model.program import FirstStage, Program, RiskAversion
 from stochplan.solve.backends.workers import Workers
+from stochplan.solve.futures.paths import future_probabilities
 from stochplan.solve.partition.scenarios import Scenarios
 from stochplan.solve.recourse.cuts import Cuts
 from stochplan.solve.recourse.duals import DualPool, scaled_data
@@ -66,7 +67,7 @@ def outcomes(program: Program, scenarios: Scenarios, risk: RiskAversion) -> np.n
 
 def outcome_probabilities(program: Program, scenarios: Scenarios) -> np.ndarray:
     if program.risk.over_futures:
-        return np.array(list({each.future: each.probability for each in program.slices}.values()))
+        return future_probabilities(program)
     return np.bincount(scenarios.cluster, scenarios.probability)
 
 
@@ -101,12 +102,12 @@ def cuts_from(
     """A cut for each group in each slice, from one for each scenario. `cost` says which are in the CVaR's tail."""
     by_group = sparse.csr_array((scenarios.probability, (group, np.arange(len(group)))))
     constant = program.weights[:, None] * (intercepts @ by_group.T)
-    slopes = [_in_period(program, at, weight * (by_group @ gradient[at])) for at, weight in enumerate(program.weights)]
+    slopes = [_at_node(program, at, weight * (by_group @ gradient[at])) for at, weight in enumerate(program.weights)]
     cuts = Cuts(np.arange(constant.size), constant.ravel(), np.vstack(slopes))
     if not program.risk.weight:
         return cuts
     tail = _tail_weights(program, scenarios, cost)
-    slope = sum(_in_period(program, at, tail[at, None] @ gradient[at]) for at in range(len(tail)))
+    slope = sum(_at_node(program, at, tail[at, None] @ gradient[at]) for at in range(len(tail)))
     return cuts + Cuts(np.array([len(cuts)]), np.array([(tail * intercepts).sum()]), np.asarray(slope))
 
 
@@ -115,19 +116,19 @@ def _intercepts(
 ) -> np.ndarray:
     chosen = slice(0, 1) if point is None else point
     return np.array(
-        [cost[at] - (gradient[at] * points[chosen, each.period]).sum(axis=1) for at, each in enumerate(program.slices)]
+        [cost[at] - (gradient[at] * points[chosen, each.node]).sum(axis=1) for at, each in enumerate(program.slices)]
     )
 
 
-def _in_period(program: Program, at: int, slopes: np.ndarray) -> np.ndarray:
-    """Slopes on one slice's links, as slopes on the links of all periods."""
+def _at_node(program: Program, at: int, slopes: np.ndarray) -> np.ndarray:
+    """Slopes on one slice's links, as slopes on the links of all nodes."""
     whole = np.zeros((len(slopes), *program.first.links.shape))
-    whole[:, program.slices[at].period] = slopes
+    whole[:, program.slices[at].node] = slopes
     return whole.reshape(len(slopes), program.first.links.size)
 
 
 class Costing:
-    """`points` are plans' links, as points by periods by links. `point_of_group` says where each group is operated."""
+    """`points` are plans' links, as points by nodes by links. `point_of_group` says where each group is operated."""
 
     def __init__(
         self,
@@ -167,7 +168,7 @@ class Costing:
         return all(self._pool.covers(classes) for classes in self._classes)
 
     def operate(self, links: np.ndarray, detail: bool = False, needs_cuts: bool = True) -> Operated:
-        """The second stage at these links, periods by links. Cuts that are not needed are left out where that pays."""
+        """The second stage at these links, nodes by links. Cuts that are not needed are left out where that pays."""
         program = self.program
         presolve = not needs_cuts and pays_to_presolve(program)
         solve_at = partial(self._passes.solve, links[None], None, detail=detail, presolve=presolve)
@@ -202,9 +203,7 @@ class Costing:
         ) -> tuple[np.ndarray, np.ndarray]:
             slopes = self._pool.slopes(chosen[at], self._data(at), owner, weight, len(own_points))
             value = np.bincount(owner, weight * cost[at], len(own_points))
-            return value - (slopes * own_points[:, program.slices[at].period]).sum(axis=1), _in_period(
-                program, at, slopes
-            )
+            return value - (slopes * own_points[:, program.slices[at].node]).sum(axis=1), _at_node(program, at, slopes)
 
         by_slice = [
             cuts_of(at, self.group, weight * probability, points[point_of_group])
@@ -225,7 +224,7 @@ class Costing:
         gradients = []
         for own, each in zip(chosen, self.program.slices, strict=True):
             duals, dual = np.unique(own, return_inverse=True)
-            gradients.append(self._pool.planes(duals, links[each.period])[dual, :-1] * each.scale)
+            gradients.append(self._pool.planes(duals, links[each.node])[dual, :-1] * each.scale)
         return cost, np.array(gradients)
 
     @property
@@ -241,7 +240,7 @@ class Costing:
             data = self._data(at)
             for number in np.unique(point).tolist():
                 rows = np.flatnonzero(point == number)
-                found = self._pool.best(self._classes[at][rows], data[rows], points[number, each.period])
+                found = self._pool.best(self._classes[at][rows], data[rows], points[number, each.node])
                 chosen[at, rows], cost[at, rows] = found
         return chosen, cost
 
@@ -275,7 +274,7 @@ class Costing:
             intercepts = _intercepts(program, priced, trial.link_gradient, points, None) @ probability
             for at in np.flatnonzero(~np.isnan(prices)).tolist():
                 weight, owner = program.weights[at], len(caps) * (int(self.group.max()) + 1) + at
-                slope = _in_period(program, at, weight * probability[None] @ trial.link_gradient[at])
+                slope = _at_node(program, at, weight * probability[None] @ trial.link_gradient[at])
                 cuts += Cuts(np.array([owner]), np.array([weight * intercepts[at]]), slope)
                 is_above = trial.capped[at] @ probability > caps[at]
                 for side in [results, below] if is_above and not step else [results if is_above else below]:

@@ -84,8 +84,8 @@ def _add_plugs(model: Builder, station: Station, charger: str, existing: float, 
     added = model.decide("plug", station.name, charger, most - existing, bus=station.name)
     model.invest("plugs", added * cost, station_table(model).chargers[charger].life_years)
     if share := station_table(model).upkeep_share_per_year:
-        model.maintain("station_upkeep", (np.cumsum(added) + existing) * (cost * share))
-    return np.cumsum(added) + existing
+        model.maintain("station_upkeep", (model.in_service(added) + existing) * (cost * share))
+    return model.in_service(added) + existing
 
 
 def _draw_power(

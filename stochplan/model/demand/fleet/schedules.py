@@ -34,7 +34,7 @@ class Schedules:
         at, hour = np.nonzero(fleets.cars.by_use(operation.schedules)[block, use, kind, stay] > 0.5)
         counts = np.zeros(operation.values.shape[:2])
         np.add.at(counts, (in_slice[block[at]], self._hour(car[block[at]], stay[at], hour)), 1)
-        return operation.peak_by_period(counts)
+        return operation.peak_by_node(counts)
 
     def findings(self, operation: Operation) -> Findings:
         hourly, cars = self._tables(operation)

@@ -114,12 +114,21 @@ def _report_stops(
     choices: list[Choice], stops: list[dict[int, np.ndarray]], names: tuple[str, ...], operation: Operation
 ) -> Findings:
     rows = [
-        (period + 1, names[trip.path[0]], names[trip.path[-1]], trip.vehicle, trip.per_day, names[node], km)
+        (*place.values(), names[trip.path[0]], names[trip.path[-1]], trip.vehicle, trip.per_day, names[node], km)
         for choice, stop in zip(choices, stops, strict=True)
         for trip in choice.trips
         for node, km in zip(trip.path, trip.along_km.tolist(), strict=True)
         if node in stop
-        for period in np.flatnonzero(operation.planned(stop[node]) > 0.5).tolist()
+        for chosen_at in np.flatnonzero(operation.planned(stop[node]) > 0.5).tolist()
+        for place in operation.horizon.places(chosen_at)
     ]
-    columns = ["period", "origin", "destination", "vehicle", "trips_per_day", "location", "after_km"]
+    columns = [
+        *operation.horizon.places(0)[0],
+        "origin",
+        "destination",
+        "vehicle",
+        "trips_per_day",
+        "location",
+        "after_km",
+    ]
     return Findings(tables={"stops": pd.DataFrame(rows, columns=columns).sort_values("period", kind="stable")})

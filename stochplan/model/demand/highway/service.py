@@ -83,16 +83,18 @@ def report_service(
     growth, rows = operation.horizon.highest_growth("ev"), []
     for station, offered in stations:
         loads = traffic @ np.array([operation.planned(each) for each in offered.by_delay]) * growth
-        for period, spots in enumerate(np.rint(operation.planned(sum(station.chargers.values())))):
-            load = np.maximum(loads[:, period], 0.0)
+        for node, spots in enumerate(np.rint(operation.planned(sum(station.chargers.values())))):
+            load = np.maximum(loads[:, node], 0.0)
             if spots:
                 met = pdtr(spots, load)
                 mean = np.average(met, weights=load) if load.any() else 1.0
                 free = pdtr(spots - 1, load.max())
                 needed = spots_needed(load.max(), level)
-                rows.append((period + 1, station.name, int(spots), load.max(), needed, met.min(), mean, free))
-    columns = ["period", "location", "spots", "peak_offered_load", "spots_by_rule", "lowest_level", "mean_level"]
-    table = pd.DataFrame(rows, columns=[*columns, "lowest_free_spot_chance"]).sort_values("period", kind="stable")
+                row = (station.name, int(spots), load.max(), needed, met.min(), mean, free)
+                rows += [(*place.values(), *row) for place in operation.horizon.places(node)]
+    columns = [*operation.horizon.places(0)[0], "location", "spots", "peak_offered_load", "spots_by_rule"]
+    columns += ["lowest_level", "mean_level", "lowest_free_spot_chance"]
+    table = pd.DataFrame(rows, columns=columns).sort_values("period", kind="stable")
     short = table[table["lowest_level"] < level]
     warning = (
         f"{short['location'].nunique()} stations meet the square-root rule, but their exact service level is as low "

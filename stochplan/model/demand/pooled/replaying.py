@@ -1,0 +1,98 @@
+"""A plan's chargers, met by the sessions one by one. `scenario_gen` does that, and knows nothing of the model."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from scenario_gen.charging import hourly_kw
+from scenario_gen.replay import replay_zones
+from stochplan.case.pooled import Pooled
+from stochplan.model.assets.stations import UNSERVED_EV, Station, station_table
+from stochplan.model.builder import Builder
+from stochplan.model.declarations import Findings, Operation
+from stochplan.model.demand.pooled.streams import catalogue_kw, least_ratings
+from stochplan.model.demand.pooled.zones import Zone
+from stochplan.model.inputs import Inputs
+
+NOTABLE_LOST_SHARE = 0.05
+# The replay may lose this share of the energy more than the model, and peak this much higher, without a warning.
+NOTABLE_ERROR, NOTABLE_PEAK = 0.01, 1.15
+Equipped = list[tuple[list[int], dict[float, int]]]
+
+
+def replay_plan(
+    model: Builder, table: Pooled, zones: list[Zone], stations: list[Station], operation: Operation
+) -> Findings:
+    horizon, inputs, types = operation.horizon, model.inputs, station_table(model).chargers
+    counts = [{name: np.rint(operation.planned(each)) for name, each in own.chargers.items()} for own in stations]
+    tables, peak_ratio = [], 1.0
+    for at, (node, growth) in enumerate(zip(horizon.node.tolist(), horizon.growth["ev"].tolist(), strict=True)):
+        equipped: Equipped = [
+            ([zone.number for zone in zones if station.bus in zone.buses], {types[name].rating_kw: int(count[node])})
+            for station, own in zip(stations, counts, strict=True)
+            for name, count in own.items()
+        ]
+        rows, ratio = inputs.once(f"replay {growth} {equipped}", partial(_replay, inputs, zones, growth, equipped))
+        places, unserved_kw = operation.everywhere(f"{UNSERVED_EV}_kw")
+        modelled_kwh = dict(zip(places, unserved_kw[at].sum(axis=0, dtype=float), strict=True))
+        when = pd.DataFrame(
+            {"period": horizon.period[at] + 1, "future": horizon.future_names[horizon.future[at]]}, rows.index
+        )
+        tables.append(
+            when.join(rows).assign(modelled_unserved_kwh=[modelled_kwh.get(zone.label, 0.0) for zone in zones])
+        )
+        peak_ratio = max(peak_ratio, ratio)
+    replayed = pd.concat(tables, ignore_index=True).round({"kwh": 1, "lost_kwh": 1, "modelled_unserved_kwh": 1})
+    figures = {"lost_car_share": float(replayed["lost_share"].max())}
+    return Findings(_warnings(table, replayed, peak_ratio), figures, {"charger_replay": replayed})
+
+
+def _replay(inputs: Inputs, zones: list[Zone], growth: float, equipped: Equipped) -> tuple[pd.DataFrame, float]:
+    """A row for each zone, and by what factor the peak is above that at the least ratings that serve."""
+    by_zone = [inputs.sessions.at(zone.number, growth) for zone in zones]
+    sessions = replace(by_zone[0], table=pd.concat([each.table.assign(zone=at) for at, each in enumerate(by_zone)]))
+    table = sessions.table
+    replay = replay_zones(sessions, table["zone"].to_numpy(), equipped)
+    outcome, is_counted = replay.table["outcome"], table["plug_in_h"] >= 0
+    amounts = {"cars": 1, "none_free": outcome == "none_free", "none_fast_enough": outcome == "none_fast_enough"}
+    amounts |= {"kwh": table["energy_kwh"], "lost_kwh": table["energy_kwh"] * (outcome != "served")}
+    rows = pd.DataFrame(amounts)[is_counted].groupby(table["zone"]).sum().reindex(range(len(zones)), fill_value=0)
+    rows.insert(0, "zone", [zone.name for zone in zones])
+    rows.insert(4, "lost_share", (rows["none_free"] + rows["none_fast_enough"]) / rows["cars"].clip(lower=1))
+    least_kw = np.minimum(np.array([*catalogue_kw(inputs), np.inf])[least_ratings(inputs, sessions)], table["power_kw"])
+    start_h, energy_kwh, power_kw = (each.to_numpy() for each in (table["plug_in_h"], table["energy_kwh"], least_kw))
+    assumed_kw = hourly_kw(len(sessions.hours), start_h, energy_kwh, power_kw).max()
+    return rows.reset_index(drop=True), float(replay.demand_kw.max() / assumed_kw) if assumed_kw else 1.0
+
+
+def _warnings(table: Pooled, replayed: pd.DataFrame, peak_ratio: float) -> list[str]:
+    worst, warnings = replayed.loc[replayed["lost_share"].idxmax()], []
+    where = f"zone '{worst.zone}' in period {worst.period}" + f", future '{worst.future}'" * (
+        replayed["future"].nunique() > 1
+    )
+    lost = f"{worst.lost_share:.1%} of the cars of {where} find no free charger that is fast enough"
+    if table.max_lost_share is not None and worst.lost_share > table.max_lost_share + 1e-9:
+        warnings.append(
+            f"LIMIT BROKEN: replayed one by one, {lost}, against ev.max_lost_share. Mixed ratings and shared stations "
+            "are only estimated, so set that a little lower. See charger_replay.csv."
+        )
+    elif table.max_lost_share is None and worst.lost_share > NOTABLE_LOST_SHARE:
+        cure = "ev.sizing = 'sessions' counts that" if table.sizing == "kw" else "ev.max_lost_share limits that"
+        warnings.append(f"Replayed one by one, {lost}. {cure}. See charger_replay.csv.")
+    if table.sizing == "kw":
+        return warnings
+    if (error := (replayed["lost_kwh"] - replayed["modelled_unserved_kwh"]).sum()) > NOTABLE_ERROR * replayed[
+        "kwh"
+    ].sum():
+        warnings.append(
+            f"Replayed one by one, the sessions lose {error / replayed['kwh'].sum():.1%} more of their energy than the "
+            "cost assumes, as cars take chargers that others need. Set ev.max_lost_share. See charger_replay.csv."
+        )
+    if peak_ratio > NOTABLE_PEAK and table.charging != "smart":
+        warnings.append(
+            f"Replayed one by one, charging peaks {peak_ratio - 1:.0%} higher than the grid was planned for, as cars "
+            "get faster chargers than they need. Take the unused slow types out of stations.chargers."
+        )
+    return warnings

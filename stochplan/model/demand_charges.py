@@ -1,0 +1,113 @@
+"""Prices on the monthly or yearly peak.
+
+A peak joins the hours, so the plan declares it, and pays for it in the first stage. An hour above it pays the whole
+charge on its excess. So no plan is billed less than it should be, and the best declares its true peak.
+"""
+
+import calendar
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from stochplan.case.economics import DemandCharge
+from stochplan.errors import InputError
+from stochplan.model.builder import KW_PER_MW, Builder
+from stochplan.model.declarations import Findings, Meter, Operation
+from stochplan.model.program import HOURS_PER_YEAR
+from stochplan.model.stage import Expr
+
+PEAK, PART, EXCESS = "peak", "demand_charges", "above_peak"
+NOTABLE_EXCESS_SHARE = 0.1
+BEHIND_STATION = {"ev": 1.0, "storage": -1.0, "pv": -1.0, "wind": -1.0}
+
+
+def add_demand_charges(model: Builder, sources: list[Meter]) -> None:
+    bills, excess_kw = [], []
+    for name, charge in model.case.energy.demand_charges.items():
+        if model.blocks:
+            raise InputError(f"energy.demand_charges.{name}: a fleet's schedules cannot answer to it. Remove it.")
+        meters = sources if charge.at == "source" else _station_meters(model, name)
+        excess_kw += [_bill(model, name, charge, meter) for meter in meters]
+        bills += [(name, charge, meter) for meter in meters]
+    if bills:
+        model.record(f"{EXCESS}_kw", "", sum(excess_kw))
+        model.inspections.append(partial(_list_peaks, model, bills))
+
+
+def _station_meters(model: Builder, name: str) -> list[Meter]:
+    stations = {each.location: each for each in model.injections if each.asset == "ev"}
+    if not stations:
+        raise InputError(f"energy.demand_charges.{name}.at: the case has no stations. Use 'source'.")
+    meters = []
+    for location, station in stations.items():
+        own = [
+            station,
+            *(each for each in model.injections if each.bus == station.bus and each.asset in ("storage", "pv", "wind")),
+        ]
+        if ("station_meter_kw", location) not in model.records:
+            model.record(
+                "station_meter_kw", location, sum(each.p_mw * BEHIND_STATION[each.asset] for each in own) * KW_PER_MW
+            )
+        most_mw = station.box.p_max - sum(each.box.p_min for each in own)
+        meters.append(Meter("station_meter_kw", location, station.bus, most_mw))
+    return meters
+
+
+def _spans(model: Builder, charge: DemandCharge) -> dict[str, tuple[np.ndarray, float]]:
+    """For each month or the year: its hours, and how many bills a year it stands for."""
+    hours = model.inputs.hours
+    if charge.per == "year":
+        return {"year": (np.ones(len(hours), dtype=bool), 1.0)}
+    covered = np.bincount(hours.month, 1 / hours.days_in_month.to_numpy())
+    return {
+        calendar.month_abbr[month].lower(): (hours.month == month, 12 * covered[month] / covered.sum())
+        for month in np.flatnonzero(covered).tolist()
+    }
+
+
+def _bill(model: Builder, name: str, charge: DemandCharge, meter: Meter) -> Expr:
+    """Returns the excess in kW."""
+    horizon, hours = model.horizon, len(model.inputs.hours)
+    declared_mw: Expr = np.zeros(model.operation.size)
+    excess_per_kwh = np.zeros(hours)
+    for span, (is_within, bills) in _spans(model, charge).items():
+        excess_per_kwh[is_within] = charge.cost_per_kw * bills * hours / HOURS_PER_YEAR
+        for future, future_name in enumerate(horizon.future_names):
+            is_own = horizon.future == future
+            option = f"{name} {span}" + f" {future_name}" * (len(horizon.future_names) > 1)
+            most_kw = np.ceil(meter.most_mw * KW_PER_MW) * np.isin(np.arange(model.plan.size), horizon.node[is_own])
+            peak_kw = model.set_point(PEAK, meter.location, option, most_kw)
+            worth = horizon.probability * horizon.yearly_worth[horizon.period] * horizon.growth["energy"] * is_own
+            model.plan.cost(PART, peak_kw * np.bincount(horizon.node, worth * charge.cost_per_kw * bills))
+            needed = partial(_peak_mw, meter, np.outer(is_own, is_within))
+            peak_mw = model.link(peak_kw / KW_PER_MW, most_kw.max() / KW_PER_MW, needed, any_size=True)
+            declared_mw = declared_mw + model.derived(f"billed:{option}", is_within * 1.0, is_own * 1.0).steps * peak_mw
+    excess_mw = model.operation.variable()
+    model.operation.at_most(model.records[meter.quantity, meter.location] / KW_PER_MW, declared_mw + excess_mw)
+    # One price for all months, since prices that differ would keep their hours out of one cluster.
+    model.operation.cost(PART, excess_mw * model.price("energy") * (float(excess_per_kwh.max()) * KW_PER_MW))
+    return excess_mw * KW_PER_MW
+
+
+def _peak_mw(meter: Meter, is_billed: np.ndarray, operation: Operation) -> np.ndarray:
+    return operation.peak_by_node(operation.recorded(meter.quantity, meter.location) * is_billed) / KW_PER_MW
+
+
+def _list_peaks(model: Builder, bills: list[tuple[str, DemandCharge, Meter]], operation: Operation) -> Findings:
+    horizon, rows = operation.horizon, []
+    for name, charge, meter in bills:
+        for span, (is_within, _) in _spans(model, charge).items():
+            peaks_kw = operation.recorded(meter.quantity, meter.location)[:, is_within].max(axis=1)
+            rows += [
+                (horizon.period[at] + 1, horizon.future_names[horizon.future[at]], name, meter.location, span, peak_kw)
+                for at, peak_kw in enumerate(peaks_kw.astype(float).round(2).tolist())
+                if peak_kw > 0
+            ]
+    table = pd.DataFrame(rows, columns=["period", "future", "charge", "location", "span", "peak_kw"])
+    warning = (
+        "The dispatch often exceeds the peaks that the plan declares, so the demand charges are overstated. "
+        "Evaluate the plan without its rows of 'peak', and the best are found."
+    )
+    is_overbilled = operation.total(f"{EXCESS}_kw").sum() > NOTABLE_EXCESS_SHARE * table["peak_kw"].sum()
+    return Findings([warning] * bool(is_overbilled), tables={"peaks": table})

@@ -1,0 +1,1 @@
+"""Adaptive investment: a subproblem for each future, hedged on the scenario tree."""
