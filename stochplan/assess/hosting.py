@@ -202,5 +202,19 @@ class _Hours:
         added_mva = added_mw + 1j * np.abs(added_mw) * self._mvar_per_mw
         injection_mva = loading.injection_mva.copy()
         injection_mva[np.arange(len(hours)), bus] -= added_mva
-        replayed = self._grid.solve(replace(loading, injection_mva=injection_mva))
-        return replayed.excess.astype(np.float32), replayed.flows_pu.astype(np.complex64)
+        loading, table = replace(loading, injection_mva=injection_mva), self._model.case.grid
+        replayed = self._grid.solve(loading)
+        excess, flows_pu = replayed.excess.astype(np.float32), replayed.flows_pu.astype(np.complex64)
+        # An operator also raises the voltage to lower a current.
+        if (
+            table.taps == "dispatched"
+            and self._grid.controls
+            and len(rows := np.flatnonzero(self._weighted(excess) > 0))
+        ):
+            raised = self._grid.solve(loading[rows], np.full(len(self._grid.controls), table.max_voltage_pu))
+            is_better = self._weighted(raised.excess) < self._weighted(excess[rows])
+            excess[rows[is_better]], flows_pu[rows[is_better]] = raised.excess[is_better], raised.flows_pu[is_better]
+        return excess, flows_pu
+
+    def _weighted(self, excess: np.ndarray) -> np.ndarray:
+        return np.asarray(np.nan_to_num(excess * self._weight, nan=np.inf).max(axis=1, initial=-np.inf))

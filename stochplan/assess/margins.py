@@ -12,10 +12,13 @@ import numpy as np
 from stochplan.assess.ac import AcCheck, Worst, replay_all_hours
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import built_remedies, with_larger_plants, without
+from stochplan.assess.power import ac_loading
 from stochplan.assess.probes import Moment, Probe, probe
 from stochplan.assess.replay import PlannedGrid
+from stochplan.grid.taps import voltage_gains
 from stochplan.model.assemble import Model
 from stochplan.model.declarations import MOST_MARGIN, Limit, Operation
+from stochplan.model.power_flow.taps import STEP_LIMITS
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.partition.scenarios import peaks, tour
 
@@ -93,6 +96,47 @@ def room_with_nothing_built(model: Model, plan: np.ndarray, stop: Stop) -> Margi
     return _room_if_held_back(
         model, operation, _critical(model, replay_all_hours(model.declared, operation, stop).worst), stop
     )
+
+
+def room_with_each_changer(model: Model, plan: np.ndarray, stop: Stop) -> Margins:
+    """How much of the half step that the model keeps behind each new changer its whole steps do not need.
+
+    No chosen plan shows this: without the room the changer looks too weak, and it is never chosen.
+    """
+    declared, steps, room = model.declared, model.declared.operation.size, Margins()
+    new = [each for each in declared.decisions if each.asset in ("tap_changer", "regulator")]
+    moments = _critical(model, replay_all_hours(declared, model.idle_operation(plan), stop).worst) if new else []
+    for decision in new if moments else ():
+        stop.check()
+        trial, index = plan.copy(), declared.grid.branch_index(decision.location, "")
+        trial[decision.columns] = np.arange(len(decision.columns)) == 0
+        operation, zone_pu, held_pu = model.idle_operation(trial), [], []
+        for at in sorted({at for at, _ in moments}):
+            hours = np.array([run * steps + step for own, run in moments if own == at for step in range(steps)])
+            grid = PlannedGrid(declared, operation, model.program.slices[at].node)
+            control = next(each for each in grid.controls if each.branch == index)
+            voltage_pu = np.abs(
+                grid.solve(ac_loading(declared, at, hours, operation.values[at, hours])).solved.voltage_pu
+            )
+            zone_pu += [voltage_pu[:, control.zone]]
+            held_pu += [voltage_pu[:, [control.bus]]]
+        changer = declared.changers[index]
+        gains = voltage_gains(changer.branch, control.bus)
+        half_step_pu = float(np.abs(gains[1:] / gains[:-1] - 1).max()) / 2 * changer.target_pu
+        real_pu, table = np.vstack(zone_pu), declared.case.grid
+        if not real_pu.size or np.isnan(real_pu).any():
+            continue
+        if changer.holds_target:
+            relaxed_pu = real_pu - (np.vstack(held_pu) - changer.target_pu).clip(-half_step_pu, half_step_pu)
+            needed_pu = relaxed_pu.min() - real_pu.min(), real_pu.max() - relaxed_pu.max()
+        else:
+            holds = max(table.min_voltage_pu - real_pu.min(), real_pu.max() - table.max_voltage_pu) < VOLTAGE.least_room
+            needed_pu = (0.0, 0.0) if holds else (half_step_pu, half_step_pu)
+        spare_pu = real_pu.min() - table.min_voltage_pu, table.max_voltage_pu - real_pu.max()
+        for kind, needed, spare in zip(STEP_LIMITS, needed_pu, spare_pu, strict=True):
+            if abs(spare) < VOLTAGE.near + half_step_pu and needed < half_step_pu - VOLTAGE.least_room:
+                room[Limit(kind, decision.location)] = float(needed - half_step_pu)
+    return room
 
 
 def room_behind_remedies(model: Model, plan: np.ndarray, settled: Assessment, stop: Stop) -> Margins:

@@ -4,6 +4,7 @@ import numpy as np
 
 from stochplan.assess.assessment import Assessment
 from stochplan.model.assemble import Model
+from stochplan.model.power_flow.taps import STEP_LIMITS
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import operate
 from stochplan.solve.partition.scenarios import every_run, some_samples
@@ -39,6 +40,7 @@ def _differs_only_in_margins(model: Model, plan: np.ndarray, earlier: Assessment
     program, before = model.program, earlier.model
     return (
         not program.blocks
+        and not _uses_room_of_steps(earlier)
         and earlier.year.operated.results.nearness.size > 0
         and all(np.isinf(each.cap) for each in program.slices)
         and model.declared.adjustments.penalty_factor == before.declared.adjustments.penalty_factor
@@ -46,3 +48,11 @@ def _differs_only_in_margins(model: Model, plan: np.ndarray, earlier: Assessment
         and list(program.recourse.cost_parts) == list(before.program.recourse.cost_parts)
         and np.allclose(plan[program.first.links], earlier.year.plan[before.program.first.links], 1e-10, 1e-12)
     )
+
+
+def _uses_room_of_steps(earlier: Assessment) -> bool:
+    """That room is inside the readings, so they do not show how near a dispatch comes without it."""
+    declared = earlier.model.declared
+    roomy = {limit.element for limit in declared.adjustments.margins if limit.kind in STEP_LIMITS}
+    changers = (each for each in declared.changers.values() if each.branch.name in roomy)
+    return any(earlier.operation.planned(each.by_node).any() for each in changers)

@@ -82,8 +82,10 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
             if kind == "ev" and (lack := lack_of_chargers(model.declared, operation, at[worst], hour[worst])):
                 cause, lacks_chargers = f" {lack}{_held_back_by(binding)}", True
             cause += _one_entry(model, operation, binding, at[worst])
+            is_part = probability[at] @ amounts < 0.99 * unserved_kwh[kind]
+            besides = " beyond the cars that find no free charger," * bool(is_part)
             findings.warnings.append(
-                f"UNSERVED {label.upper()}: {_amount(float(probability[at] @ amounts))} kWh in "
+                f"UNSERVED {label.upper()}: {_amount(float(probability[at] @ amounts))} kWh{besides} in "
                 f"{len(set(zip(at, hour, strict=True)))} of the {counted(kw[:, :, 0].size, 'hour')} operated. "
                 f"The worst is {_amount(amounts[worst])} kW at {places[place[worst]]} on "
                 f"{describe_moment(operation, at[worst], hour[worst])}.{cause} See unserved.csv."

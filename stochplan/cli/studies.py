@@ -95,7 +95,7 @@ def value(
     settings: common.Settings = None,
     as_json: common.Json = False,
 ) -> None:
-    """Bound the value of the stochastic solution and of perfect information."""
+    """Bound the value of the stochastic solution, of perfect information and of waiting."""
     overrides = with_shortcuts(overrides_from(settings), scenarios=scenarios, gap=gap)
     _study(
         "studies:value_study",

@@ -67,12 +67,18 @@ def _foresight(model: Builder, totals: np.ndarray, futures: np.ndarray, place: s
 
 class _Decisions:
     def __init__(self, model: Builder) -> None:
-        self._grid = model.grid
+        self._grid, self._given = model.grid, model.given
         self._known: dict[str, dict[str, dict[str, Decision]]] = {}
         for each in model.decisions:
             self._known.setdefault(each.asset, {}).setdefault(each.location, {})[each.option] = each
 
     def find(self, asset: str, location: str, option: str, place: str) -> Decision:
+        if plain(asset) in ("tap_changer", "regulator") and any(
+            row.is_existing for row in self._given.at(plain(asset), location)
+        ):
+            raise InputError(
+                f"{place}: given.existing has the {asset} at '{location}' already. Remove one of the two rows."
+            )
         locations = self._known[_match(asset, self._known, f"{place}: the case has no asset '{asset}'.")]
         if location not in locations:
             location = self._own_name(location, list(locations))

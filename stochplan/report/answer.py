@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
 from stochplan.report.result import Result
 from stochplan.report.words import number
 
@@ -32,27 +30,32 @@ def plan_title(summary: dict[str, Any]) -> str:
         return "What the plan builds"
     if "closest_plan" in summary:
         return "The plan that comes closest"
-    return "What to build" + ", by the best plan so far" * (summary["status"] == "stopped")
+    return (
+        "What to build"
+        + " now" * bool(summary.get("tree"))
+        + ", by the best plan so far" * (summary["status"] == "stopped")
+    )
 
 
 def instead_of_plan(result: Result) -> str | None:
     """What to say where there are no rows to show."""
     if not has_plan(result.summary):
         return UNCOSTED if result.status == "stopped" else "No plan meets the rules on what may be built."
-    if len(result.plan):
+    if build_rows(result):
         return None
+    if len(result.built):
+        return "Nothing needs building now."
     if result.status == "infeasible":
         return "Nothing on offer brings the grid closer to its limits."
     is_open = result.status == "stopped" and result.summary["method"] != "evaluate"
     return NOTHING_YET if is_open else "The plan builds nothing."
 
 
-def build_rows(plan: pd.DataFrame) -> list[Build]:
-    """The plan in short: one row for each period, asset and option, with its places. Drivers' stops are left out."""
-    rows = []
-    for (period, asset, option), same in plan[plan["asset"] != "stop"].groupby(
-        ["period", "asset", "option"], sort=False
-    ):
+def build_rows(result: Result) -> list[Build]:
+    """The plan in short: one row for each period, asset and option, with its places. Of a tree, only its root."""
+    rows, built = [], result.built
+    built = built[built["period"] == 1] if result.summary.get("tree") else built
+    for (period, asset, option), same in built.groupby(["period", "asset", "option"], sort=False):
         places = [
             place if quantity == 1 else f"{place} ({quantity:,.6g})"
             for place, quantity in zip(same["location"], same["quantity"], strict=True)

@@ -14,7 +14,7 @@ from stochplan.report.words import amount, label, number, percent
 
 COMPARISON_FORMAT = 1
 COMPARISON_FILE = "compare.json"
-BUILD_KEYS = ["asset", "option", "location", "period"]
+BUILD_KEYS = ["asset", "option", "location", "period", "future"]
 HOURS_PER_YEAR = 8760
 
 
@@ -48,7 +48,7 @@ def figures_of(name: str, result: Result) -> dict[str, Any]:
 def builds_of(results: dict[str, Result]) -> list[dict[str, Any]]:
     """Everything that any plan builds, with the `quantities` of each. An uncosted plan has None."""
     plans = [
-        each.plan.query("asset != 'stop'").groupby(BUILD_KEYS, sort=False)["quantity"].sum().to_dict()
+        each.built.groupby(BUILD_KEYS, sort=False)["quantity"].sum().to_dict()
         if answer.has_plan(each.summary)
         else None
         for each in results.values()
@@ -117,7 +117,8 @@ def build_rows(builds: list[dict[str, Any]], differing: bool) -> list[list[str]]
         [
             f"{label(each['asset'])} {each['option']}".strip()
             + f" at {each['location']}"
-            + f", period {each['period']}" * has_periods,
+            + f", period {each['period']}" * has_periods
+            + (f", future {each['future']}" if each.get("future") else ""),
             *(number(quantity, ",.6g") for quantity in each["quantities"]),
         ]
         for each in builds

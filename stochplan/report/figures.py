@@ -72,7 +72,7 @@ def worst_day(result: Result) -> Figure | None:
     days = dispatch.groupby(["period", "future", dispatch["time"].dt.date])
     is_short = dispatch["unserved_kw"].max() > 0.01
     period, future, date = (days["unserved_kw"].sum() if is_short else days["import_kw"].max()).idxmax()
-    day = days.get_group((period, future, date))
+    day = days.get_group((period, future, date)).sort_values("time")
     edges = np.append(day["time"].dt.hour, day["time"].dt.hour.iloc[-1] + 1)
     figure, axes = new_figure()
     day = day.assign(battery_kw=day["storage_kw"].clip(lower=0) if "storage_kw" in day else 0.0)
@@ -83,8 +83,8 @@ def worst_day(result: Result) -> Figure | None:
             axes.stairs(floor + kw, edges, baseline=floor, fill=True, color=colour, label=label(name))
             floor = floor + np.asarray(kw)
     axes.stairs(day["load_kw"], edges, baseline=None, color="black", linestyle=":", label="load")
-    if "ev_kw" in day:
-        axes.stairs(day["load_kw"] + day["ev_kw"], edges, baseline=None, color="black", label="load and EVs")
+    if len((charging := day.filter(["ev_kw", "home_ev_kw", "home_charging_kw"])).columns):
+        axes.stairs(day["load_kw"] + charging.sum(axis=1), edges, baseline=None, color="black", label="load and EVs")
     named = f", future {future}" if dispatch["future"].nunique() > 1 else ""
     axes.set(xlabel=f"hour of {date}, period {period}{named}", ylabel="kW", xlim=edges[[0, -1]])
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 3, 6]))
@@ -94,13 +94,15 @@ def worst_day(result: Result) -> Figure | None:
 
 def charger_use(result: Result) -> Figure | None:
     """By bus, in the last period."""
-    plan, sites = result.plan, result.tables.get("site_operation", pd.DataFrame(columns=["asset"]))
+    plan, sites = result.built, result.tables.get("site_operation", pd.DataFrame(columns=["asset"]))
     sites = sites[sites["asset"] == "ev"]
     if sites.empty:
         return None
     sites = sites[sites["period"] == sites["period"].max()].groupby(["bus", "future"])
     use = sites[["energy_kwh_per_year", "peak_kw"]].sum().groupby("bus").max()
-    use["installed_kw"] = plan[plan["asset"] == "charger"].groupby("bus")["size_kw"].sum()
+    chargers = plan[plan["asset"] == "charger"]
+    by_future = [chargers[chargers["future"].isin(["", each])] for each in {"", *chargers["future"]}]
+    use["installed_kw"] = pd.concat([each.groupby("bus")["size_kw"].sum() for each in by_future], axis=1).max(axis=1)
     use = use.nlargest(MOST_BARS, "installed_kw").iloc[::-1]
     figure, axes = new_figure(height=1.2 + 0.27 * len(use))
     names = list(use.index)

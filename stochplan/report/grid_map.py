@@ -120,7 +120,7 @@ def grid_map(result: Result, buses: pd.DataFrame, branches: pd.DataFrame) -> Gri
     # Only highway demand has stops, and only its stations are named after road nodes.
     road_nodes = drawn.road_nodes if "stops" in result.tables else {}
     sizes_kw: dict[tuple[tuple[str, str], str], float] = {}
-    for row in result.plan[result.plan["asset"] != "stop"].to_dict("records"):
+    for row in result.built.query("future == ''").to_dict("records"):
         asset, location = row["asset"], row["location"]
         key = ("branch", location) if asset in ON_BRANCHES else ("bus", row["bus"])
         if asset in (*AT_STATIONS, "substation") and location in road_nodes:
@@ -144,7 +144,7 @@ def plan_geojson(result: Result) -> dict[str, Any] | None:
         ends = result.tables["roads"][[f"{end}_node", f"x_{end}", f"y_{end}"]].dropna()
         nodes |= {node: [x, y] for node, x, y in ends.to_numpy()}
     features = []
-    for row in result.plan.to_dict("records"):
+    for row in result.plan.query("asset != 'peak'").to_dict("records"):
         at_node = nodes.get(row["location"]) if row["asset"] in (*AT_STATIONS, "substation", "stop") else None
         point = at_node or points.get(row.get("bus"))
         geometry = point and {"type": "Point", "coordinates": point}

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from stochplan.errors import InputError
-from stochplan.report import answer, comparison, defence, strain, words
+from stochplan.report import answer, comparison, defence, following, strain, words
 from stochplan.report.files import json_text, write_atomically
 from stochplan.report.grid_map import grid_map, plan_geojson
 from stochplan.report.map_markup import map_values
@@ -71,7 +71,8 @@ def _answer_values(result: Result) -> dict[str, Any]:
         "summary": summary,
         "answer": answer,
         "instead_of_plan": answer.instead_of_plan(result),
-        "builds": answer.build_rows(result.plan),
+        "builds": answer.build_rows(result),
+        "branches": following.branches(result) if answer.has_plan(summary) else [],
         "warnings": weighted_warnings(summary),
         "beside_nothing": defence.beside_nothing(summary),
         "about_nothing": defence.about_nothing(summary),

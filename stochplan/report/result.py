@@ -48,6 +48,12 @@ class Result:
         return self.tables["plan"]
 
     @property
+    def built(self) -> pd.DataFrame:
+        """The plan without drivers' stops and declared peaks. It has the column `future`, which older files lack."""
+        rows = self.plan[~self.plan["asset"].isin(["stop", "peak"])]
+        return rows if "future" in rows else rows.assign(future="")
+
+    @property
     def status(self) -> str:
         return str(self.summary["status"])
 

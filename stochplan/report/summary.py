@@ -12,7 +12,7 @@ from rich.padding import Padding
 from rich.table import Table
 
 from scenario_gen.words import counted
-from stochplan.report import answer, defence
+from stochplan.report import answer, defence, following
 from stochplan.report.comparison import shown_tables
 from stochplan.report.result import Result
 from stochplan.report.warnings import weighted_warnings
@@ -69,8 +69,11 @@ def _write(result: Result, console: Console) -> None:
     if instead := answer.instead_of_plan(result):
         console.print(instead)
     else:
-        rows = map(astuple, answer.build_rows(result.plan))
+        rows = map(astuple, answer.build_rows(result))
         console.print(_table((answer.plan_title(summary), "Period", "Total", "Cost", "Where"), rows, 3))
+    if answer.has_plan(summary) and (branches := following.branches(result)):
+        later = (("  " * each.depth + each.condition, *astuple(each)[1:-1]) for each in branches)
+        console.print(_table(("What follows, if so far", "Period", "Chance", "Cost", "Build"), later, 3))
     if summary["costs"]:
         console.print(_costs(summary))
     if beside := defence.beside_nothing(summary):
@@ -98,7 +101,8 @@ def _opening(summary: dict[str, Any]) -> list[str]:
         return []
     currency, lines = summary["currency"], []
     if summary.get("investment") is not None:
-        lines.append(f"Investment: {summary['investment']:,.0f} {currency}.")
+        expected = ", expected over the futures" * bool(summary.get("tree"))
+        lines.append(f"Investment: {summary['investment']:,.0f} {currency}{expected}.")
     lines.append(f"Total cost: {answer.whole_cost(summary)['cost']:,.0f} {currency}, {answer.basis(summary)}.")
     if (money := answer.gap_money(summary)) is not None:
         lines.append(f"Proven gap: no plan saves more than {money:,.0f} {currency}, {answer.gap_shares(summary)}.")

@@ -7,8 +7,10 @@ import numpy as np
 from scenario_gen.words import counted
 from stochplan.case.base import Series
 from stochplan.case.held import naming_keys
+from stochplan.case.pooled import Pooled
 from stochplan.case.schema import Case
 from stochplan.model.builder import Builder
+from stochplan.model.economics import Horizon
 from stochplan.model.program import HOURS_PER_YEAR
 from stochplan.run.provenance import input_names
 
@@ -18,6 +20,30 @@ TAPS = {"fixed": "", "voltage_control": "; taps hold a set point", "dispatched":
 
 def horizon(case: Case) -> dict[str, Any]:
     return case.economics.model_dump(include={"periods", "years_per_period", "discount_rate", "annualised"})
+
+
+def scenario_tree(horizon: Horizon) -> list[dict[str, Any]] | None:
+    """The nodes, if investments depend on the future. `seen` has what set each apart from its siblings."""
+    tree, nodes = horizon.tree, []
+    labels = {"ev": "EV demand", "load": "load"}
+    factors = {
+        labels.get(name, f"{name} price"): each for name, each in horizon.growth.items() if name != "ev_of_highest"
+    }
+    for node, parent in enumerate(tree.parent.tolist()):
+        before = horizon.node == parent
+        own = before & np.isin(horizon.future, tree.futures(node))
+        nodes.append(
+            {
+                "period": int(tree.period[node]) + 1,
+                "parent": None if parent < 0 else parent,
+                "futures": [horizon.future_names[future] for future in tree.futures(node)],
+                "probability": float(tree.probability[node]),
+                "seen": {
+                    name: float(each[own][0]) for name, each in factors.items() if own.any() and np.ptp(each[before])
+                },
+            }
+        )
+    return nodes if tree.branches else None
 
 
 def assumptions(model: Builder) -> dict[str, str]:
@@ -91,8 +117,14 @@ def _cars(case: Case) -> str:
     size = next((f"{count:,g} {unit}" for key, unit in sizes.items() if (count := getattr(ev, key, None))), None)
     source = "measured sessions" if getattr(ev, "sessions", None) else "as given"
     growth = f",{_scaled(ev.scale_by_period)}" * (set(ev.scale_by_period) != {1})
+    habits = ""
+    if isinstance(ev, Pooled):
+        habits = f"{ev.home.share:.0%} at home; " if ev.home else ""
+        habits += f"{ev.smart_share:.0%} smart; " * (ev.charging == "smart")
+        if ev.station_share:
+            habits += "chargers add up as kW; " if ev.sizing == "kw" or ev.demand_kw else "a charger serves one car; "
     return (
-        f"{ev.model.capitalize()} demand, {size or source}{growth}; "
+        f"{ev.model.capitalize()} demand, {size or source}{growth}; {habits}"
         f"unserved charging costs {ev.unserved_cost_per_kwh:g} {case.currency}/kWh"
     )
 

@@ -21,6 +21,9 @@ ACTIVITIES = {
 }
 SEARCH_PHASES = {
     "hedging": "Weighing the scenarios",
+    "foresight": "Weighing the futures",
+    "futures": "Agreeing what to build first",
+    "agreeing": "Agreeing what to build first",
     "relaxed": "Sizing the plan",
     "rounding": "Choosing what to build",
     "integer": "Choosing what to build",

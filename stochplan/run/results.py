@@ -15,7 +15,7 @@ from scenario_gen.words import counted
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.counterfactuals import counterfactuals
 from stochplan.assess.diagnosis import PENALTIES, headline
-from stochplan.assess.plans import plan_table
+from stochplan.assess.plans import built_remedies, plan_table
 from stochplan.assess.purchases import with_costs
 from stochplan.assess.yearly import demand_kwh_per_year, yearly_figures
 from stochplan.case.held import naming_keys
@@ -27,7 +27,7 @@ from stochplan.model.given import PLAN_COLUMNS
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.report.page import write_run_report
 from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_result, read_summary
-from stochplan.run.assumptions import assumptions, horizon
+from stochplan.run.assumptions import assumptions, horizon, scenario_tree
 from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, clear_results, save_essentials
 from stochplan.run.logs import IN_SUMMARY, begin_live_line, end_live_line
 from stochplan.run.provenance import provenance, save_inputs
@@ -201,6 +201,11 @@ def _summary(outcome: Outcome, workers: Workers) -> dict[str, Any]:
             f"The AC check showed room at {counted(loosened, 'limit')}. "
             "The costs and bounds belong to the model with it."
         )
+    if model.declared.changers and bound is not None and built_remedies(model, outcome.plan):
+        notes.append(
+            "The proof keeps up to half a tap step in hand. A cheaper plan may still hold in AC, if the steps happen "
+            "to fall its way."
+        )
     is_impossible = outcome.status == "infeasible"
     first_words = assessment and headline(assessment, cost_parts(assessment.model, assessment.year), is_impossible)
     investment = model.program.first.investment(outcome.plan)
@@ -230,6 +235,8 @@ def _summary(outcome: Outcome, workers: Workers) -> dict[str, Any]:
         "do_nothing": None,
         "reasons": [],
         "horizon": horizon(case),
+        "futures": {name: each.probability for name, each in case.all_futures.items()},
+        "tree": scenario_tree(model.declared.horizon),
         "assumptions": assumptions(model.declared),
         "ac": assessment.ac.summary if assessment and assessment.ac else None,
         "tightened_limits": [
@@ -250,6 +257,7 @@ def _summary(outcome: Outcome, workers: Workers) -> dict[str, Any]:
         "notes": notes,
         "tables": ["plan"],
         "parallel_seconds": round(workers.parallel_seconds, 3),
+        "seconds_by_rank": workers.busy_seconds.round(3).tolist(),
         "provenance": provenance(case, workers.size),
     }
     return _without_cost(summary) if is_impossible else summary

@@ -20,6 +20,7 @@ from stochplan.assess.margins import (
     Margins,
     room_behind_plants,
     room_behind_remedies,
+    room_with_each_changer,
     room_with_nothing_built,
 )
 from stochplan.assess.plans import REMEDIES, plan_solution, plan_table
@@ -57,7 +58,8 @@ def with_first_room(model: Model, stop: Stop) -> Model:
     if not (offers_remedies and declared.case.ac.check and declared.case.ac.rounds) or model.program.blocks:
         return model
     try:
-        room = room_with_nothing_built(model, cheapest(model.program.first, stop, gap=0.5), stop)
+        least = cheapest(model.program.first, stop, gap=0.5)
+        room = room_with_nothing_built(model, least, stop) | room_with_each_changer(model, least, stop)
     except (NoFeasiblePlan, Stopped, SolverFailure):  # the solve says what is wrong
         return model
     return build_model(declared.inputs, Adjustments(room)) if room else model

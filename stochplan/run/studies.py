@@ -61,6 +61,11 @@ def value_study(
             search, solution = _solve(workers, model)
             naive = search.evaluate(mean_value_plan(program, gap, workers.stop))
             naive_year = operate(program, workers, naive.plan, gap)
+            one_plan = None
+            if case.economics.adaptive:
+                log.info("planning once for all futures")
+                fixed = build_model(Inputs(load_case(case, {"economics.adaptive": False})), Adjustments(may_fold=False))
+                one_plan = _solve(workers, fixed)[1]
             log.info(f"planning each of {len(search.costing.scenarios)} scenarios alone")
             informed = perfect_information(workers, program, search.costing.scenarios, gap)
         except Stopped:
@@ -77,6 +82,11 @@ def value_study(
             "full_year_cost": {"stochastic_plan": solution.year.cost, "mean_value_plan": naive_year.cost},
         }
         plans = {"stochastic_plan": plan_table(model, solution.plan), "mean_value_plan": plan_table(model, naive.plan)}
+        if one_plan and one_plan.solved:
+            least, most = max(one_plan.lower_bound, lower), one_plan.solved.cost
+            summary["fixed_plan_cost"] = _range(least, most)
+            summary["value_of_waiting"] = _range(max(least - upper, 0.0), most - lower)
+            plans["fixed_plan"] = plan_table(fixed, one_plan.plan)
         return _save(workers, case, out, "value", summary, plans)
 
 

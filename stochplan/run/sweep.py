@@ -139,5 +139,7 @@ def _row(index: int, point: Point, folder: Path) -> dict[str, Any]:
     row |= {"ac_hours_in_violation": ac.get("hours_in_violation"), "seconds": summary["seconds"]["total"]}
     row |= {f"co2_t_per_year_{period}": t for period, t in enumerate(year.get("co2_t_per_year", []), 1)}
     row |= {f"cost_{name}": cost for name, cost in summary["costs"].items()}
-    built = read_result_table(folder / "plan.csv").groupby("asset")["quantity"].sum()
+    plan, chance = read_result_table(folder / "plan.csv").query("asset != 'peak'"), summary.get("futures") or {}
+    expected = plan["quantity"] * (plan["future"].map(chance).fillna(1.0) if summary.get("tree") else 1)
+    built = expected.groupby(plan["asset"]).sum()
     return row | {f"built_{asset}": quantity for asset, quantity in built.items()}

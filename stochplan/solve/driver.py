@@ -6,6 +6,7 @@
 4. Operate that plan on every sample. If the gap is still open, split again and go back to 1.
 
 On a given set of scenarios, steps 1 and 3 are all. The extensive form does both at once.
+Where investments adapt to the future, hedging first gives each future these steps of its own (`futures/hedging.py`).
 """
 
 import contextlib
@@ -17,6 +18,8 @@ from stochplan.errors import InputError
 from stochplan.model.program import Program
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
+from stochplan.solve.futures.hedging import can_hedge_futures, hedged_plans
+from stochplan.solve.futures.subproblem import Steps
 from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.master.integer import integer_rounds, quick_plan
 from stochplan.solve.methods.extensive import solve_extensive_form
@@ -62,6 +65,8 @@ def solve(search: Search) -> Solution:
     try:
         if state.best_plan is None:
             state.best_plan = cheapest(search.first, search.stop, gap=0.5)
+        if can_hedge_futures(search) and _hedge_futures(search):
+            return _conclude(search)
         if search.settings.refine:
             _refine(search)
         else:
@@ -80,6 +85,24 @@ def operate(program: Program, workers: Workers, plan: np.ndarray, gap: float) ->
     if program.blocks:
         return operate_by_prices(search, plan)
     return search.evaluate(plan, search.year, detail=True)
+
+
+def _hedge_futures(search: Search) -> bool:
+    """Says whether that proves a plan. If not, the pooled cuts go on from its best plan and its bound."""
+    for plan, estimate in hedged_plans(search, Steps(new_state, _relax_alone, _solve_scenarios)):
+        if search.is_exact:
+            search.consider(plan)
+        elif estimate < search.state.best_cost:
+            _operate_all_samples(search, plan)
+        search.report("full year", estimate)
+    return search.is_proven()
+
+
+def _relax_alone(search: Search) -> None:
+    if search.settings.refine:
+        _refine_relaxation(search)
+    if search.is_exact:
+        _relax(search, search.gap / 2)
 
 
 def _relax(search: Search, gap: float) -> None:

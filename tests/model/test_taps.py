@@ -227,3 +227,33 @@ def test_the_source_voltage_may_be_a_series(tmp_path, power_flow):
     assert result.tables["dispatch"]["import_kw"].tolist() == pytest.approx([1006] * 4, abs=7)
     assert result.summary["ac"]["max_voltage_error_pu"] < 3e-4
     assert stochplan.load_case(tmp_path / "run" / "case.resolved.toml").grid.source_voltage_pu.file.name == "volts.csv"
+
+
+def marginal_feeder(folder, generation_kw=0, **tables):
+    """The changer's nearest whole step holds the far end at 0.9525 p.u., which half a step in hand would forbid."""
+    (folder / "buses.csv").write_text(
+        "bus,voltage_kv,load_kw,load_kvar,generation_kw,source_voltage_pu\n"
+        f"Grid,110,,,,1.0\nSS,20,,,,\nA,20,{'0,0' if generation_kw else '3000,900'},{generation_kw},\n"
+    )
+    (folder / "lines.csv").write_text(
+        "name,from_bus,to_bus,length_km,r_ohm,x_ohm,rating_a,rating_kva\n"
+        "T1,Grid,SS,,0.2,4.0,,10000\nL1,SS,A,15,9,5.5,210,\n"
+    )
+    cable = {"rating_a": 400, "r_ohm_per_km": 0.13, "x_ohm_per_km": 0.12, "cost_per_km": 100000}
+    content = {"grid": {"source": "buses.csv"}, "time": {"hours": 2}, "energy": {"price_per_kwh": 0}}
+    return write_case(folder, content | {"reinforcement": {"conductors": {"big": cable}}} | tables)
+
+
+@pytest.mark.parametrize("taps", ["fixed", "dispatched"])
+def test_half_a_step_in_hand_does_not_buy_a_cable_in_place_of_a_changer(tmp_path, taps):
+    changers = {"cost": 80000} | ({} if taps == "dispatched" else {"set_point_pu": 1.035})
+    result = stochplan.plan(marginal_feeder(tmp_path, tap_changers=changers), overrides={"grid.taps": taps})
+    assert result.status == "solved" and result.plan["asset"].tolist() == ["tap_changer"]
+    assert result.cost < 82000 and not result.summary["ac"]["hours_in_violation"]
+
+
+def test_a_new_changer_never_leaves_its_set_point_to_ease_another_bus(tmp_path):
+    case = marginal_feeder(tmp_path, 3750, tap_changers={"cost": 80000, "set_point_pu": 0.975})
+    result = stochplan.evaluate(case, plan_rows((1, "tap_changer", "T1", "", 1)))
+    assert 1.04 < result.tables["bus_voltages"]["max_voltage_pu"].max() < 1.05
+    assert result.cost < 82000

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stochplan.errors import InputError
 from stochplan.model.builder import Builder
 from stochplan.model.stage import Expr
 
@@ -49,6 +50,12 @@ def add_sizes(
         existing, given = model.given.size(asset, location, size.unit, step if len(sizes) == 1 else None)
         most.append(max(size.most, given))
         steps = np.floor((most[-1] - existing) / step + 1e-9) if size.step else most[-1] - existing
+        if not existing and size.least > steps * step + 1e-9 and steps > 0:
+            unit = size.unit.lower()
+            raise InputError(
+                f"{asset}.min_{unit}: no whole number of unit_{unit} lies between it and max_{unit} at {location}, so "
+                "nothing could be built. Change one of the three."
+            )
         option = f"{step:g} {size.unit}" if size.step else size.unit
         details: dict[str, Any] = {"unit_kw": step} if size.unit == "kW" else {}
         built = model.decide(asset, location, option, steps, integer=bool(size.step), bus=location, **details)

@@ -10,12 +10,15 @@ from dataclasses import dataclass
 from stochplan.grid.network import Grid
 from stochplan.grid.taps import TapControl, tap_controls, voltage_gains
 from stochplan.model.builder import Builder
-from stochplan.model.declarations import Changer, TapModel
+from stochplan.model.declarations import Changer, Limit, TapModel
 from stochplan.model.power_flow.voltages import Voltages
 from stochplan.model.stage import Expr
 
 # A new changer that holds a set point is asked for at most its range, the voltage band, and this.
 SPARE_BOOST_PU = 0.05
+# The margins of a new changer's steps, downwards and upwards. They count only in plans that build it.
+STEP_LIMITS = ("tap_step_down", "tap_step_up")
+SET_POINT_WEIGHT = 100.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Tap:
     sag: Expr
     swell: Expr
     most_boost: float
+    half_step: float
 
 
 class Taps:
@@ -78,22 +82,28 @@ class Taps:
         model.record("tap_boost", branch.name, boost)
         model.record("tap_base", branch.name, base)
         law = TapModel(control, gains, transfer)
-        return Tap(changer, law, at_bus, boost, base, model.reserve(), model.reserve(), float(most))
+        half_step = float(abs(gains[1:] / gains[:-1] - 1).max()) / 2 * changer.target_pu**exponent
+        in_service, in_hand = 1.0 if changer.in_service is None else changer.in_service, []
+        for kind in STEP_LIMITS:
+            reserve, margin = model.reserve(), model.margin(Limit(kind, branch.name))
+            model.operation.at_most(half_step * in_service, reserve)
+            in_hand.append(
+                reserve + margin * exponent * changer.target_pu ** (exponent - 1) * in_service if margin else reserve
+            )
+        return Tap(changer, law, at_bus, boost, base, in_hand[0], in_hand[1], float(most), half_step)
 
     def _limit_range(self, tap: Tap) -> None:
         """Tap range: `(lowest gain - 1) base <= boost <= (highest gain - 1) base`, beyond which the zone gives way."""
         stage, gains, limits = self._model.operation, tap.law.gains, self._model.case.grid
-        in_service = 1.0 if tap.changer.in_service is None else tap.changer.in_service
+        in_service = tap.changer.in_service
         top = (limits.max_voltage_pu + SPARE_BOOST_PU) ** self._voltages.exponent
-        half_step = float(abs(gains[1:] / gains[:-1] - 1).max()) / 2 * tap.changer.target_pu**self._voltages.exponent
         ends = ((1.0, float(gains.max()), tap.sag), (-1.0, float(gains.min()), tap.swell))
         for (sign, gain, reserve), inherited in zip(ends, self.above(tap), strict=True):
             beyond = sign * (tap.boost - (gain - 1) * tap.base)
-            stage.at_most(half_step * in_service, reserve)
             stage.at_most(beyond + gain * inherited, reserve)
             if not tap.changer.holds_target:
-                stage.at_most(beyond, half_step)
-            if tap.changer.in_service is not None:
+                stage.at_most(beyond, tap.half_step)
+            if in_service is not None:
                 stage.at_most(inherited - tap.most_boost * in_service, reserve)
                 # Whole changers meet this anyway. It gives a fraction of one only that fraction of its range.
                 stage.at_most(sign * tap.boost - abs(gain - 1) * top * in_service, reserve)
@@ -105,5 +115,13 @@ class Taps:
             stage.equal(level, held)
             return
         floor, ceiling = voltages.floor[bus], voltages.ceiling[bus]
-        stage.at_most(floor + (held - floor) * is_on, level + voltages.under[bus])
-        stage.at_most(level - voltages.over[bus], ceiling - (ceiling - held) * is_on)
+        name = self._model.grid.buses[bus].name
+        sides = (
+            ("min_voltage", floor + (held - floor) * is_on - level, voltages.under[bus]),
+            ("max_voltage", level - ceiling + (ceiling - held) * is_on, voltages.over[bus]),
+        )
+        for kind, missed, outside in sides:
+            # Without the changer the bus may break its limit. With it, leaving the set point is the very last resort.
+            excused = stage.variable(0.0, 1.0 - is_on)
+            stage.at_most(excused, outside)
+            stage.at_most(missed, excused + self._model.slack(Limit(kind, name), "voltage") / SET_POINT_WEIGHT)

@@ -1,10 +1,14 @@
 """The MPI ranks. Rank 0 runs the algorithm, and hands tasks to all ranks, itself included."""
 
+import math
 import sys
+import threading
 import time
 import traceback
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
 
 from stochplan.solve.backends.stop import Stop, Stopped
 
@@ -43,6 +47,8 @@ class Workers:
         self.memory: dict[str, Any] = {}
         """What tasks keep on this rank between calls."""
         self.parallel_seconds = 0.0
+        self.busy_seconds = np.zeros(self.size)
+        """On rank 0: what each rank has spent on tasks."""
         self._cancelled = False
 
     def each(
@@ -53,12 +59,13 @@ class Workers:
         self._broadcast((task, args, kwargs))
         answers = self._perform(task, args, kwargs)
         self.parallel_seconds += time.perf_counter() - started
-        for _, reason in answers:
+        self.busy_seconds += [seconds for _, _, seconds in answers]
+        for _, reason, _ in answers:
             if reason:
                 self.stop.request(reason)
-        if any(isinstance(result, Stopped) for result, _ in answers):
+        if any(isinstance(result, Stopped) for result, _, _ in answers):
             raise Stopped
-        return [result for result, _ in answers]
+        return [result for result, _, _ in answers]
 
     def serve(self) -> Any:
         """On the other ranks: perform tasks until rank 0 dismisses them, and return its last word."""
@@ -88,8 +95,8 @@ class Workers:
         time.sleep(0.2)  # the launcher must forward the message before it kills the job
         self.comm.Abort(1)
 
-    def _perform(self, task: Callable[..., Any], args: Any, kwargs: Any) -> list[tuple[Any, str | None]]:
-        self._cancelled = False
+    def _perform(self, task: Callable[..., Any], args: Any, kwargs: Any) -> list[tuple[Any, str | None, float]]:
+        self._cancelled, started = False, time.perf_counter()
         try:
             result = task(self, *args, **kwargs)
         except Stopped as stopped:
@@ -98,12 +105,13 @@ class Workers:
             if self.size > 1:
                 self.abort()
             raise
+        seconds = time.perf_counter() - started
         if self.size == 1:
-            return [(result, None)]
+            return [(result, None, seconds)]
         self._meet(self._pass_on_stop if self.rank == 0 else None)
         if self.comm.bcast(self._cancelled) and self.rank:
             self.comm.recv(source=0, tag=CANCEL_TAG)
-        return self.comm.gather((result, self.stop.reason)) or []
+        return self.comm.gather((result, self.stop.reason, seconds)) or []
 
     def _pass_on_stop(self) -> None:
         if not self._cancelled and self.stop.is_due:
@@ -124,3 +132,20 @@ class Workers:
             if meanwhile:
                 meanwhile()
             time.sleep(min((time.perf_counter() - started) / 50, 0.005))
+
+
+class TaskStop(Stop):
+    """For a search of its own inside a task. It is due when rank 0 gives the task up."""
+
+    def __init__(self, workers: Workers) -> None:
+        super().__init__()
+        self._workers, self._thread = workers, threading.get_ident()
+
+    @property
+    def seconds_left(self) -> float:
+        if threading.get_ident() == self._thread:  # HiGHS asks from another thread, which must not call MPI
+            try:
+                self._workers.check_stop()
+            except Stopped:
+                self.request("rank 0")
+        return 0.0 if self.reason else math.inf

@@ -44,7 +44,7 @@ class Path:
                 *(each[columns] for each in (limits.lower, limits.upper, limits.integer)),
             ),
             {name: (cost / probability[node_of_column])[columns] for name, cost in first.cost_parts.items()},
-            place[first.links[nodes]],
+            cls.links_of(program, future),
             first.interior,
             {at: first.rules[row] for at, row in enumerate(rows.tolist()) if row in first.rules},
             first.purchases,
@@ -54,3 +54,9 @@ class Path:
         slices = [each for each in program.slices if each.future == future]
         chain = tuple(replace(each, node=period, future=0, probability=1.0) for period, each in enumerate(slices))
         return cls(replace(program, first=own, slices=chain), columns)
+
+    @staticmethod
+    def links_of(program: Program, future: int) -> np.ndarray:
+        """Those of its first stage, without building that."""
+        nodes = paths(program)[future]
+        return np.asarray((np.cumsum(np.isin(program.first.nodes, nodes)) - 1)[program.first.links[nodes]])

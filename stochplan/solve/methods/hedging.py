@@ -9,6 +9,7 @@ far smaller and leaves both bounds valid.
 """
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -42,6 +43,23 @@ def bundle_of_groups(search: Search) -> np.ndarray:
     return np.arange(search.thetas.groups) % min(search.settings.bundles, search.thetas.groups)
 
 
+def first_rho(first: FirstStage) -> np.ndarray:
+    """The same for all links once each is scaled to its range: a share of what building everything costs."""
+    return RHO_SHARE * max(first.cost_of_everything, money_unit(first)) / first.links.size / link_ranges(first) ** 2
+
+
+def balanced_rho(rho: float, primal: float, dual: float) -> float:
+    if max(primal, dual) <= IMBALANCE * min(primal, dual):
+        return rho
+    return float(np.clip(rho * RHO_STEP ** (1 if primal > dual else -1), *RHO_RANGE))
+
+
+def in_order(answers: Sequence[Mapping[int, tuple]]) -> list[np.ndarray]:
+    """From each rank's results by subproblem, an array of all subproblems for each part of a result."""
+    results = {number: result for answer in answers for number, result in answer.items()}
+    return [np.array(part) for part in zip(*(results[number] for number in sorted(results)), strict=True)]
+
+
 class _Hedging:
     def __init__(self, search: Search) -> None:
         state, first, thetas, costing = search.state, search.first, search.thetas, search.costing
@@ -49,14 +67,12 @@ class _Hedging:
         self._probability = np.bincount(self._bundle[costing.group], costing.scenarios.probability)
         bundles, by_owner = len(self._probability), np.tile(self._bundle, len(search.program.slices))
         own = [np.append(by_owner == bundle, ~thetas.is_cap[len(by_owner) :]) for bundle in range(bundles)]
-        if state.multipliers is None or len(state.multipliers) != bundles:
+        if state.multipliers is None or state.multipliers.shape != (bundles, first.links.size):
             state.multipliers = np.zeros((bundles, first.links.size))
-        # The same for all links once each is scaled to its range: a share of what building everything costs.
-        self._rho = (
-            RHO_SHARE * max(first.cost_of_everything, money_unit(first)) / first.links.size / link_ranges(first) ** 2
-        )
-        arguments = (own, self._probability, state.rho * self._rho, state.multipliers, state.consensus)
-        search.workers.each(_start, first, thetas, *arguments)
+        if state.consensus is not None and state.consensus.ndim > 1:  # that of futures
+            state.consensus = None
+        self._rho = first_rho(first)
+        search.workers.each(_start, first, thetas, own, self._probability, state.multipliers, state.consensus)
         self._assignments = np.flatnonzero(find_assignments(first))
         self._is_used = np.zeros(len(self._assignments), dtype=bool)
         self._sent = 0
@@ -97,25 +113,23 @@ class _Hedging:
         """The bundles' mean plan, and the residuals as shares of the links' ranges."""
         search, state, first = self._search, self._search.state, self._search.first
         answers = search.workers.each(_step, self._news(), state.rho * self._rho, self._assignments, self._is_used)
-        solved = {bundle: result for answer in answers if answer for bundle, result in answer[0].items()}
-        plans, multipliers = (np.array([solved[bundle][part] for bundle in sorted(solved)]) for part in (0, 1))
-        assert answers[0]
-        before, state.consensus, state.multipliers = state.consensus, answers[0][1], multipliers
+        plans, multipliers, consensus = in_order(answers)
+        before, state.consensus, state.multipliers = state.consensus, consensus[0], multipliers
         search.explore(plans, self._bundle, open_gap)
         apart = (plans[:, first.links.ravel()] - state.consensus) / link_ranges(first)
         moved = 0 * state.consensus if before is None else (state.consensus - before) / link_ranges(first)
         primal, dual = math.sqrt(self._probability @ (apart**2).mean(axis=1)), math.sqrt((moved**2).mean())
         figures = {"primal_residual": primal, "dual_residual": dual, "rho": state.rho}
-        if before is not None and max(primal, dual) > IMBALANCE * min(primal, dual):
-            state.rho = float(np.clip(state.rho * RHO_STEP ** (1 if primal > dual else -1), *RHO_RANGE))
+        if before is not None:
+            state.rho = balanced_rho(state.rho, primal, dual)
         return self._probability @ plans, figures
 
     def _own_bound(self) -> float:
         search, multipliers = self._search, self._search.state.multipliers
         assert multipliers is not None
-        answers = search.workers.each(_bounds, self._news(), multipliers - self._probability @ multipliers)
-        solved = {bundle: result for answer in answers for bundle, result in answer.items()}
-        plans, costs = (np.array([solved[bundle][part] for bundle in sorted(solved)]) for part in (0, 1))
+        plans, costs = in_order(
+            search.workers.each(_bounds, self._news(), multipliers - self._probability @ multipliers)
+        )
         search.recall(plans, self._bundle)
         search.raise_bound(bound := float(self._probability @ costs))
         return bound
@@ -142,7 +156,6 @@ def _start(
     thetas: CostToGo,
     own: list[np.ndarray],
     probability: np.ndarray,
-    rho: np.ndarray,
     multipliers: np.ndarray,
     consensus: np.ndarray | None,
 ) -> None:
@@ -151,22 +164,23 @@ def _start(
     def make(bundle: int) -> Bundle:
         return Bundle(first, thetas, own[bundle], probability[bundle])
 
-    workers.memory["hedging"] = start_hedging(
-        workers.comm, make, first.links.ravel(), probability, rho, multipliers, consensus
-    )
+    paths, hedged = np.zeros((len(own), 1), dtype=int), np.tile(first.links.ravel(), (len(own), 1, 1))
+    hedging = workers.memory["hedging"] = start_hedging(workers.comm, make, paths, hedged, probability)
+    if hedging:
+        hedging.restore(multipliers, consensus)
 
 
 def _step(
     workers: Workers, news: Cuts, rho: np.ndarray, assignments: np.ndarray, is_used: np.ndarray
-) -> tuple[dict[int, tuple[np.ndarray, np.ndarray]], np.ndarray] | None:
+) -> dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]]:
     hedging = workers.memory["hedging"]
     if hedging is None:
-        return None
+        return {}
     hedging.set_rho(rho)
     for bundle in hedging.subproblems.values():
         bundle.learn(news)
         bundle.allow(assignments, is_used.astype(float))
-    return hedging.step()
+    return dict(hedging.step())
 
 
 def _bounds(workers: Workers, news: Cuts, multipliers: np.ndarray) -> dict[int, tuple[np.ndarray, float]]:

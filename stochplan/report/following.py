@@ -1,0 +1,51 @@
+"""What an adaptive plan builds later, branch by branch."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from stochplan.report.result import Result
+from stochplan.report.words import label, number
+
+MOST_NAMES = 4
+
+
+@dataclass(frozen=True)
+class Branch:
+    condition: str
+    period: str
+    chance: str
+    cost: str
+    """The present value if it comes."""
+    builds: str
+    depth: int
+
+
+def branches(result: Result) -> list[Branch]:
+    """Each node after the first period, followed by those that can come from it."""
+    tree = result.summary.get("tree") or []
+
+    def below(parent: int) -> list[Branch]:
+        children = [at for at, node in enumerate(tree) if node["parent"] == parent]
+        return [branch for at in children for branch in (_branch(result, tree[at], len(children)), *below(at))]
+
+    return below(0)
+
+
+def _branch(result: Result, node: dict, siblings: int) -> Branch:
+    names, built = node["futures"], result.built
+    rows = built[(built["period"] == node["period"]) & built["future"].isin(["", *names])]
+    cost = number(float(rows["cost"].sum()) / node["probability"])
+    listed = ", ".join(names[:MOST_NAMES]) + f" and {len(names) - MOST_NAMES} more" * (len(names) > MOST_NAMES)
+    seen = ", ".join(f"{name} \N{MULTIPLICATION SIGN} {factor:.3g}" for name, factor in node["seen"].items())
+    condition = f"{seen} ({listed})" if siblings > 1 and seen else listed
+    builds = _in_short(rows[rows["future"].isin(["", names[0]])])
+    return Branch(condition, str(node["period"]), f"{node['probability']:.0%}", cost, builds, node["period"] - 2)
+
+
+def _in_short(rows: pd.DataFrame) -> str:
+    parts = [
+        f"{same['quantity'].sum():,.6g} {f'{label(asset)} {option}'.strip()} at {', '.join(same['location'])}"
+        for (asset, option), same in rows.groupby(["asset", "option"], sort=False)
+    ]
+    return "; ".join(parts) or "nothing"

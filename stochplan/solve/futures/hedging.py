@@ -1,0 +1,260 @@
+"""Progressive hedging across futures (Rockafellar and Wets), with an integer Lagrangian bound (Gade et al.).
+
+1. Each future solves its own relaxation, as if it were certain.
+2. Hedging moves the relaxed plans together at the nodes that futures share, and finds the prices that hold them there.
+3. At those prices each future solves its integer master. The mean of their bounds is a bound.
+4. Period by period, each node takes the best of its futures' choices, and they solve again with that fixed.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stochplan.errors import NoFeasiblePlan
+from stochplan.model.program import Program, RiskAversion
+from stochplan.solve.backends.workers import Workers
+from stochplan.solve.futures.paths import Path, branches, future_probabilities, paths
+from stochplan.solve.futures.subproblem import Choice, Steps, Subproblem, fixed
+from stochplan.solve.master.first_stage import cheapest
+from stochplan.solve.methods.bundles import link_ranges
+from stochplan.solve.methods.hedging import balanced_rho, first_rho, in_order
+from stochplan.solve.recourse.costing import tail_shares
+from stochplan.solve.search import Search
+from stochplan.solve.settings import Settings
+from stochplan.solve.state import relative_gap
+
+MOST_ITERATIONS, ITERATIONS_PER_BOUND = 60, 3
+# Hedging has stalled if so many bounds gain less than this share of the gap.
+STALL_BOUNDS, STALL_SHARE = 3, 0.05
+# The share of the gap to which the futures are solved in each round.
+GAP_SHARES = (0.4, 0.2, 0.1)
+MOST_OPTIONS = 5
+# A future outside the tail of the CVaR keeps this much of its weight.
+LEAST_WEIGHT = 1e-3
+
+
+def can_hedge_futures(search: Search) -> bool:
+    """The CVaR of the hours adds up the futures before it ranks, so it does not part by future."""
+    risk = search.program.risk
+    is_separable = not risk.weight or risk.over_futures
+    return search.settings.method == "ph" and branches(search.program) and is_separable and search.first.links.size > 0
+
+
+def hedged_plans(search: Search, steps: Steps) -> Iterator[tuple[np.ndarray, float]]:
+    """Integer plans that use only what is known, each with an estimate of its cost. The bound rises meanwhile."""
+    hedging = _Hedging(search, steps)
+    hedging.relax()
+    for share in GAP_SHARES:
+        if search.is_proven():
+            return
+        proposals = hedging.prove(share)
+        if not search.is_proven() and (agreed := hedging.agree(proposals, share)):
+            yield agreed
+        hedging.move_multipliers(proposals)
+
+
+class _Hedging:
+    def __init__(self, search: Search, steps: Steps) -> None:
+        self._search, program, state = search, search.program, search.state
+        self._paths, self._probability = paths(program), future_probabilities(program)
+        self._futures = list(range(len(self._paths)))
+        first = Path.of(program, 0).program.first
+        self._ranges, self._is_chosen = link_ranges(first), ~np.isin(first.links, first.implied)
+        self._is_shared = np.bincount(self._paths.ravel())[self._paths] > 1
+        self._rho = first_rho(first) * (self._is_shared[:, :, None] & self._is_chosen).reshape(len(self._paths), -1)
+        if state.multipliers is None or state.multipliers.shape != self._rho.shape:
+            state.multipliers, state.consensus = np.zeros(self._rho.shape), None
+        self._least_cost, self._last_bound = math.inf, -math.inf
+        arguments = (program, _risk_weights(search), state.labels, search.settings, steps)
+        search.workers.each(_start, *arguments, state.multipliers, state.consensus)
+        bound, investment = self._mean(self._each(Subproblem.relax_alone, dict.fromkeys(self._futures, ())))
+        self._gap = search.settings.target_gap(bound, investment)
+        search.raise_bound(bound)
+        search.report("foresight")
+
+    def relax(self) -> None:
+        search, state, bounds = self._search, self._search.state, list[float]()
+        cost = state.lower_bound
+        for iteration in range(1, MOST_ITERATIONS + 1):
+            search.stop.check()
+            links, state.multipliers, consensus = in_order(search.workers.each(_step, state.rho * self._rho))
+            before, state.consensus = state.consensus, consensus
+            open_gap = max(cost - state.lower_bound, self._gap * abs(cost) / 4)
+            cost = float(self._mean(self._each(Subproblem.explore, dict.fromkeys(self._futures, (open_gap,)))))
+            primal, dual = (
+                self._distance(links - consensus),
+                self._distance(0.0 if before is None else consensus - before),
+            )
+            figures = {"primal_residual": primal, "dual_residual": dual, "rho": state.rho}
+            state.rho = state.rho if before is None else balanced_rho(state.rho, primal, dual)
+            if iteration % ITERATIONS_PER_BOUND == 0:
+                answers = self._each(Subproblem.relaxed_bound, dict(enumerate(zip(self._prices()))))
+                figures["hedging_bound"] = float(self._mean(answers))
+                search.raise_bound(figures["hedging_bound"])
+                bounds.append(state.lower_bound)
+            search.report("hedging", cost, **figures)
+            is_stalled = (
+                len(bounds) > STALL_BOUNDS
+                and relative_gap(bounds[-1], bounds[-1 - STALL_BOUNDS]) < STALL_SHARE * self._gap
+            )
+            is_near = relative_gap(cost, figures.get("hedging_bound", -math.inf)) < self._gap / 4
+            if is_near and (is_stalled or primal < 1e-6):
+                return
+
+    def prove(self, share: float) -> list[list[Choice] | None]:
+        """Each future's own choices at the present multipliers."""
+        proposals, costs, bounds = self._solve({}, self._prices(), share, self._futures)
+        self._last_bound = float(self._probability @ bounds)
+        self._costs = costs
+        self._search.raise_bound(self._last_bound)
+        self._search.report("futures", hedging_bound=self._last_bound)
+        return proposals
+
+    def agree(self, proposals: list[list[Choice] | None], share: float) -> tuple[np.ndarray, float] | None:
+        """None if some future cannot go on from what the others propose."""
+        search, chosen, proposals, costs = self._search, dict[int, Choice](), list(proposals), self._costs.copy()
+        for period in range(self._paths.shape[1]):
+            if any(each is None for each in proposals):
+                return None
+            own = {future: each[period] for future, each in enumerate(proposals) if each}
+            later = self._prices() * (np.arange(self._paths.shape[1]) > period).repeat(self._is_chosen.shape[1])
+            chosen |= self._best_options(period, own, chosen, later)
+            moved = [
+                future for future, choice in own.items() if not _is_same(choice, chosen[self._paths[future, period]])
+            ]
+            for future, again, cost, _ in zip(moved, *self._solve(chosen, later, share, moved), strict=True):
+                proposals[future], costs[future] = again, cost
+            search.report("agreeing", float(self._probability @ costs))
+        self._least_cost = min(self._least_cost, cost := float(self._probability @ costs))
+        try:
+            return cheapest(search.first, search.stop, *fixed(search.first, chosen)), cost
+        except NoFeasiblePlan:
+            return None
+
+    def move_multipliers(self, proposals: list[list[Choice] | None]) -> None:
+        """A subgradient step (Polyak) from the whole plans, which the relaxed prices do not hold together."""
+        state = self._search.state
+        if any(each is None for each in proposals) or not math.isfinite(self._least_cost):
+            return
+        links = np.zeros((len(proposals), *self._is_chosen.shape))
+        links[:, self._is_chosen] = [np.concatenate([linked for _, linked in each]) for each in proposals if each]
+        apart = self._centred(links.reshape(len(links), -1))
+        if size := float(self._probability @ (self._rho * apart**2).sum(axis=1)):
+            state.multipliers = self._prices() + self._rho * apart * (self._least_cost - self._last_bound) / size / 2
+
+    def _best_options(
+        self, period: int, own: dict[int, Choice], chosen: dict[int, Choice], prices: np.ndarray
+    ) -> dict[int, Choice]:
+        """By node: among the proposals nearest to the consensus, the one that costs its futures least."""
+        nodes, options = self._paths[:, period], dict[int, list[Choice]]()
+        assert self._search.state.consensus is not None
+        shape, is_chosen = self._is_chosen.shape, self._is_chosen[period]
+        consensus = self._search.state.consensus.reshape(-1, *shape)[:, period, is_chosen]
+        ranges = self._ranges.reshape(shape)[period, is_chosen]
+        for future in sorted(own, key=lambda each: np.abs((own[each][1] - consensus[each]) / ranges).sum()):
+            known = options.setdefault(int(nodes[future]), [])
+            if len(known) < MOST_OPTIONS and not any(_is_same(own[future], each) for each in known):
+                known.append(own[future])
+        trials = {
+            future: (prices[future], [[*self._so_far(chosen, future), each] for each in options[nodes[future]]])
+            for future in own
+            if len(options[nodes[future]]) > 1
+        }
+        totals, scores = (
+            {node: np.zeros(len(each)) for node, each in options.items()},
+            self._each(Subproblem.score, trials),
+        )
+        for future in trials:
+            totals[nodes[future]] += self._probability[future] * np.array(scores[future])
+        return {node: each[int(totals[node].argmin())] for node, each in options.items()}
+
+    def _solve(
+        self, chosen: dict[int, Choice], prices: np.ndarray, share: float, futures: list[int]
+    ) -> tuple[list[list[Choice] | None], np.ndarray, np.ndarray]:
+        arguments = {future: (prices[future], self._so_far(chosen, future), share * self._gap) for future in futures}
+        solved = self._each(Subproblem.solve_integer, arguments)
+        proposals, costs, bounds = ([solved[future][part] for future in futures] for part in range(3))
+        return proposals, np.array(costs), np.array(bounds)
+
+    def _so_far(self, chosen: dict[int, Choice], future: int) -> list[Choice]:
+        return [chosen[node] for node in self._paths[future].tolist() if node in chosen]
+
+    def _each(self, method: Callable[..., Any], arguments: Mapping[int, tuple]) -> dict[int, Any]:
+        """Call a method of these futures' subproblems, each on its own rank."""
+        answers = self._search.workers.each(_call, method, arguments)
+        return dict(sorted((item for answer in answers for item in answer.items()), key=lambda item: item[0]))
+
+    def _mean(self, by_future: dict[int, Any]) -> Any:
+        return self._probability @ np.array(list(by_future.values()))
+
+    def _prices(self) -> np.ndarray:
+        """The multipliers, made to cancel exactly at every node. Only then is the bound valid."""
+        assert self._search.state.multipliers is not None
+        return self._centred(self._search.state.multipliers)
+
+    def _centred(self, values: np.ndarray) -> np.ndarray:
+        """Futures by links, less the mean at each node."""
+        by_node, shares = values.reshape(self._paths.size, -1), np.repeat(self._probability, self._paths.shape[1])
+        totals = np.zeros((self._paths.max() + 1, by_node.shape[1]))
+        np.add.at(totals, self._paths.ravel(), shares[:, None] * by_node)
+        means = totals / np.bincount(self._paths.ravel(), shares)[:, None]
+        return np.asarray(values - means[self._paths].reshape(values.shape)) * (self._rho > 0)
+
+    def _distance(self, apart: np.ndarray | float) -> float:
+        squares = (apart / self._ranges) ** 2 * (self._rho > 0)
+        return math.sqrt(self._probability @ squares.mean(axis=1))
+
+
+def _is_same(one: Choice, other: Choice) -> bool:
+    return np.array_equal(one[0], other[0]) and np.allclose(one[1], other[1], rtol=0, atol=1e-5)
+
+
+def _risk_weights(search: Search) -> np.ndarray:
+    """On each future's operation. Any weights that a CVaR may take give a bound; these fit the plan at hand."""
+    program, probability = search.program, future_probabilities(search.program)
+    assert search.state.best_plan is not None
+    costs = search.evaluate(search.state.best_plan).operated.results.cost @ search.costing.scenarios.probability
+    by_future = (program.weights * costs).reshape(len(probability), -1).sum(axis=1) / probability
+    weight = min(program.risk.weight, 1 - LEAST_WEIGHT)
+    return np.asarray(1 - weight + weight * tail_shares(by_future, probability, program.risk.level) / probability)
+
+
+def _start(
+    workers: Workers,
+    program: Program,
+    weights: np.ndarray,
+    labels: np.ndarray,
+    settings: Settings,
+    steps: Steps,
+    multipliers: np.ndarray,
+    consensus: np.ndarray | None,
+) -> None:
+    from stochplan.solve.backends.sppy import start_hedging
+
+    def make(future: int) -> Subproblem:
+        own = Path.of(program, future).program
+        slices = tuple(replace(each, runs=each.runs * weights[future]) for each in own.slices)
+        return Subproblem(replace(own, slices=slices, risk=RiskAversion()), labels, settings, steps, workers)
+
+    hedged = np.array([Path.links_of(program, future) for future in range(len(weights))])
+    hedging = start_hedging(workers.comm, make, paths(program), hedged, future_probabilities(program))
+    workers.memory["futures"] = hedging, hedged
+    if hedging:
+        hedging.restore(multipliers, consensus)
+
+
+def _step(workers: Workers, rho: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    hedging, hedged = workers.memory["futures"]
+    if hedging is None:
+        return {}
+    hedging.set_rho(rho)
+    return {future: (plan[hedged[future].ravel()], *rest) for future, (plan, *rest) in hedging.step().items()}
+
+
+def _call(workers: Workers, method: Callable[..., Any], arguments: Mapping[int, tuple]) -> dict[int, Any]:
+    hedging = workers.memory["futures"][0]
+    own = hedging.subproblems if hedging else {}
+    return {future: method(each, *arguments[future]) for future, each in own.items() if future in arguments}
