@@ -7,6 +7,7 @@ import argparse
 import copy
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from stochplan.model.inputs import Inputs
 
 RURAL = Path(__file__).parent / "cases" / "rural-reinforce.toml"
 COMPARED_BUSES = 6
+SET_POINT_PU = 1.02
 
 
 def rural(out: Path, seeds: list[int]) -> None:
@@ -28,25 +30,30 @@ def rural(out: Path, seeds: list[int]) -> None:
 
 
 def hosting(out: Path, seeds: list[int]) -> None:
-    """All of Oberrhein over a year, with its taps moving and fixed. Some buses of the second are checked."""
+    """All of Oberrhein over a year, with its taps moving and fixed. Some buses of each are checked."""
     fixed = ["--set", "grid.taps=none", "--set", "grid.tap_set_point_pu=none", "--set", "grid.max_voltage_pu=1.08"]
     for name, settings in (("moving", []), ("fixed", fixed)):
         command = [*STOCHPLAN, "hosting", "example:oberrhein", "--out", str(out / name), "--overwrite", *settings]
         runs = [measure(command, 600) for _ in seeds]
         print(f"hosting, {name} taps:", [round(each.seconds, 1) for each in runs], "s,", round(runs[0].peak_mb), "MB")
-    table = pd.read_csv(out / "fixed" / "hosting.csv").set_index("bus")
-    table = table[np.isfinite(table["load_kw"])].sample(COMPARED_BUSES, random_state=seeds[0])
-    bisection = _Bisection()
-    for bus, row in table.iterrows():
-        for kind, sign in (("load", 1), ("generation", -1)):
-            theirs = bisection.capacity_kw(str(bus), sign)
-            print(f"{bus}, {kind}: {row[f'{kind}_kw']:,.0f} kW, pandapower {theirs:,.0f}", flush=True)
+    for name in ("moving", "fixed"):
+        table = pd.read_csv(out / name / "hosting.csv").set_index("bus")
+        table = table[np.isfinite(table["load_kw"])].sample(COMPARED_BUSES, random_state=seeds[0])
+        bisection = _Bisection(name == "moving")
+        for bus, row in table.iterrows():
+            for kind, sign in (("load", 1), ("generation", -1)):
+                named_hour = pd.Timestamp(row[f"{kind}_time"])
+                theirs = bisection.capacity_kw(str(bus), sign, named_hour)
+                print(f"{name} taps, {bus}, {kind}: {row[f'{kind}_kw']:,.0f} kW, pandapower {theirs:,.0f}", flush=True)
 
 
 class _Bisection:
-    """In pandapower. All loads share one profile and all PV another, so only the hull of those pairs can bind."""
+    """In pandapower. All loads share one profile and all PV another, so only the hull of those pairs can bind.
 
-    def __init__(self) -> None:
+    With moving taps any hour can, by where its step falls. So the hour that `hosting` names is tried too.
+    """
+
+    def __init__(self, taps_move: bool) -> None:
         import pandapower.networks
         from scipy.spatial import ConvexHull
 
@@ -55,9 +62,10 @@ class _Bisection:
         pairs = np.column_stack(
             [inputs.series(getattr(case, key).profile, f"{key}.profile") for key in ("load", "generation")]
         )
-        self._hours, self._net = pairs[ConvexHull(pairs).vertices], pandapower.networks.mv_oberrhein()
+        self._hull, self._net = pairs[ConvexHull(pairs).vertices], pandapower.networks.mv_oberrhein()
+        self._pairs, self._taps_move = pd.DataFrame(pairs, inputs.hours), taps_move
 
-    def capacity_kw(self, bus: str, sign: int) -> float:
+    def capacity_kw(self, bus: str, sign: int, named_hour: pd.Timestamp) -> float:
         import pandapower
 
         net = copy.deepcopy(self._net)
@@ -68,18 +76,31 @@ class _Bisection:
             net.load.loc[own, "scaling"], net.sgen["scaling"], net.load.loc[extra, "p_mw"] = 0.6 * load, sun, sign * mw
             try:
                 pandapower.runpp(net, numba=False)
+                while self._taps_move and _move_taps(net):
+                    pandapower.runpp(net, numba=False)
             except pandapower.LoadflowNotConverged:
                 return False
             loading = max(net.res_line["loading_percent"].max(), net.res_trafo["loading_percent"].max())
-            return bool(loading <= 100 and net.res_bus["vm_pu"].between(0.95, 1.08).all())
+            return bool(loading <= 100 and net.res_bus["vm_pu"].between(0.95, 1.05 if self._taps_move else 1.08).all())
 
         high = 64.0
-        for hour in self._hours:
+        for hour in [self._pairs.loc[named_hour].to_numpy(), *self._hull]:
             low = high if holds(high, *hour) else 0.0
             while high - low > 0.001 * high:
                 middle = (low + high) / 2
                 low, high = (middle, high) if holds(middle, *hour) else (low, middle)
         return 1000 * high
+
+
+def _move_taps(net: Any) -> bool:
+    """One step towards the set point, wherever that comes nearer to it. Says whether any moved."""
+    voltage_pu, taps = net.res_bus.loc[net.trafo["lv_bus"], "vm_pu"].to_numpy(), net.trafo
+    step = np.sign(voltage_pu - SET_POINT_PU)
+    turns = [1 + (taps["tap_pos"] + move) * taps["tap_step_percent"] / 100 for move in (0, step)]
+    is_nearer = abs(voltage_pu * turns[0] / turns[1] - SET_POINT_PU) < abs(voltage_pu - SET_POINT_PU) - 2e-4
+    moves = is_nearer & (taps["tap_pos"] + step).between(taps["tap_min"], taps["tap_max"])
+    taps["tap_pos"] += step * moves
+    return bool(moves.any())
 
 
 def main() -> None:
