@@ -19,6 +19,7 @@ from stochplan.run.results import Run, save_outcome, save_refusal, start_results
 from stochplan.run.resume import Saved
 from stochplan.run.rounds import plan_in_rounds, with_first_room
 from stochplan.run.scenarios import initial_scenarios, scenario_tables
+from stochplan.run.starting_from import EarlierRun
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state
 from stochplan.solve.settings import LEAST_GAP, Settings
@@ -34,6 +35,7 @@ def plan_case(
     resume: bool,
     overwrite: bool,
     with_exports: bool,
+    start_from: Path | None = None,
 ) -> Result:
     run, case = Run(workers, out, with_exports), load_case(source, overrides)
     if resume and overwrite:
@@ -46,19 +48,25 @@ def plan_case(
         if resume and (out / RESULT_FILE).exists() and _is_finished(out, case, saved):
             log.info(f"{out} already holds this run, finished")
             return load_result(out)
+        # A checkpoint is further on than any start, so a job that is queued again can keep both flags.
+        earlier = EarlierRun.read(start_from) if start_from and not saved else None
         with run.phase("prepare"):
             model = build_model(Inputs(case), saved.adjustments if saved else None)
             model = model if saved else with_first_room(model, workers.stop)
-            scenarios = initial_scenarios(model, workers)
-            if saved:
+            if earlier:
+                (scenarios, state), ac_round = earlier.start(model, settings, workers), 0
+            elif saved:
+                scenarios = initial_scenarios(model, workers)
                 state, ac_round = saved.state_for(model, settings, workers.stop), saved.notes["ac_rounds"]
             else:
+                scenarios = initial_scenarios(model, workers)
                 state, ac_round = new_state(model.program, scenarios.labels, settings), 0
         start_results(run, model, keep=bool(saved))
         try:
             outcome = plan_in_rounds(run, model, settings, state, ac_round)
         except NoFeasiblePlan as error:
             return save_refusal(run, case, str(error), model.declared.inputs.warnings)
+        outcome.notes += earlier.notes if earlier else []
         outcome.tables["convergence"] = pd.DataFrame(state.history or {"iteration": []})
         outcome.tables |= scenario_tables(scenarios, state.labels)
         return save_outcome(run, outcome)

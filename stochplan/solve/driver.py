@@ -32,6 +32,7 @@ from stochplan.solve.recourse.cuts import Cuts
 from stochplan.solve.scouting import pays_to_scout, scout
 from stochplan.solve.search import Candidate, Search, Solution
 from stochplan.solve.settings import Settings
+from stochplan.solve.starting import start_at
 from stochplan.solve.state import State, relative_gap
 
 RELAXATIONS = {"ph": relax_by_hedging, "benders": relaxed_rounds}
@@ -184,6 +185,8 @@ def _without_traces(search: Search, plan: np.ndarray) -> np.ndarray:
 def _refine(search: Search) -> None:
     state, share = search.state, 0.9 if search.settings.method != "ef" else 0.8
     earlier = state.best_plan if state.has_refined else None
+    if earlier is not None and not state.iteration and search.settings.method != "ef":  # from another run
+        start_at(search, earlier, _relax, share * search.gap)
     if not state.has_refined:
         _refine_relaxation(search)
         state.has_refined = True
