@@ -4,14 +4,14 @@ import os
 import sys
 import traceback
 
-from stochplan.cli import comparing, inspecting, planning, reading, studies
+from stochplan.cli import alternatives, comparing, inspecting, planning, reading, studies
 from stochplan.cli.common import EXIT_CODES, app, complain
 from stochplan.run.launch import leave
 from stochplan.run.launcher import RanksFailed, RanksStopped
 from stochplan.run.logs import end_live_line, show_progress
 from stochplan.run.surroundings import THREAD_VARIABLES, is_first_rank
 
-__all__ = ["comparing", "inspecting", "main", "planning", "reading", "studies"]
+__all__ = ["alternatives", "comparing", "inspecting", "main", "planning", "reading", "studies"]
 
 
 def main() -> None:

@@ -28,6 +28,9 @@ def plan(
     resume: Annotated[
         bool, typer.Option("--resume", help="Continue from the folder's checkpoint, if it has one.")
     ] = False,
+    start_from: Annotated[
+        Path | None, typer.Option("--start-from", metavar="DIR", help="Start from this run's plan and clusters.")
+    ] = None,
     overwrite: common.Overwrite = False,
     settings: common.Settings = None,
     as_json: common.Json = False,
@@ -36,12 +39,17 @@ def plan(
     if not as_json:
         expect_summary()
     overrides = api.with_shortcuts(overrides_from(settings), method, scenarios, gap, solver, investment_gap)
-    _show(
-        api.plan(
-            case, out, overrides=overrides, time_limit_s=time_limit, ranks=ranks, resume=resume, overwrite=overwrite
-        ),
-        as_json,
+    result = api.plan(
+        case,
+        out,
+        overrides=overrides,
+        time_limit_s=time_limit,
+        ranks=ranks,
+        resume=resume,
+        overwrite=overwrite,
+        start_from=start_from,
     )
+    _show(result, as_json)
 
 
 @app.command()

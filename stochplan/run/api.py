@@ -1,7 +1,7 @@
 """The Python interface to whole jobs."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from stochplan.case.files import CaseSource
+    from stochplan.report.alternatives import Alternatives
     from stochplan.report.result import Result
 
 
@@ -31,15 +32,19 @@ def plan(
     resume: bool = False,
     overwrite: bool = False,
     investment_gap: float | None = None,
+    start_from: str | Path | None = None,
 ) -> "Result":
     """Find the best plan for a case: a file, `example:NAME`, a dict or a `Case`, as `load_case` takes them.
 
     `overrides` maps dotted keys of the case to values, and `method`, `scenarios`, `gap`, `investment_gap` and `solver`
     are short for five of them. Without `out`, no files are kept. Raises `InputError` for bad input; a run that
     stops early, or finds the case impossible, says so in `Result.status`.
+
+    `start_from` is the folder of an earlier run, whose plan and clusters the search starts from.
     """
     overrides = with_shortcuts(overrides, method, scenarios, gap, solver, investment_gap)
-    arguments = {"source": case, "overrides": overrides, "resume": resume, "overwrite": overwrite}
+    arguments: dict[str, Any] = {"source": case, "overrides": overrides, "resume": resume, "overwrite": overwrite}
+    arguments["start_from"] = None if start_from is None else Path(start_from)
     return _run("planning:plan_case", arguments, out, time_limit_s, ranks)
 
 
@@ -56,6 +61,30 @@ def evaluate(
     table = Path(plan) if isinstance(plan, str | Path) else plan
     arguments = {"source": case, "overrides": dict(overrides or {}), "plan": table, "overwrite": overwrite}
     return _run("evaluating:evaluate_plan", arguments, out, None, ranks)
+
+
+def alternatives(
+    run: str | Path,
+    out: str | Path | None = None,
+    *,
+    margin: float | None = None,
+    margin_money: float | None = None,
+    assets: str | Sequence[str] = (),
+    time_limit_s: float | None = None,
+    ranks: int | None = None,
+    overwrite: bool = False,
+) -> "Alternatives":
+    """How little and how much of each asset a plan near a run's cost can have, and which sites it needs.
+
+    `run` is the folder of a finished `plan`, and is only read. A plan may cost `margin` more, as a share of the run's
+    cost (0.01 by default), or `margin_money`. `assets` picks some by their names in the plan. Without `out`, no files
+    are written. The plans that are found are not checked in AC.
+    """
+    arguments: dict[str, Any] = {"folder": Path(run), "out": None if out is None else Path(out), "overwrite": overwrite}
+    arguments |= {"margin": margin, "margin_money": margin_money}
+    arguments["assets"] = [assets] if isinstance(assets, str) else list(assets)
+    result: Alternatives = run_job(Job("stochplan.run.alternatives:find_alternatives", arguments, time_limit_s), ranks)
+    return result
 
 
 def with_shortcuts(

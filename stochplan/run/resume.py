@@ -33,14 +33,14 @@ LEAST_SECONDS_APART = 1.0
 MOST_SHARE_OF_TIME = 0.02
 
 
-def _has_true_cones(case: Case) -> bool:
+def has_true_cones(case: Case) -> bool:
     return case.grid.power_flow == "socp" and case.solve.solver != "highs"
 
 
 def _had_true_cones(folder: Path) -> bool:
     """For a checkpoint that does not say so itself: by the copy of the case beside it."""
     try:
-        return _has_true_cones(load_case(folder / CASE_FILE))
+        return has_true_cones(load_case(folder / CASE_FILE))
     except InputError:
         return False
 
@@ -61,7 +61,7 @@ class Saved:
                 "Resume with the same case, or start again with --overwrite."
             )
         had_true_cones = saved.notes["true_cones"] if "true_cones" in saved.notes else _had_true_cones(path.parent)
-        if had_true_cones != _has_true_cones(case):
+        if had_true_cones != has_true_cones(case):
             raise InputError(
                 f"{path}: was made with another solver. HiGHS approximates the cones of 'socp' and other solvers take "
                 "them as they are, so the saved bound and cost do not hold. Resume with the same --solver, or start "
@@ -99,7 +99,7 @@ class Checkpointer:
         self._path, self._model, self._state = path, model, state
         self._notes = {
             "case": case_fingerprint(model.declared.case),
-            "true_cones": _has_true_cones(model.declared.case),
+            "true_cones": has_true_cones(model.declared.case),
             "signature": signature(model.program),
             "margins": [(*limit, margin) for limit, margin in adjustments.margins.items()],
             "penalty_factor": adjustments.penalty_factor,
