@@ -23,6 +23,8 @@ UNCLOSED = "The gap would close no further."
 
 
 def solve_model(model: Model, search: Search) -> Outcome:
+    if not (search.is_conic or model.program.blocks):
+        search.tidied = lambda plan: _without_idle_remedies(model, search, plan, search.estimate(plan))
     solution = _trim(model, search, solve(search))
     if solution.solved and solution.year and not (search.is_conic or model.program.blocks):
         with contextlib.suppress(Stopped):
@@ -52,17 +54,24 @@ def _trim(model: Model, search: Search, solution: Solution) -> Solution:
 
 
 def _drop_idle_remedies(model: Model, search: Search, solution: Solution) -> Solution:
-    """The gap can hide a cable or a battery that does not pay. The cuts rule most out, and the rest are tried."""
     assert solution.solved
-    plan, best, trials = solution.plan, None, 0
-    for columns in built_remedies(model, plan):
-        smaller = without(model, plan, columns, search.stop)
-        if smaller is None or search.estimate(smaller) >= solution.solved.cost or trials >= MOST_TRIALS:
-            continue
-        best, trials = best or search.evaluate(plan, search.costing), trials + 1
-        if (trial := search.evaluate(smaller, search.costing)).cost < best.cost:
-            plan, best = smaller, trial
+    plan = _without_idle_remedies(model, search, solution.plan, solution.solved.cost)
     return solution if plan is solution.plan else _replaced(model, search, solution, plan, solution.solved.cost)
+
+
+def _without_idle_remedies(model: Model, search: Search, plan: np.ndarray, cost: float) -> np.ndarray:
+    """The gap can hide a cable or a battery that does not pay. The cuts rule most out, and the rest are tried."""
+    best, trials = None, 0
+    for columns in built_remedies(model, plan):
+        if trials >= MOST_TRIALS or (smaller := without(model, plan, columns, search.stop)) is None:
+            continue
+        if search.estimate(smaller) < cost:
+            search.recall(smaller)
+        if search.estimate(smaller) < cost:
+            best, trials = best or search.evaluate(plan, search.costing), trials + 1
+            if (trial := search.evaluate(smaller, search.costing)).cost < best.cost:
+                plan, best = smaller, trial
+    return plan
 
 
 def _sweep_up(model: Model, search: Search, solution: Solution) -> Solution:

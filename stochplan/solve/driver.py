@@ -11,6 +11,7 @@ Where investments adapt to the future, hedging first gives each future these ste
 
 import contextlib
 import math
+from itertools import chain
 
 import numpy as np
 
@@ -90,12 +91,19 @@ def operate(program: Program, workers: Workers, plan: np.ndarray, gap: float) ->
 
 def _hedge_futures(search: Search) -> bool:
     """Says whether that proves a plan. If not, the pooled cuts go on from its best plan and its bound."""
-    for plan, estimate in hedged_plans(search, Steps(new_state, _relax_alone, _solve_scenarios)):
+    state = search.state
+    assert state.best_plan is not None
+    # After a correction of the limits, the plan and the bound at hand are often enough.
+    is_corrected = math.isfinite(state.lower_bound) and math.isinf(state.best_cost)
+    earlier = [(state.best_plan, state.lower_bound)] * is_corrected
+    for plan, estimate in chain(earlier, hedged_plans(search, Steps(new_state, _relax_alone, _solve_scenarios))):
         if search.is_exact:
             search.consider(plan)
-        elif estimate < search.state.best_cost:
+        elif estimate < state.best_cost:
             _operate_all_samples(search, plan)
         search.report("full year", estimate)
+        if search.is_proven():
+            return True
     return search.is_proven()
 
 
@@ -198,6 +206,7 @@ def _refine(search: Search) -> None:
         earlier, expected = search.incumbent.plan, search.incumbent.cost
         if _is_refuted_by_pool(search, earlier, probed):
             continue
+        earlier = earlier if evaluated else search.tidied(earlier)
         year = _operate_all_samples(search, earlier)
         search.report("full year", expected)
         if search.is_proven():

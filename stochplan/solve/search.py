@@ -72,6 +72,8 @@ class Search:
         """The best plan on all runs, with its outputs."""
         self.relaxed_plan: np.ndarray | None = None
         self.has_scouted = False
+        self.tidied: Callable[[np.ndarray], np.ndarray] = lambda plan: plan
+        """What the caller would make of a plan in the end. Taking that first saves a pass over all samples."""
         self._recalled_at = deque[np.ndarray](maxlen=POINTS_TO_RECALL)
         self.core: np.ndarray | None = None
         """A running mean of the master's optima, well inside the feasible set."""

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stochplan.solve.master.assignments import find_assignments
-from stochplan.solve.master.integer import COARSE_GAPS, _round_pattern
+from stochplan.solve.master.integer import coarse_columns, round_pattern
 from stochplan.solve.partition.adapt import probe_pool
 from stochplan.solve.search import Search
 
@@ -21,10 +20,7 @@ def start_at(search: Search, plan: np.ndarray, relax: Callable[[Search, float], 
     relax(search, gap / 2)
     _probe(search, search.relaxed_plan)
     if not search.has_reached(gap):
-        first, limits = search.first, search.first.constraints
-        is_dear = np.abs(first.cost) > COARSE_GAPS * gap * abs(search.state.lower_bound)
-        coarse = limits.integer & ((limits.upper <= 1) | is_dear) & ~find_assignments(first)
-        _round_pattern(search, coarse, plan, [search.relaxed_plan], gap)
+        round_pattern(search, coarse_columns(search, gap), plan, [search.relaxed_plan], gap)
         search.report("rounding", search.incumbent.cost if search.incumbent else np.nan)
 
 

@@ -55,6 +55,7 @@ def test_the_intervals_cover_a_newsvendors_known_answer_at_their_rate():
 def test_validation_on_fresh_draws_covers_the_expected_energy(tmp_path):
     stations = {"sites": ["b1"], "chargers": {"dc": {"rating_kw": 1000, "cost": 100}}}
     ev = {"cars": 20, "daily_distance_km": [100, 200], "vehicles": {"one": {"battery_kwh": 34}}, "reserve_soc": 1}
+    ev["sizing"] = "kw"
     case = feeder_case(tmp_path, 0, time={"hours": 240}, ev=ev, stations=stations)
     plan_rows((1, "charger", "b1", "dc", 3)).to_csv(tmp_path / "plan.csv", index=False)
     arguments = ["--plan", tmp_path / "plan.csv", "--out", tmp_path / "study", "--draws", 6, "--gap", 1e-6, "--json"]

@@ -13,7 +13,7 @@ from stochplan.model.inputs import Inputs
 from stochplan.solve.checkpoint import signature
 
 
-@pytest.mark.parametrize("seed", [*range(8), 146])  # in the last, a safety margin would set the size of PV
+@pytest.mark.parametrize("seed", [*range(5), 146, 203, 210])  # in 146, a safety margin would set the size of PV
 def test_no_enlarged_or_perturbed_plan_beats_the_bound(tmp_path, seed):
     case = stochplan.load_case(random_mix(tmp_path, seed), {"ac.check": seed % 2 == 0})
     result, compared = stochplan.plan(case, method=("ph", "benders", "ef")[seed % 3], gap=1e-4), 0

@@ -28,7 +28,7 @@ from stochplan.solve.state import relative_gap
 
 MOST_ITERATIONS, ITERATIONS_PER_BOUND = 60, 3
 # Hedging has stalled if so many bounds gain less than this share of the gap.
-STALL_BOUNDS, STALL_SHARE = 3, 0.05
+STALL_BOUNDS, STALL_SHARE = 1, 0.1
 # The share of the gap to which the futures are solved in each round.
 GAP_SHARES = (0.4, 0.2, 0.1)
 MOST_OPTIONS = 5

@@ -1,22 +1,23 @@
 """From the relaxation to an integer plan, and to the bound that proves it.
 
 Most of the gap lies in a few coarse decisions, such as which sites open, while counts of small units round
-at little cost. So a dive first fixes a pattern of the coarse ones. Cuts are gathered around it, and a small MIP
-rounds the rest. If the relaxation's bound does not prove that plan, the master is solved with only the coarse
-decisions integer, which gives a higher bound and the next pattern. Where there are many assignments, the
-relaxation itself is rounded in place of the dive.
+at little cost. So the master is solved with only the coarse decisions integer, which gives a bound and a pattern.
+Cuts are gathered around that pattern, and a small MIP rounds the rest. Where there are many assignments, the
+relaxation itself is rounded first.
 """
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 
 from stochplan.model.program import Constraints
-from stochplan.solve.backends.highs import Infeasible
+from stochplan.solve.backends.highs import Infeasible, SolverFailure
 from stochplan.solve.master.assignments import find_assignments, settled
+from stochplan.solve.master.branching import branch_and_cut
 from stochplan.solve.master.counts import unit_counts
 from stochplan.solve.master.dive import dive
-from stochplan.solve.master.first_stage import ROUNDING_NODES
+from stochplan.solve.master.first_stage import ROUNDING_NODES, cleaned
 from stochplan.solve.master.problems import Bounds
 from stochplan.solve.master.subtrees import IntegerMaster
 from stochplan.solve.methods.l_shaped import best_within
@@ -29,6 +30,7 @@ PATTERN_ROUNDS = 8
 ROUNDINGS = 3
 RESOLVES = 4
 MOST_DIVES = 5
+MOST_OWN_NODES = 4000
 MISJUDGED_GAPS = 20
 # A unit that costs this many times the gap is coarse, as is every yes-or-no decision.
 COARSE_GAPS = 4
@@ -39,37 +41,70 @@ def integer_rounds(search: Search, share: float) -> None:
     first, limits, gap = search.first, search.first.constraints, share * search.gap
     assert search.state.best_plan is not None
     anchors = [search.state.best_plan if search.relaxed_plan is None else search.relaxed_plan]
-    is_dear = np.abs(first.cost) > COARSE_GAPS * gap * abs(search.state.lower_bound)
-    assignments = find_assignments(first)
-    coarse = limits.integer & ((limits.upper <= 1) | is_dear) & ~assignments
+    assignments, coarse = find_assignments(first), coarse_columns(search, gap)
+    master = _CoarseMaster(search, anchors, is_small=not assignments.any())
     if assignments.any() and not search.has_reached(gap):
         _round_assignments(search, assignments, (limits.lower, limits.upper), gap)
-        _report(search, "rounding")
-    elif not search.has_reached(gap) and (dived := _best_dive(search, coarse, anchors, gap)) is not None:
-        _round_pattern(search, coarse, dived, anchors, gap)
         _report(search, "rounding")
     patterns: set[bytes] = set()
     master_share = 0.4
     while not search.has_reached(gap := share * search.gap):
         search.stop.check()
-        plans, bound = _solve_master(search, replace(limits, integer=coarse), anchors, master_share * gap, enough=gap)
+        plans, bound = master.solve(coarse, master_share * gap, gap)
         search.raise_bound(bound)
         search.stop.check()
         if search.has_reached(gap) or (plans and _is_misjudged(search, plans, bound, anchors, gap)):
             is_fresh = True
+        elif not plans:
+            is_fresh = False
         elif np.array_equal(coarse, limits.integer):
             is_fresh = _consider(search, plans, gap)
         elif (pattern := plans[0][coarse].tobytes()) in patterns:
             coarse, is_fresh = limits.integer, True
         else:
             patterns.add(pattern)
-            _round_pattern(search, coarse, plans[0], anchors, gap)
+            round_pattern(search, coarse, plans[0], anchors, gap)
             is_fresh = True
         _report(search, "integer")
         if not is_fresh:
             if master_share < 0.02:
                 return
             master_share /= 4
+
+
+class _CoarseMaster:
+    """Our own branch and cut, until a tree proves too large for it. Then a dive, and HiGHS."""
+
+    def __init__(self, search: Search, anchors: list[np.ndarray], is_small: bool) -> None:
+        self._search, self._anchors, self._is_small = search, anchors, is_small
+
+    def solve(self, coarse: np.ndarray, gap: float, enough: float) -> tuple[list[np.ndarray], float]:
+        """Plans that are whole in the `coarse` columns, the best first, and a bound."""
+        search, limits = self._search, replace(self._search.first.constraints, integer=coarse)
+        if self._is_small:
+            with contextlib.suppress(SolverFailure):
+                found = branch_and_cut(search, limits, gap, search.enough_bound(enough), MOST_OWN_NODES)
+                first = replace(search.first, constraints=limits)
+                plans = [cleaned(first, plan) for plan in found.plans]
+                if found.is_complete or search.stop.is_due:
+                    return plans, found.bound
+                search.raise_bound(found.bound)
+                self._is_small = False
+                if (
+                    search.incumbent is None
+                    and (dived := _best_dive(search, coarse, self._anchors, enough)) is not None
+                ):
+                    plans.append(dived)
+                if plans:
+                    return sorted(plans, key=search.estimate), found.bound
+        self._is_small = False
+        return _solve_master(search, limits, self._anchors, gap, enough=enough)
+
+
+def coarse_columns(search: Search, gap: float) -> np.ndarray:
+    first, limits = search.first, search.first.constraints
+    is_dear = np.abs(first.cost) > COARSE_GAPS * gap * abs(search.state.lower_bound)
+    return np.asarray(limits.integer & ((limits.upper <= 1) | is_dear) & ~find_assignments(first))
 
 
 def _report(search: Search, phase: str) -> None:
@@ -111,9 +146,7 @@ def quick_plan(search: Search) -> np.ndarray | None:
     return plans[0] if plans else None
 
 
-def _round_pattern(
-    search: Search, coarse: np.ndarray, start: np.ndarray, anchors: list[np.ndarray], gap: float
-) -> None:
+def round_pattern(search: Search, coarse: np.ndarray, start: np.ndarray, anchors: list[np.ndarray], gap: float) -> None:
     limits = search.first.constraints
     lower, upper = np.where(coarse, start, limits.lower), np.where(coarse, start, limits.upper)
     centre = best_within(search, (lower, upper), start, gap / 3, PATTERN_ROUNDS)

@@ -83,7 +83,7 @@ class IntegerMaster:
         limits, cost = master_constraints(first, self.thetas), np.concatenate([first.cost / unit, self.thetas.weight])
         counts = sparse.csr_array((0, len(first.cost))) if self.counts is None else self.counts
         if counts.shape[0]:
-            limits, options = _with_counts(limits, counts), options | KEEP_COUNTS
+            limits, options = with_counts(limits, counts), options | KEEP_COUNTS
         solver = highs.load(limits, np.append(cost, np.zeros(counts.shape[0])), integer=True, **options)
         add_cuts(solver, first, self.thetas, self.cuts)
         if start is not None and ((bounds[0] <= start) & (start <= bounds[1])).all():
@@ -109,7 +109,7 @@ class IntegerMaster:
         )
 
 
-def _with_counts(limits: Constraints, counts: sparse.csr_array) -> Constraints:
+def with_counts(limits: Constraints, counts: sparse.csr_array) -> Constraints:
     """With an integer column for each count, after all others."""
     number, columns = counts.shape
     between = sparse.csr_array((number, len(limits.lower) - columns))
