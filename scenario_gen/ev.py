@@ -228,5 +228,6 @@ def _check_range(vehicles: Sequence[VehicleType], longest_km: float) -> None:
         if range_km < longest_km:
             raise InputError(
                 f"A car with {vehicle.battery_kwh:g} kWh drives {range_km:.0f} km, but the longest day is "
-                f"{longest_km:g} km. Give it a larger battery_kwh, or shorten daily_distance_km."
+                f"{longest_km:g} km. Give it a larger battery_kwh, check its consumption_kwh_per_km of "
+                f"{vehicle.consumption_kwh_per_km:g}, or shorten daily_distance_km."
             )

@@ -29,8 +29,11 @@ REMEDIES = {
 ASSET_OF_REMEDY = {"tap_changers": "tap_changer", "regulators": "regulator", "capacitors": "capacitor"}
 
 
-def headline(assessment: Assessment, costs: dict[str, float], is_impossible: bool) -> str | None:
-    """None if shedding and penalties are a small share of the cost, and no limit is broken."""
+def headline(assessment: Assessment, costs: dict[str, float], is_impossible: bool, open_gap: float) -> str | None:
+    """None if shedding and penalties are a small share of the cost, and no limit is broken.
+
+    `open_gap` is the money that a search which was stopped might yet have saved.
+    """
     unwanted = {name: costs[name] for name in CAUSE_OF_PART if costs.get(name, 0.0) > 0}
     share = sum(unwanted.values()) / (sum(map(abs, costs.values())) or 1.0)
     is_broken = breaks_limits(assessment.model, assessment.year.operated)
@@ -46,6 +49,10 @@ def headline(assessment: Assessment, costs: dict[str, float], is_impossible: boo
     else:
         names = " and ".join(NAME_OF_PART[name] for name in unwanted if name in NAME_OF_PART)
         lead = f"{share:.0%} OF THE COST is {names}."
+    if open_gap > sum(unwanted.values()) / 2:
+        return f"{lead} The search was stopped, and a far better plan may exist."
+    if largest == UNSERVED_EV and assessment.shortfall.too_dear:
+        return f"{lead} In the worst hour: {assessment.shortfall.too_dear}"
     model, operation = assessment.model.declared, assessment.operation
     needs_chargers = largest == UNSERVED_EV and (cause is None or assessment.shortfall.lacks_chargers)
     budget = tight_budget(model, operation, _offered_remedies(model, cause, needs_chargers))

@@ -8,7 +8,8 @@ from pyomo.repn.standard_repn import generate_standard_repn
 from stochplan.model.assets.stations import given_chargers, station_table
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Decision, Limit, Operation
-from stochplan.model.stage import columns_of, spread
+from stochplan.model.demand_charges import METERS, PEAK
+from stochplan.model.stage import columns_of
 
 NEARLY_ALL = 0.95
 
@@ -50,17 +51,30 @@ def lack_of_chargers(model: Builder, operation: Operation, at: int, hour: int) -
     return "All chargers are in use then." if operation.total("ev_kw")[at, hour] >= 0.9999 * capacity_kw else None
 
 
+def too_dear_to_serve(model: Builder, operation: Operation, at: int, hour: int) -> str | None:
+    """A sentence, if charging in this hour of a slice may cost more than leaving it unserved."""
+    assert model.case.ev
+    price = model.inputs.series(model.case.energy.price_per_kwh, "energy.price_per_kwh")[hour]
+    if price * model.horizon.growth["energy"][at] >= model.case.ev.unserved_cost_per_kwh:
+        return "Energy then costs more than ev.unserved_cost_per_kwh."
+    for each in (each for each in model.decisions if each.asset == PEAK):
+        peak_kw = operation.plan[each.columns[operation.horizon.node[at]]]
+        meters = (key for key in operation.records if key in [(quantity, each.location) for quantity in METERS])
+        if peak_kw > 0 and any(abs(operation.recorded(*key)[at, hour] - peak_kw) < 1e-4 * peak_kw for key in meters):
+            return f"Serving it would raise the billed peak at {each.location} (energy.demand_charges)."
+    return None
+
+
 def tight_budget(model: Builder, operation: Operation, remedies: Sequence[Decision]) -> str | None:
     """A sentence, if the plan spends nearly all of the budget or the rest cannot pay for one of these remedies."""
     if (budget := model.case.economics.budget) is None:
         return None
-    paid = model.at_horizon(model.in_service(sum(model.investments, spread(0.0, model.plan.size))))
-    leaf = int(operation.planned(paid).argmax())
-    form, prices = generate_standard_repn(paid[leaf]), np.zeros(len(operation.plan))
-    prices[columns_of(form.linear_vars)] = form.linear_coefs
+    paid = model.invested_by_future()
+    form, prices = generate_standard_repn(paid[operation.planned(paid).argmax()]), np.zeros(len(operation.plan))
+    prices[columns := columns_of(form.linear_vars)] = form.linear_coefs
     # Only the dearest future counts.
-    tree = operation.horizon.tree
-    plan = operation.plan * np.isin(model.plan.positions, tree.path(tree.leaves[leaf]))
+    node = np.array(model.plan.positions)
+    plan = operation.plan * np.isin(node, node[columns])
     spent = float(form.constant + prices @ plan)
     lead = f"The plan spends {spent:,.0f} of the budget of {budget:,.0f} (economics.budget)"
     if spent >= NEARLY_ALL * budget:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from scenario_gen.words import counted
-from stochplan.assess.obstacles import lack_of_chargers, one_entry_rule
+from stochplan.assess.obstacles import lack_of_chargers, one_entry_rule, too_dear_to_serve
 from stochplan.assess.power import describe_moment, spread_out, when
 from stochplan.assess.probes import NOTICEABLE_SLACK, Moment, probe
 from stochplan.model.assemble import Model
@@ -21,6 +21,7 @@ from stochplan.solve.recourse.results import Pass, part_names
 NOTICEABLE_KW = 1e-3
 RUNS_EXPLAINED = 20
 MOST_ROWS = 200_000
+ALL_IN_USE = "All chargers that could serve it are in use."
 # Their shadow prices blame nothing. The range of flows is our own bound, and is shut for every conductor not built.
 NEVER_BINDING = ("load", "flow_range")
 LIMIT_NAMES = {
@@ -50,12 +51,14 @@ class Shortfall:
     """For the same keys: the node of that hour."""
     lacks_chargers: bool
     """Whether the worst hour of `ev` has no charger free, whatever the grid could carry."""
+    too_dear: str | None
+    """Why serving that hour does not pay, if its price is the reason."""
 
 
 def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfall:
     findings, unserved_kwh, rows = Findings(), {}, []
     causes, moments, nodes = dict[str, list[Limit]](), list[Moment](), dict[str, int]()
-    lacks_chargers = False
+    lacks_chargers, too_dear = False, None
     steps, probability = model.declared.operation.size, operation.horizon.probability
     for kind, label, quantity in (("load", "load", UNSERVED_LOAD), ("ev", "EV charging", UNSERVED_EV)):
         places, kw = operation.everywhere(f"{quantity}_kw")
@@ -78,12 +81,14 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
             binding = [limit for limit in binding if limit.kind != "max_voltage"]  # more load would only ease that
             causes[kind], nodes[kind] = binding, int(operation.horizon.node[at[worst]])
             moments.append((int(at[worst]), int(hour[worst]) // steps))
-            cause = _held_back_by(binding) or (" All chargers that could serve it are in use." if is_queueing else "")
+            if is_queueing and not binding:
+                too_dear = too_dear_to_serve(model.declared, operation, at[worst], hour[worst])
+            cause = _held_back_by(binding) or f" {too_dear or ALL_IN_USE}" * is_queueing
             if kind == "ev" and (lack := lack_of_chargers(model.declared, operation, at[worst], hour[worst])):
-                cause, lacks_chargers = f" {lack}{_held_back_by(binding)}", True
+                cause, lacks_chargers = f" {lack}{_held_back_by(binding)}" + f" {too_dear}" * bool(too_dear), True
             cause += _one_entry(model, operation, binding, at[worst])
             is_part = probability[at] @ amounts < 0.99 * unserved_kwh[kind]
-            besides = " beyond the cars that find no free charger," * bool(is_part)
+            besides = " besides that of the cars which find no free charger," * bool(is_part)
             findings.warnings.append(
                 f"UNSERVED {label.upper()}: {_amount(float(probability[at] @ amounts))} kWh{besides} in "
                 f"{len(set(zip(at, hour, strict=True)))} of the {counted(kw[:, :, 0].size, 'hour')} operated. "
@@ -100,7 +105,14 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
     if broken:
         nodes["broken"] = int(operation.horizon.node[broken[0][0]])
     return Shortfall(
-        unserved_kwh, np.repeat(cost > 0, steps, axis=1), findings, causes, broken + moments, nodes, lacks_chargers
+        unserved_kwh,
+        np.repeat(cost > 0, steps, axis=1),
+        findings,
+        causes,
+        broken + moments,
+        nodes,
+        lacks_chargers,
+        too_dear,
     )
 
 

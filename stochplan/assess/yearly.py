@@ -10,8 +10,8 @@ from stochplan.model.assemble import Model
 from stochplan.model.assets.stations import UNSERVED_EV
 from stochplan.model.builder import KW_PER_MW
 from stochplan.model.existing import UNSERVED_LOAD
-from stochplan.model.program import HOURS_PER_YEAR
-from stochplan.solve.recourse.results import Pass
+from stochplan.model.program import HOURS_PER_YEAR, RISK_PREMIUM
+from stochplan.solve.recourse.results import Pass, part_names
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,19 @@ def demand_kwh_per_year(assessment: Assessment) -> dict[str, float]:
     shares = _slice_shares(assessment.model)
     demands_kw = {"load": existing_kw(assessment.model, True), "ev": charging_demand_kw(assessment)}
     return {kind: float(shares @ kw.mean(axis=1)) * HOURS_PER_YEAR for kind, kw in demands_kw.items()}
+
+
+def cost_by_future(assessment: Assessment) -> dict[str, float] | None:
+    """The present value if each future comes. What futures decide together counts at its mean price."""
+    program, horizon, year = assessment.model.program, assessment.operation.horizon, assessment.year
+    if len(horizon.future_names) < 2:
+        return None
+    is_paid = np.array(part_names(program)) != RISK_PREMIUM
+    operation = program.weights * year.operated.results.parts[:, :, is_paid].sum(axis=2).mean(axis=1)
+    by_node = np.bincount(program.first.nodes, program.first.cost * year.plan, len(horizon.tree))
+    costs = np.bincount(horizon.future, operation) / horizon.tree.future_probability
+    costs += (by_node / horizon.tree.probability)[horizon.tree.nodes].sum(axis=1)
+    return dict(zip(horizon.future_names, costs.tolist(), strict=True))
 
 
 def _slice_shares(model: Model) -> np.ndarray:

@@ -17,8 +17,8 @@ class Levelised(Table):
 
     inflation_rate: float = Field(0.0, gt=-1, le=1)
     """The yearly rise of its price."""
-    discount_rate: float = Field(0.0, gt=-1, le=1)
-    """The yearly discount on its payments."""
+    discount_rate: float | None = Field(None, gt=-1, le=1)
+    """The yearly discount on its payments. By default a running cost takes the case's rate, and a purchase none."""
     years: int = Field(ge=0, le=200)
     """The last year of payment; the first is year 0."""
 

@@ -118,6 +118,8 @@ class Weather(SeriesFile):
                 raise ValueError(
                     "power_curve must be pairs of a rising speed and a power, such as [[3, 0], [12, 2000]]"
                 )
+            if speeds[-1] > 100:
+                raise ValueError(f"power_curve reaches {speeds[-1]:g} m/s. Put the speed first in each pair")
         return self
 
     @model_validator(mode="after")

@@ -24,7 +24,7 @@ class Vehicle(Table):
     consumption_kwh_per_km: Positive = 0.165
     """From the battery."""
     charger_kw: Positive = 50.0
-    """The most power that it takes at a station."""
+    """The most power that it takes, at a station or at home."""
     stay_h: Positive | None = None
     """The mean of its stays at a station. By default it leaves when it is charged, so no slower charger serves it."""
     departure_hour: float | None = Field(None, ge=0, le=24)
@@ -152,8 +152,6 @@ class Pooled(Demand):
             self.refuse_unused(("max_lost_share", "charging"), "with demand_kw, which knows no cars")
         if self.sizing == "kw":
             self.refuse_unused(("max_lost_share", "charging"), "with sizing = 'kw'")
-        if self.charging != "smart":
-            self.refuse_unused(("smart_share", "smart_groups"), "without charging = 'smart'")
         if not self.station_share:
             arrivals = [f"{days}_arrivals{end}" for days in ("weekday", "weekend") for end in ("", "_from")]
             self.refuse_unused(("zones", "sizing", "max_lost_share", *arrivals), "when all cars charge at home")

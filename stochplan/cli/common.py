@@ -107,5 +107,5 @@ def _text(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_text, value))
     if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 1e6 else f"{value:.6g}"
+        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{round(value, 9) + 0.0:.6g}"
     return "-" if value is None else str(value)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stochplan.errors import InputError
+from stochplan.model.adapting import put_investments_at_risk, warn_of_blind_tree
 from stochplan.model.assets import ASSETS
 from stochplan.model.assets.changers import add_changers
 from stochplan.model.assets.protection import add_protection, find_devices
@@ -25,7 +26,6 @@ from stochplan.model.instruments import Instruments
 from stochplan.model.power_flow.conductors import add_conductor_shunts
 from stochplan.model.power_flow.formulations import add_power_flow
 from stochplan.model.program import HOURS_PER_YEAR, Program, RiskAversion, Slice
-from stochplan.model.stage import spread
 from stochplan.model.supply import add_supply
 from stochplan.model.units import warn_of_wrong_units
 
@@ -89,6 +89,7 @@ def declare(inputs: Inputs, adjustments: Adjustments) -> Builder:
     model.given.require_all_taken()
     commit(model)
     _limit_budget(model)
+    put_investments_at_risk(model)
     return model
 
 
@@ -101,10 +102,9 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
         )
     declared = declare(inputs, adjustments)
     check_named_costs(declared)
-    warn_of_idle_settings(inputs, declared.purchase_parts)
+    warn_of_idle_settings(inputs, declared.purchase_parts, [*declared.plan.costs, *declared.operation.costs])
     warn_of_wrong_units(inputs)
-    if inputs.case.economics.adaptive and not declared.horizon.tree.branches:
-        inputs.warn("economics.adaptive: has no effect, since no two futures differ before the last period.")
+    warn_of_blind_tree(declared)
     steps, profiles = declared.operation.size, declared.profiles
     runs = len(inputs.hours) // steps
     per_hour = 2 * len(profiles) + len(declared.horizon.period) * (len(declared.records) + 2 * len(declared.links))
@@ -145,5 +145,4 @@ def _limit_budget(model: Builder) -> None:
     budget = model.case.economics.budget
     if budget is not None:
         rule = f"economics.budget: what must be built costs {{amount}} more than the budget of {budget:,.0f}"
-        paid = sum(model.investments, spread(0.0 * model.one, model.plan.size))
-        model.plan.at_most(model.at_horizon(model.in_service(paid)), budget, rule)
+        model.plan.at_most(model.invested_by_future(), budget, rule)

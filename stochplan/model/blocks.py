@@ -56,6 +56,12 @@ class Blocks(Protocol):
     def least_costs(self, blocks: np.ndarray, prices: np.ndarray, now: np.ndarray) -> np.ndarray:
         """A lower bound on what any schedule costs at these prices."""
 
+    def divisible(self, blocks: np.ndarray, now: np.ndarray) -> tuple["Constraints", np.ndarray] | None:
+        """What can vary freely in these schedules, if anything: a linear set, and the flat slots of its first columns.
+
+        These slots are for resources with a column.
+        """
+
     def refined(self) -> Self | None:
         """The same blocks with slower and better answers and bounds, if there are any."""
 

@@ -63,8 +63,7 @@ class Builder:
         self.operation = Stage(self.pyomo.operation, self.case.scenarios.length_hours)
         self.one = self.plan.variable(1.0, 1.0, size=1)[0]
         self.decisions: list[Decision] = []
-        self.investments: list[np.ndarray] = []
-        """Each by node, at the prices of its time."""
+        self._investments: list[tuple[str, Expr]] = []
         self.purchase_parts: set[str] = set()
         self.links: list[tuple[Any, np.ndarray]] = []
         self.link_interior: list[float] = []
@@ -146,7 +145,7 @@ class Builder:
         """Money paid at the start of each period, at today's prices, for something that lasts so long."""
         paid, money, tree = by_node * self.horizon.mean_growth(part), self.case.economics, self.horizon.tree
         worth = self.horizon.investment_worth[tree.period] * tree.probability
-        self.investments.append(paid)
+        self._investments.append((part, spread(by_node, self.plan.size)))
         self.purchase_parts.add(part)
         self.plan.cost(part, paid * worth)
         if life_years:
@@ -154,6 +153,16 @@ class Builder:
             for name, share in ((REPLACEMENTS, np.maximum(beyond, 0.0)), (RESIDUAL_VALUE, np.minimum(beyond, 0.0))):
                 if share.any():
                     self.plan.cost(name, paid * share)
+
+    def invested_by_future(self) -> np.ndarray:
+        """At each future's own prices, and not discounted. Futures that must pay the same have one entry."""
+        horizon, totals = self.horizon, {}
+        for future, path in enumerate(horizon.tree.nodes):
+            is_own = horizon.future == future
+            factors = [horizon.growth.get(part, horizon.growth["none"])[is_own] for part, _ in self._investments]
+            paid = (own @ by_node[path] for own, (_, by_node) in zip(factors, self._investments, strict=True))
+            totals[path.tobytes(), np.array(factors).tobytes()] = sum(paid, 0.0 * self.one)
+        return np.array(list(totals.values()), dtype=object)
 
     def maintain(self, part: str, per_year: Expr) -> None:
         """Money paid in every year of each period, whatever the operation."""
@@ -170,17 +179,18 @@ class Builder:
         most: float,
         needed: Callable[[Operation], np.ndarray] | None = None,
         *,
+        least: float = 0.0,
         any_size: bool = False,
         interior: float = np.nan,
     ) -> np.ndarray:
-        """Make a first-stage value from 0 to `most` known to the operation. Scale it to about MW.
+        """Make a first-stage value from `least` to `most` known to the operation. Scale it to about MW.
 
         Give `needed` for a pure capacity: the least value at each node that the dispatch still fits.
         What a plan has beyond that is then trimmed, to a step unless it comes in `any_size`.
         Give `interior` for a link that switches a part of the
         operation on: a value at which that part and its alternatives are all partly on.
         """
-        variables = self.plan.define(by_node, 0.0, most)
+        variables = self.plan.define(by_node, least, most)
         if needed:
             self.needs.append((variables, needed, any_size))
         return self._linked(variables, interior)

@@ -118,7 +118,7 @@ def compile_first_stage(model: Builder) -> FirstStage:
     constants, rows = columns.rows(_bodies(model.plan))
     parts = {}
     for name, amounts in model.plan.costs.items():
-        terms = columns.terms(amounts, 0, _part_factor(model, name))
+        terms = columns.terms(amounts, 0, cost_factor(model, name))
         parts[name] = np.bincount(terms.column, terms.coefficient, len(columns))
     links = [[columns.own[id(variable)] for variable in variables] for _, variables in model.links]
     return FirstStage(
@@ -144,7 +144,7 @@ def compile_recourse(model: Builder) -> tuple[Recourse, sparse.csr_array]:
     output_constants, outputs = columns.rows(recorded)
     gauged = (each for gauge in model.gauges for part in gauge.parts for each in spread(part, stage.size))
     gauge_constants, gauges = columns.rows(gauged)
-    parts = {name: columns.terms(amounts, one, _part_factor(model, name)) for name, amounts in stage.costs.items()}
+    parts = {name: columns.terms(amounts, one, cost_factor(model, name)) for name, amounts in stage.costs.items()}
     capped = columns.terms(model.emissions_kg, one)
 
     def with_constants(entries: tuple[np.ndarray, np.ndarray, np.ndarray], values: np.ndarray) -> sparse.csr_array:
@@ -198,7 +198,7 @@ def check_named_costs(model: Builder) -> None:
             raise InputError(f"{key}: this case has no such price. {suggest(name, prices)}")
 
 
-def _part_factor(model: Builder, name: str) -> float:
+def cost_factor(model: Builder, name: str) -> float:
     return 1.0 if name in PRICED_PARTS else part_factor(model.case.economics, name, name not in model.purchase_parts)
 
 

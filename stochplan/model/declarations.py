@@ -196,6 +196,10 @@ class Gauge:
     """From the parts' values: the voltage in p.u., or the flow as a share of the rating."""
 
 
+LeastChargers = dict[tuple[frozenset[int], float, int], int]
+"""What a replay needs to keep its limit on lost cars: a count at some buses, with a rating or more, by a node."""
+
+
 @dataclass(frozen=True)
 class Adjustments:
     """How a model departs from its case."""
@@ -210,6 +214,7 @@ class Adjustments:
     """Buses that the power flow must keep, since a plan has met a limit there."""
     may_fold: bool = True
     """False for a job that does not check the folded limits afterwards."""
+    least_chargers: LeastChargers = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -257,6 +262,7 @@ class Findings:
     """Each becomes a CSV file of its name."""
     plan_details: dict[tuple[int, str, str], dict[str, Any]] = field(default_factory=dict)
     """Further columns for `plan.csv`, by node, asset and location."""
+    least_chargers: LeastChargers = field(default_factory=dict)
 
 
 Inspection = Callable[[Operation], Findings]

@@ -18,6 +18,7 @@ from stochplan.model.program import HOURS_PER_YEAR
 from stochplan.model.stage import Expr
 
 PEAK, PART, EXCESS = "peak", "demand_charges", "above_peak"
+METERS = ("import_kw", "station_meter_kw")
 NOTABLE_EXCESS_SHARE = 0.1
 BEHIND_STATION = {"ev": 1.0, "storage": -1.0, "pv": -1.0, "wind": -1.0}
 

@@ -17,7 +17,9 @@ def annuity_factor(rate: float, years: float) -> float:
 
 def levelised_factor(rates: Levelised) -> float:
     """The present value of 1 paid in equal parts from year 0 on (Cui et al., equations 17 to 21)."""
-    return float(np.mean(((1 + rates.inflation_rate) / (1 + rates.discount_rate)) ** np.arange(rates.years + 1)))
+    return float(
+        np.mean(((1 + rates.inflation_rate) / (1 + (rates.discount_rate or 0.0))) ** np.arange(rates.years + 1))
+    )
 
 
 def rising_worth(rate: float, rise: float, start: np.ndarray | float, years: float) -> np.ndarray:
@@ -36,7 +38,7 @@ def part_factor(money: Economics, part: str, is_running: bool) -> float:
     if not (is_running and money.discount_rate):
         return levelised_factor(rates)
     years = money.periods * money.years_per_period
-    own_rate = rates.discount_rate if rates.changed("discount_rate") else money.discount_rate
+    own_rate = money.discount_rate if rates.discount_rate is None else rates.discount_rate
     return float(rising_worth(own_rate, rates.inflation_rate, 0.0, years)) / annuity_factor(money.discount_rate, years)
 
 
@@ -93,7 +95,10 @@ class Horizon:
         ev = grown(case.ev.scale_by_period if case.ev else (1.0,), "ev_scale_by_period").reshape(len(futures), -1)
         growth = {name: priced(name) for name in sorted(prices)}
         growth |= {"load": grown(case.load.scale_by_period, "load_scale_by_period"), "ev": ev.ravel()}
-        seen = np.array(list(growth.values())).T.reshape(len(futures), periods, -1)
+        is_idle = {"ev": not case.ev, "co2": not case.energy.co2_cost_per_t}
+        seen = np.array([each for name, each in growth.items() if not is_idle.get(name)]).T.reshape(
+            len(futures), periods, -1
+        )
         tree = ScenarioTree.of(seen * money.adaptive, shares / shares.sum())
         highest = np.zeros(len(tree))
         np.maximum.at(highest, tree.nodes, ev)

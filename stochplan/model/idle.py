@@ -4,6 +4,7 @@ from scenario_gen.reading.tables import read_table
 from stochplan.case.base import Series
 from stochplan.case.fleet import Fleet
 from stochplan.case.highway import Highway
+from stochplan.case.pooled import Pooled
 from stochplan.case.schema import Case
 from stochplan.model.economics import scaled_prices
 from stochplan.model.inputs import Inputs
@@ -16,7 +17,7 @@ Idle = dict[str, str]
 """By key: why it has no effect."""
 
 
-def warn_of_idle_settings(inputs: Inputs, purchase_parts: set[str]) -> None:
+def warn_of_idle_settings(inputs: Inputs, purchase_parts: set[str], cost_parts: list[str]) -> None:
     """These are no errors, since a sweep or --set may remove what they apply to."""
     case, money = inputs.case, inputs.case.economics
     idle = _energy(inputs) | _grid(inputs) | _weather(case) | _connections(case) | _demand_and_catalogues(case)
@@ -25,6 +26,9 @@ def warn_of_idle_settings(inputs: Inputs, purchase_parts: set[str]) -> None:
         for name, rates in money.levelised.items()
         if money.discount_rate and name not in purchase_parts and rates.years != money.periods * money.years_per_period
     }
+    if not any("upkeep" in part for part in cost_parts):
+        idle |= _those({key: name == "upkeep" for name, key in scaled_prices(case).items()})
+        idle |= _those({"economics.escalation_rate.upkeep": "upkeep" in money.escalation_rate})
     for key, reason in idle.items():
         inputs.warn(f"{key}: has no effect, since {reason}.")
     if case.time.hours and case.time.hours < HOURS_PER_YEAR:
@@ -103,6 +107,12 @@ def _connections(case: Case) -> Idle:
 def _demand_and_catalogues(case: Case) -> Idle:
     cars_grow = any(future.changed("ev_scale_by_period") for future in case.futures.values())
     idle = _those({"futures.ev_scale_by_period": cars_grow and not case.ev})
+    if isinstance(case.ev, Pooled) and case.ev.charging != "smart":
+        idle |= {f"ev.{key}": "ev.charging is not 'smart'" for key in case.ev.changed("smart_share", "smart_groups")}
+    if isinstance(case.ev, Pooled) and not case.ev.station_share:
+        stays = {name: each.changed("stay_h", "departure_hour") for name, each in case.ev.vehicles.items()}
+        keys = (f"ev.vehicles.{name}.{key}" for name in stays for key in stays[name])
+        idle |= dict.fromkeys(keys, "all cars charge at home, where ev.home sets their stays")
     is_fleet = isinstance(case.ev, Fleet)
     idle |= _those({"solve.bundles": is_fleet and case.solve.changed("bundles")}, "a fleet hedges each scenario")
     if protection := case.protection:

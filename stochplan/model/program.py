@@ -17,6 +17,7 @@ from stochplan.model.blocks import Blocks
 
 HOURS_PER_YEAR = 8760
 NONE = -1
+RISK_PREMIUM = "risk_premium"
 
 
 @dataclass(frozen=True)

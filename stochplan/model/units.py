@@ -30,30 +30,40 @@ USUAL = {
     "tariff_per_kwh": _ENERGY_PRICE,
     "upkeep_cost_per_kwh": Usual(0.0, 1.0, "", "per MWh", True),
     "wear_cost_per_kwh": Usual(0.0, 2.0, "", "per MWh", True),
-    "cost_per_kw": Usual(0.0, 50_000.0, "", "per MW", True),
+    "cost_per_kw": Usual(5.0, 50_000.0, "per W", "per MW", True),
     "cost_per_kwh": Usual(0.0, 20_000.0, "", "per MWh", True),
     "cost_per_kva": Usual(0.0, 10_000.0, "", "per MVA", True),
     "cost_per_kvar": Usual(0.0, 3_000.0, "", "per Mvar", True),
     "co2_cost_per_t": Usual(0.5, np.inf, "per kg", "", True),
     "co2_kg_per_kwh": Usual(0.0, 2.0, "", "in grams"),
     "rating_kw": Usual(1.0, 3_500.0, "in MW", "in W"),
+    "charger_kw": Usual(1.0, 3_500.0, "in MW", "in W"),
+    "consumption_kwh_per_km": Usual(0.0, 5.0, "", "per 100 km"),
     "rating_a": Usual(2.0, np.inf, "in kA", ""),
     "default_line_rating_a": Usual(2.0, np.inf, "in kA", ""),
     "daily_kwh": Usual(0.0, 2_000.0, "", "in Wh"),
     "discount_rate": Usual(0.0, 0.4, "", "in per cent"),
 }
+DEMAND_CHARGE = Usual(0.0, 1_000.0, "", "per MW", True)
 
 
 def warn_of_wrong_units(inputs: Inputs) -> None:
     knows_money = inputs.case.currency.upper() in KNOWN_CURRENCIES
     for key, name, value in _values(inputs.case, ""):
-        usual, cure = USUAL[name], "Correct it if so."
+        usual, cure = DEMAND_CHARGE if key.startswith("energy.demand_charges") else USUAL[name], "Correct it if so."
         if isinstance(value, Series):
             value, cure = float(np.abs(inputs.series(value, key)).mean()), "If so, correct it or add a scale."
         is_judged = isinstance(value, int | float) and value and (knows_money or not usual.is_money)
         if is_judged and isinstance(value, int | float) and not usual.low <= value <= usual.high:
             unit = usual.below if value < usual.low else usual.above
             inputs.warn(f"{key}: {value:g} looks like the wrong unit. It may be {unit}. {cure}")
+    price = float(inputs.series(inputs.case.energy.price_per_kwh, "energy.price_per_kwh").mean())
+    for key, table in (("ev", inputs.case.ev), ("load", None if inputs.case.load.must_serve else inputs.case.load)):
+        if table and table.unserved_cost_per_kwh < price:
+            inputs.warn(
+                f"{key}.unserved_cost_per_kwh: is below the mean price of energy, {price:.3g}, so serving does not "
+                "pay. It stands for the whole loss, not for the margin. Raise it."
+            )
 
 
 def _values(table: BaseModel | dict, place: str) -> Iterator[tuple[str, str, object]]:

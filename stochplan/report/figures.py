@@ -103,7 +103,7 @@ def charger_use(result: Result) -> Figure | None:
     chargers = plan[plan["asset"] == "charger"]
     by_future = [chargers[chargers["future"].isin(["", each])] for each in {"", *chargers["future"]}]
     use["installed_kw"] = pd.concat([each.groupby("bus")["size_kw"].sum() for each in by_future], axis=1).max(axis=1)
-    use = use.nlargest(MOST_BARS, "installed_kw").iloc[::-1]
+    use = use.astype(float).fillna(0.0).nlargest(MOST_BARS, "installed_kw").iloc[::-1]
     figure, axes = new_figure(height=1.2 + 0.27 * len(use))
     names = list(use.index)
     axes.barh(names, use["installed_kw"], color="#d5d9df", label="installed")

@@ -32,12 +32,22 @@ def branches(result: Result) -> list[Branch]:
     return below(0)
 
 
+def totals(result: Result) -> str | None:
+    """The whole cost in each future, or in the two extreme ones."""
+    if not (costs := result.summary.get("cost_by_future")):
+        return None
+    named = [f"{number(costs[name])} in {name}" for name in sorted(costs, key=costs.get)]
+    listed = ", ".join(named) if len(named) <= MOST_NAMES else f"from {named[0]} to {named[-1]}"
+    return f"By future, the whole cost is {listed}. The totals above are weighted by each future's chance."
+
+
 def _branch(result: Result, node: dict, siblings: int) -> Branch:
     names, built = node["futures"], result.built
     rows = built[(built["period"] == node["period"]) & built["future"].isin(["", *names])]
     cost = number(float(rows["cost"].sum()) / node["probability"])
     listed = ", ".join(names[:MOST_NAMES]) + f" and {len(names) - MOST_NAMES} more" * (len(names) > MOST_NAMES)
-    seen = ", ".join(f"{name} \N{MULTIPLICATION SIGN} {factor:.3g}" for name, factor in node["seen"].items())
+    digits = 6 if any(0 < abs(factor - round(factor, 1)) < 0.005 for factor in node["seen"].values()) else 3
+    seen = ", ".join(f"{name} \N{MULTIPLICATION SIGN} {factor:.{digits}g}" for name, factor in node["seen"].items())
     condition = f"{seen} ({listed})" if siblings > 1 and seen else listed
     builds = _in_short(rows[rows["future"].isin(["", names[0]])])
     return Branch(condition, str(node["period"]), f"{node['probability']:.0%}", cost, builds, node["period"] - 2)
@@ -45,7 +55,9 @@ def _branch(result: Result, node: dict, siblings: int) -> Branch:
 
 def _in_short(rows: pd.DataFrame) -> str:
     parts = [
-        f"{same['quantity'].sum():,.6g} {f'{label(asset)} {option}'.strip()} at {', '.join(same['location'])}"
+        f"{label(asset)} {option}".strip()
+        + ": "
+        + ", ".join(f"{row.quantity:,.6g} at {row.location}" for row in same.itertuples())
         for (asset, option), same in rows.groupby(["asset", "option"], sort=False)
     ]
     return "; ".join(parts) or "nothing"

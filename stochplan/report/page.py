@@ -73,6 +73,7 @@ def _answer_values(result: Result) -> dict[str, Any]:
         "instead_of_plan": answer.instead_of_plan(result),
         "builds": answer.build_rows(result),
         "branches": following.branches(result) if answer.has_plan(summary) else [],
+        "by_future": following.totals(result),
         "warnings": weighted_warnings(summary),
         "beside_nothing": defence.beside_nothing(summary),
         "about_nothing": defence.about_nothing(summary),

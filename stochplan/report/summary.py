@@ -73,9 +73,11 @@ def _write(result: Result, console: Console) -> None:
         console.print(_table((answer.plan_title(summary), "Period", "Total", "Cost", "Where"), rows, 3))
     if answer.has_plan(summary) and (branches := following.branches(result)):
         later = (("  " * each.depth + each.condition, *astuple(each)[1:-1]) for each in branches)
-        console.print(_table(("What follows, if so far", "Period", "Chance", "Cost", "Build"), later, 3))
+        console.print(_table(("What follows, if so far", "Period", "Chance", "Cost if so", "Build"), later, 3))
     if summary["costs"]:
         console.print(_costs(summary))
+    if by_future := following.totals(result):
+        console.print(by_future)
     if beside := defence.beside_nothing(summary):
         console.print(_table(("", "This plan", "Doing nothing"), beside, 2))
     if about := defence.about_nothing(summary, result.folder):

@@ -6,6 +6,7 @@ import numpy as np
 
 from scenario_gen.words import counted
 from stochplan.case.base import Series
+from stochplan.case.economics import Future
 from stochplan.case.held import naming_keys
 from stochplan.case.pooled import Pooled
 from stochplan.case.schema import Case
@@ -14,7 +15,7 @@ from stochplan.model.economics import Horizon
 from stochplan.model.program import HOURS_PER_YEAR
 from stochplan.run.provenance import input_names
 
-MOST_FILES = 8
+MOST_FILES, MOST_FUTURES = 8, 9
 TAPS = {"fixed": "", "voltage_control": "; taps hold a set point", "dispatched": "; taps are chosen hour by hour"}
 
 
@@ -55,7 +56,7 @@ def assumptions(model: Builder) -> dict[str, str]:
         "prices": _prices(model),
         "load": _load(model),
         "cars": _cars(case),
-        "futures": ", ".join(f"{name} ({each.probability:.0%})" for name, each in case.all_futures.items()),
+        "futures": _futures(case),
         "limits": _limits(model),
         "inputs": _inputs(case),
     }
@@ -129,6 +130,18 @@ def _cars(case: Case) -> str:
     )
 
 
+def _futures(case: Case) -> str:
+    def factors(future: Future) -> str:
+        named = {"EV demand": future.ev_scale_by_period, "load": future.load_scale_by_period}
+        named |= {f"{name} price": each for name, each in future.price_scale_by_period.items()}
+        return "".join(f", {name}{_scaled(each)}" for name, each in named.items() if set(each) != {1})
+
+    is_short = len(case.all_futures) <= MOST_FUTURES
+    return "; ".join(
+        f"{name} ({each.probability:.0%}){factors(each) * is_short}" for name, each in case.all_futures.items()
+    )
+
+
 def _limits(model: Builder) -> str:
     case, grid = model.case, model.grid
     rated = sum(np.isfinite(branch.rating_pu) for branch in grid.branches)
@@ -150,4 +163,4 @@ def _inputs(case: Case) -> str:
 
 
 def _scaled(factors: tuple[float, ...]) -> str:
-    return f" times {' then '.join(f'{each:g}' for each in factors)}"
+    return f" times {' then '.join(f'{each:.4g}' for each in factors)}"

@@ -17,7 +17,7 @@ from stochplan.assess.counterfactuals import counterfactuals
 from stochplan.assess.diagnosis import PENALTIES, headline
 from stochplan.assess.plans import built_remedies, plan_table
 from stochplan.assess.purchases import with_costs
-from stochplan.assess.yearly import demand_kwh_per_year, yearly_figures
+from stochplan.assess.yearly import cost_by_future, demand_kwh_per_year, yearly_figures
 from stochplan.case.held import naming_keys
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
@@ -162,7 +162,7 @@ def save_refusal(run: Run, case: Case, reason: str, input_warnings: list[str]) -
     summary |= {"method": case.solve.method, "ranks": workers.size, "currency": case.currency, "costs": {}}
     summary |= dict.fromkeys(("scenarios", "cost", "lower_bound", "gap", "full_year", "ac"))
     summary |= dict.fromkeys(("investment", "investment_gap", "gap_money", "per_year", "do_nothing"))
-    summary |= {"horizon": horizon(case), "assumptions": {}, "reasons": []}
+    summary |= {"horizon": horizon(case), "assumptions": {}, "reasons": [], "figures": {}}
     summary |= {"warnings": [*reason.splitlines(), *map(naming_keys, input_warnings)], "notes": [], "tables": ["plan"]}
     summary |= {"seconds": run.seconds, "provenance": provenance(case, workers.size)}
     save_essentials(folder, {"plan.csv": ",".join([*PLAN_COLUMNS, "cost"]) + "\n", RESULT_FILE: json_text(summary)})
@@ -194,12 +194,13 @@ def _summary(outcome: Outcome, workers: Workers) -> dict[str, Any]:
     margins, notes = (assessment.model if assessment else model).declared.adjustments.margins, list(outcome.notes)
     if tightened := sum(margin > 0 for margin in margins.values()):
         notes.append(
-            f"The AC check tightened {counted(tightened, 'limit')}. The costs and bounds belong to the tightened model."
+            f"The AC check tightened {counted(tightened, 'limit')}, where the grid carries less than the linear model "
+            "assumes. The cost and the bound allow for that."
         )
     if loosened := sum(margin < 0 for margin in margins.values()):
         notes.append(
-            f"The AC check showed room at {counted(loosened, 'limit')}. "
-            "The costs and bounds belong to the model with it."
+            f"The AC check showed room at {counted(loosened, 'limit')}, where the grid carries more than the linear "
+            "model assumes. The cost and the bound allow for that."
         )
     if model.declared.changers and bound is not None and built_remedies(model, outcome.plan):
         notes.append(
@@ -207,9 +208,12 @@ def _summary(outcome: Outcome, workers: Workers) -> dict[str, Any]:
             "to fall its way."
         )
     is_impossible = outcome.status == "infeasible"
-    first_words = assessment and headline(assessment, cost_parts(assessment.model, assessment.year), is_impossible)
     investment = model.program.first.investment(outcome.plan)
     excess = max(solved.cost - bound, 0.0) if solved and bound is not None and not is_impossible else None
+    open_gap = (np.inf if excess is None else excess) if outcome.status == "stopped" and workers.stop.reason else 0.0
+    first_words = assessment and headline(
+        assessment, cost_parts(assessment.model, assessment.year), is_impossible, open_gap
+    )
     summary = {
         "format": RESULT_FORMAT,
         "name": case.name,
@@ -236,6 +240,7 @@ def _summary(outcome: Outcome, workers: Workers) -> dict[str, Any]:
         "reasons": [],
         "horizon": horizon(case),
         "futures": {name: each.probability for name, each in case.all_futures.items()},
+        "cost_by_future": cost_by_future(assessment) if assessment and not is_impossible else None,
         "tree": scenario_tree(model.declared.horizon),
         "assumptions": assumptions(model.declared),
         "ac": assessment.ac.summary if assessment and assessment.ac else None,

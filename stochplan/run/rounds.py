@@ -49,6 +49,10 @@ SOLVES_PER_AC_ROUND = 3
 GAP_SHARE_WITH_MARGINS = 0.98
 # Room that saves less than this share of the gap is not worth starting again.
 NOTABLE_GAP_SHARE = 0.25
+MORE_CHARGERS = (
+    "Replayed one by one, the cars needed more chargers than estimated to keep ev.max_lost_share. "
+    "The bound is for the plans that have those."
+)
 
 
 def with_first_room(model: Model, stop: Stop) -> Model:
@@ -109,14 +113,16 @@ def _rounds(run: Run, model: Model, settings: Settings, state: State, ac_round: 
         if ac_round < SOLVES_PER_AC_ROUND * model.declared.case.ac.rounds:
             margins, is_looser = _next_margins(solved, outcome, settled, room)
         factor = adjustments.penalty_factor if is_looser else _next_penalty_factor(solved, outcome)
-        following = Adjustments(margins, factor, unfolded=adjustments.unfolded)
+        following = replace(adjustments, margins=margins, penalty_factor=factor)
+        following = _with_enough_chargers(model, following, settled.assessment, run.workers.stop)
+        outcome.notes += [MORE_CHARGERS] * bool(adjustments.least_chargers)
         # On a fixed set of scenarios, the settled year says nothing of the gap.
         if following != adjustments or outcome.status != "solved" or outcome.solved is not settled.assessment.year:
             following = replace(following, unfolded=following.unfolded | settled.unfolded)
         if following == adjustments or run.workers.stop.reason:
             if following != adjustments and best is not outcome:
                 outcome.status = "stopped"
-                outcome.notes.append("No time was left to solve again with the corrections of the AC check.")
+                outcome.notes.append("No time was left to solve again with what checking the plan had shown.")
             return outcome if best in (None, outcome) else _stopped(best, outcome, settings)
         log.info(f"Solving again, with {_describe_change(adjustments, following)}")
         ac_round += following.margins != adjustments.margins
@@ -127,8 +133,24 @@ def _rounds(run: Run, model: Model, settings: Settings, state: State, ac_round: 
         is_refolded = _kept_buses(before) != _kept_buses(model)
         if is_looser or is_refolded:
             state.forget_bounds()
-        if is_refolded:  # other bounds on the flows may leave other options
+        if following.least_chargers != adjustments.least_chargers:
+            state.best_plan = None
+        elif is_refolded:  # other bounds on the flows may leave other options
             state.best_plan = _carried_over(before, model, solved.plan, run.workers.stop)
+
+
+def _with_enough_chargers(model: Model, adjustments: Adjustments, assessment: Assessment, stop: Stop) -> Adjustments:
+    """With the chargers that the replay asks for, if the case allows them."""
+    known = adjustments.least_chargers
+    wanted = {
+        key: max(count, known.get(key, 0)) for each in assessment.findings for key, count in each.least_chargers.items()
+    }
+    if wanted:
+        with contextlib.suppress(NoFeasiblePlan, Stopped):
+            more = replace(adjustments, least_chargers=known | wanted)
+            cheapest(build_model(model.declared.inputs, more).program.first, stop, gap=0.5)
+            return more
+    return adjustments
 
 
 def _kept_buses(model: Model) -> list[int] | None:
@@ -244,6 +266,7 @@ def _describe_change(before: Adjustments, after: Adjustments) -> str:
     changed = sum(before.margins.get(limit) != after.margins.get(limit) for limit in {*before.margins, *after.margins})
     parts = [f"{counted(changed, 'limit')} corrected by AC"] * bool(changed)
     parts += ["more of the grid unfolded"] * (after.unfolded != before.unfolded)
+    parts += ["the chargers that the replay needs"] * (after.least_chargers != before.least_chargers)
     return " and ".join(parts + ["a higher price on breaking a limit"] * (after.penalty_factor > before.penalty_factor))
 
 

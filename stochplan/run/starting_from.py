@@ -109,6 +109,7 @@ class EarlierRun:
         if len(dropped := self.plan.drop(table.index)):
             names = [
                 " ".join(f"{row.asset} {row.option} at {row.location} in period {row.period:g}".split())
+                + f" for the future '{row.future}' alone" * bool(row.future)
                 for row in dropped.head(MOST_ROWS_NAMED).itertuples()
             ]
             self.notes.append(

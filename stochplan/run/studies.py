@@ -59,13 +59,15 @@ def value_study(
             )
         try:
             search, solution = _solve(workers, model)
-            naive = search.evaluate(mean_value_plan(program, gap, workers.stop))
-            naive_year = operate(program, workers, naive.plan, gap)
-            one_plan = None
+            fixed, one_plan = model, None
             if case.economics.adaptive:
                 log.info("planning once for all futures")
                 fixed = build_model(Inputs(load_case(case, {"economics.adaptive": False})), Adjustments(may_fold=False))
                 one_plan = _solve(workers, fixed)[1]
+            for_mean = mean_value_plan(fixed.program, gap, workers.stop)
+            if fixed is not model:
+                for_mean = plan_solution(model, plan_table(fixed, for_mean), workers.stop)
+            naive, naive_year = search.evaluate(for_mean), operate(program, workers, for_mean, gap)
             log.info(f"planning each of {len(search.costing.scenarios)} scenarios alone")
             informed = perfect_information(workers, program, search.costing.scenarios, gap)
         except Stopped:
@@ -81,6 +83,8 @@ def value_study(
             "value_of_perfect_information": _range(max(lower - informed[1], 0.0), upper - informed[0]),
             "full_year_cost": {"stochastic_plan": solution.year.cost, "mean_value_plan": naive_year.cost},
         }
+        if case.ac.check:
+            summary["note"] = "These costs are the linear model's. `evaluate` also corrects a plan's limits by AC."
         plans = {"stochastic_plan": plan_table(model, solution.plan), "mean_value_plan": plan_table(model, naive.plan)}
         if one_plan and one_plan.solved:
             least, most = max(one_plan.lower_bound, lower), one_plan.solved.cost

@@ -22,7 +22,7 @@ from stochplan.solve.backends.workers import Workers
 from stochplan.solve.futures.hedging import can_hedge_futures, hedged_plans
 from stochplan.solve.futures.subproblem import Steps
 from stochplan.solve.master.first_stage import cheapest
-from stochplan.solve.master.integer import integer_rounds, quick_plan
+from stochplan.solve.master.integer import integer_rounds, quick_plan, round_once
 from stochplan.solve.methods.extensive import solve_extensive_form
 from stochplan.solve.methods.hedging import relax_by_hedging
 from stochplan.solve.methods.l_shaped import relaxed_rounds
@@ -96,7 +96,9 @@ def _hedge_futures(search: Search) -> bool:
     # After a correction of the limits, the plan and the bound at hand are often enough.
     is_corrected = math.isfinite(state.lower_bound) and math.isinf(state.best_cost)
     earlier = [(state.best_plan, state.lower_bound)] * is_corrected
-    for plan, estimate in chain(earlier, hedged_plans(search, Steps(new_state, _relax_alone, _solve_scenarios))):
+    for plan, estimate in chain(
+        earlier, hedged_plans(search, Steps(new_state, _relax_alone, _solve_scenarios, _round))
+    ):
         if search.is_exact:
             search.consider(plan)
         elif estimate < state.best_cost:
@@ -112,6 +114,11 @@ def _relax_alone(search: Search) -> None:
         _refine_relaxation(search)
     if search.is_exact:
         _relax(search, search.gap / 2)
+
+
+def _round(search: Search) -> None:
+    _relax(search, search.gap / 2)
+    round_once(search)
 
 
 def _relax(search: Search, gap: float) -> None:

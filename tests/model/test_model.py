@@ -6,8 +6,8 @@ import pytest
 from cases import feeder_case, plan_rows, write_case, write_grid
 
 import stochplan
-from stochplan.case.economics import Levelised
-from stochplan.model.economics import annuity_factor, levelised_factor
+from stochplan.case.economics import Economics, Levelised
+from stochplan.model.economics import annuity_factor, levelised_factor, part_factor
 
 CHARGERS = {"sites": ["b1"], "cost": 1000, "chargers": {"dc": {"rating_kw": 50, "cost": 300}}}
 
@@ -41,6 +41,13 @@ def test_periods_grow_discount_and_accumulate(tmp_path):
     assert result.costs["co2"] == pytest.approx(0.02 * kwh)
     assert result.costs.sum() == pytest.approx(result.cost)
     assert result.summary["full_year"]["co2_t_per_year"] == pytest.approx([1100 * 4.38, 1350 * 4.38])
+
+
+def test_a_levelised_rate_of_zero_is_not_the_cases_rate():
+    money = {"years_per_period": 10, "discount_rate": 0.06}
+    own = Economics(**money, levelised={"energy_import": {"years": 10, "discount_rate": 0.0}})
+    assert part_factor(own, "energy_import", True) == pytest.approx(10 / annuity_factor(0.06, 10))
+    assert part_factor(Economics(**money, levelised={"energy_import": {"years": 10}}), "energy_import", True) == pytest.approx(1)
 
 
 def test_annualised_and_levelised_costs(tmp_path):

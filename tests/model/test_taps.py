@@ -253,7 +253,7 @@ def test_half_a_step_in_hand_does_not_buy_a_cable_in_place_of_a_changer(tmp_path
 
 
 def test_a_new_changer_never_leaves_its_set_point_to_ease_another_bus(tmp_path):
-    case = marginal_feeder(tmp_path, 3750, tap_changers={"cost": 80000, "set_point_pu": 0.975})
+    case = marginal_feeder(tmp_path, 3500, tap_changers={"cost": 80000, "set_point_pu": 0.975})
     result = stochplan.evaluate(case, plan_rows((1, "tap_changer", "T1", "", 1)))
     assert 1.04 < result.tables["bus_voltages"]["max_voltage_pu"].max() < 1.05
     assert result.cost < 82000

@@ -61,6 +61,34 @@ def test_a_budget_holds_in_every_future_and_what_is_committed_in_its_own(tmp_pat
     assert chargers(plan_without_ac(case, given)) == [[1, "", 1], [2, "slow", 1], [2, "fast", 3], [2, "faster", 3]]
 
 
+def test_a_budget_holds_at_each_futures_own_prices(tmp_path):
+    dear = {"economics.budget": 5000, "futures.faster.price_scale_by_period": {"chargers": [1, 3]}}
+    plan = plan_without_ac(tiny_tree(tmp_path), dear, gap=1e-6).plan.query("asset == 'charger' and future != 'fast'")
+    assert plan["quantity"] @ np.where(plan["period"] == 1, 1000, 3000) <= 5000 == 1000 * plan["quantity"].sum()
+
+
+@pytest.mark.parametrize("method", ["ph", "benders", "ef"])
+def test_risk_over_futures_counts_what_each_one_builds(tmp_path, method):
+    """The worst tenth is `faster`. A charger for it alone would save 438 there, and cost it 500."""
+    overrides = {"ev.unserved_cost_per_kwh": 0.002, "risk": {"weight": 0.9, "level": 0.9, "outcome": "future"}}
+    result = plan_without_ac(tiny_tree(tmp_path), overrides, method=method, gap=1e-6)
+    by_future = result.summary["cost_by_future"]
+    assert chargers(result) == [[1, "", 2]]
+    assert by_future == pytest.approx({"slow": 2000, "fast": 2438, "faster": 2000 + 3 * 438})
+    mean = sum(by_future[name] * share for name, share in result.summary["futures"].items())
+    assert result.cost == pytest.approx(0.1 * mean + 0.9 * by_future["faster"])
+    built = plan_rows((1, "charger", "b1", "dc", 2), *[(2, "charger", "b1", "dc", 1)] * 2)
+    later = stochplan.evaluate(tiny_tree(tmp_path), built.assign(future=["", "fast", "faster"]), overrides=overrides)
+    assert later.cost == pytest.approx(result.cost + (0.1 * 0.3 + 0.9) * (500 - 438))
+
+
+def test_what_nobody_could_see_does_not_split_the_tree_in_silence(tmp_path):
+    slight = {"futures.faster.ev_scale_by_period": [2.0001, 5]}
+    assert "differ by less than" in " ".join(plan_without_ac(tiny_tree(tmp_path), slight).summary["warnings"])
+    idle = {"futures.faster.price_scale_by_period": {"co2": [2, 2]}}
+    assert len(plan_without_ac(tiny_tree(tmp_path), idle).summary["tree"]) == 3
+
+
 def random_tree(folder, seed, prices=False):
     """Three periods and four futures, of which two are alike in the first period and two in the first two."""
     rng = np.random.default_rng(seed)

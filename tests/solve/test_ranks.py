@@ -61,9 +61,11 @@ def test_hedging_alone_reaches_consensus_on_a_known_optimum():
         def solve(self, multipliers, consensus, rho):
             return self.wanted if consensus is None else (self.wanted - multipliers + consensus) / 2
 
-    hedging = start_hedging(MPI.COMM_SELF, Quadratic, np.arange(2), probability, rho, np.zeros((3, 2)), None)
+    hedging = start_hedging(MPI.COMM_SELF, Quadratic, np.zeros((3, 1), int), np.tile([[0, 1]], (3, 1, 1)), probability)
+    hedging.set_rho(rho)
     for _ in range(40):
-        solved, consensus = hedging.step()
+        solved = hedging.step()
+    consensus = solved[0][2]
     assert consensus == pytest.approx(probability @ wanted, abs=1e-5)
     assert np.array([solved[at][0] for at in range(3)]) == pytest.approx(np.tile(consensus, (3, 1)), abs=1e-5)
     assert np.array([solved[at][1] for at in range(3)]) == pytest.approx(wanted - consensus, abs=1e-4)
@@ -72,10 +74,11 @@ def test_hedging_alone_reaches_consensus_on_a_known_optimum():
 def test_no_bundle_is_lost_in_the_split_over_ranks():
     from stochplan.solve.backends.sppy import Hedging
 
-    names, held = [f"bundle{at}" for at in range(1000)], []
+    names, held = [f"subproblem{at}" for at in range(1000)], []
     for rank in range(19):
         hedging = object.__new__(Hedging)
         hedging.all_scenario_names, hedging.n_proc, hedging.cylinder_rank = names, 19, rank
+        hedging._nodes = [["ROOT"]] * len(names)
         hedging._calculate_scenario_ranks()
         held += hedging.local_scenario_names
     assert sorted(held) == sorted(names)

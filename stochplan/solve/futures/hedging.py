@@ -4,24 +4,24 @@
 2. Hedging moves the relaxed plans together at the nodes that futures share, and finds the prices that hold them there.
 3. At those prices each future solves its integer master. The mean of their bounds is a bound.
 4. Period by period, each node takes the best of its futures' choices, and they solve again with that fixed.
+
+The first time, steps 3 and 4 only round, since the relaxation's bound often proves their plan.
 """
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stochplan.errors import NoFeasiblePlan
-from stochplan.model.program import Program, RiskAversion
+from stochplan.model.program import Program
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.futures.paths import Path, branches, future_probabilities, paths
 from stochplan.solve.futures.subproblem import Choice, Steps, Subproblem, fixed
 from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.methods.bundles import link_ranges
 from stochplan.solve.methods.hedging import balanced_rho, first_rho, in_order
-from stochplan.solve.recourse.costing import tail_shares
 from stochplan.solve.search import Search
 from stochplan.solve.settings import Settings
 from stochplan.solve.state import relative_gap
@@ -30,30 +30,29 @@ MOST_ITERATIONS, ITERATIONS_PER_BOUND = 60, 3
 # Hedging has stalled if so many bounds gain less than this share of the gap.
 STALL_BOUNDS, STALL_SHARE = 1, 0.1
 # The share of the gap to which the futures are solved in each round.
-GAP_SHARES = (0.4, 0.2, 0.1)
+GAP_SHARES = (0.2, 0.4, 0.2, 0.1)
 MOST_OPTIONS = 5
-# A future outside the tail of the CVaR keeps this much of its weight.
-LEAST_WEIGHT = 1e-3
 
 
 def can_hedge_futures(search: Search) -> bool:
-    """The CVaR of the hours adds up the futures before it ranks, so it does not part by future."""
-    risk = search.program.risk
-    is_separable = not risk.weight or risk.over_futures
-    return search.settings.method == "ph" and branches(search.program) and is_separable and search.first.links.size > 0
+    """A CVaR ranks all futures together, so it does not part by future."""
+    is_separable = branches(search.program) and not search.program.risk.weight
+    return search.settings.method == "ph" and is_separable and search.first.links.size > 0
 
 
 def hedged_plans(search: Search, steps: Steps) -> Iterator[tuple[np.ndarray, float]]:
     """Integer plans that use only what is known, each with an estimate of its cost. The bound rises meanwhile."""
     hedging = _Hedging(search, steps)
     hedging.relax()
-    for share in GAP_SHARES:
-        if search.is_proven():
-            return
-        proposals = hedging.prove(share)
+    for number, share in enumerate(GAP_SHARES):
+        hedging.is_hasty = number == 0
+        proposals = hedging.propose(share)
         if not search.is_proven() and (agreed := hedging.agree(proposals, share)):
             yield agreed
-        hedging.move_multipliers(proposals)
+        if search.is_proven():
+            return
+        if not hedging.is_hasty:
+            hedging.move_multipliers(proposals)
 
 
 class _Hedging:
@@ -67,8 +66,8 @@ class _Hedging:
         self._rho = first_rho(first) * (self._is_shared[:, :, None] & self._is_chosen).reshape(len(self._paths), -1)
         if state.multipliers is None or state.multipliers.shape != self._rho.shape:
             state.multipliers, state.consensus = np.zeros(self._rho.shape), None
-        self._least_cost, self._last_bound = math.inf, -math.inf
-        arguments = (program, _risk_weights(search), state.labels, search.settings, steps)
+        self._least_cost, self._last_bound, self.is_hasty = math.inf, -math.inf, True
+        arguments = (program, state.labels, search.settings, steps)
         search.workers.each(_start, *arguments, state.multipliers, state.consensus)
         bound, investment = self._mean(self._each(Subproblem.relax_alone, dict.fromkeys(self._futures, ())))
         self._gap = search.settings.target_gap(bound, investment)
@@ -104,7 +103,7 @@ class _Hedging:
             if is_near and (is_stalled or primal < 1e-6):
                 return
 
-    def prove(self, share: float) -> list[list[Choice] | None]:
+    def propose(self, share: float) -> list[list[Choice] | None]:
         """Each future's own choices at the present multipliers."""
         proposals, costs, bounds = self._solve({}, self._prices(), share, self._futures)
         self._last_bound = float(self._probability @ bounds)
@@ -174,7 +173,10 @@ class _Hedging:
     def _solve(
         self, chosen: dict[int, Choice], prices: np.ndarray, share: float, futures: list[int]
     ) -> tuple[list[list[Choice] | None], np.ndarray, np.ndarray]:
-        arguments = {future: (prices[future], self._so_far(chosen, future), share * self._gap) for future in futures}
+        arguments = {
+            future: (prices[future], self._so_far(chosen, future), share * self._gap, self.is_hasty)
+            for future in futures
+        }
         solved = self._each(Subproblem.solve_integer, arguments)
         proposals, costs, bounds = ([solved[future][part] for future in futures] for part in range(3))
         return proposals, np.array(costs), np.array(bounds)
@@ -212,20 +214,9 @@ def _is_same(one: Choice, other: Choice) -> bool:
     return np.array_equal(one[0], other[0]) and np.allclose(one[1], other[1], rtol=0, atol=1e-5)
 
 
-def _risk_weights(search: Search) -> np.ndarray:
-    """On each future's operation. Any weights that a CVaR may take give a bound; these fit the plan at hand."""
-    program, probability = search.program, future_probabilities(search.program)
-    assert search.state.best_plan is not None
-    costs = search.evaluate(search.state.best_plan).operated.results.cost @ search.costing.scenarios.probability
-    by_future = (program.weights * costs).reshape(len(probability), -1).sum(axis=1) / probability
-    weight = min(program.risk.weight, 1 - LEAST_WEIGHT)
-    return np.asarray(1 - weight + weight * tail_shares(by_future, probability, program.risk.level) / probability)
-
-
 def _start(
     workers: Workers,
     program: Program,
-    weights: np.ndarray,
     labels: np.ndarray,
     settings: Settings,
     steps: Steps,
@@ -235,11 +226,9 @@ def _start(
     from stochplan.solve.backends.sppy import start_hedging
 
     def make(future: int) -> Subproblem:
-        own = Path.of(program, future).program
-        slices = tuple(replace(each, runs=each.runs * weights[future]) for each in own.slices)
-        return Subproblem(replace(own, slices=slices, risk=RiskAversion()), labels, settings, steps, workers)
+        return Subproblem(Path.of(program, future).program, labels, settings, steps, workers)
 
-    hedged = np.array([Path.links_of(program, future) for future in range(len(weights))])
+    hedged = np.array([Path.links_of(program, future) for future in range(len(paths(program)))])
     hedging = start_hedging(workers.comm, make, paths(program), hedged, future_probabilities(program))
     workers.memory["futures"] = hedging, hedged
     if hedging:

@@ -32,6 +32,8 @@ class Steps:
     new_state: Callable[[Program, np.ndarray, Settings], State]
     relax: Callable[[Search], None]
     solve_scenarios: Callable[[Search, float, np.ndarray | None], None]
+    round: Callable[[Search], None]
+    """Finds a plan, but need not prove it."""
 
 
 def chosen_columns(first: FirstStage, node: int) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +102,7 @@ class Subproblem:
         return bound
 
     def solve_integer(
-        self, multipliers: np.ndarray, choices: list[Choice], gap: float
+        self, multipliers: np.ndarray, choices: list[Choice], gap: float, is_hasty: bool
     ) -> tuple[list[Choice] | None, float, float]:
         """With its first periods' `choices` fixed: all its choices, their cost without the multipliers, and a bound."""
         own = self._priced(multipliers, choices, gap)
@@ -111,9 +113,12 @@ class Subproblem:
         plan = None
         try:
             for _ in range(MOST_CHECKS):
-                self._steps.solve_scenarios(own, 1.0, plan)
+                if is_hasty:
+                    self._steps.round(own)
+                else:
+                    self._steps.solve_scenarios(own, 1.0, plan)
                 plan = own.incumbent.plan if own.incumbent else own.state.best_plan
-                if own.is_exact or self._is_confirmed(own, plan):
+                if own.is_exact or self._is_confirmed(own, plan, is_hasty):
                     break
         finally:
             self._learn_from(own)
@@ -141,15 +146,17 @@ class Subproblem:
         self._learn_from(own)
         return costs
 
-    def _is_confirmed(self, own: Search, plan: np.ndarray) -> bool:
-        """Whether more of the hours leave the plan within the gap."""
+    def _is_confirmed(self, own: Search, plan: np.ndarray, is_hasty: bool) -> bool:
+        """Whether more of the hours leave the plan within the gap of its bound, or in haste of its estimate."""
+        bound = own.estimate(plan) if is_hasty else -math.inf
         if own.year.can_recall:
             probe_pool(own, plan)
-            own.rank_offers()
-            return own.has_reached(own.gap)
+            if own.incumbent:
+                own.rank_offers()
+            return own.has_reached(own.gap, bound)
         year = own.evaluate(plan, own.year, detail=True)
         own.keep_if_best(year)
-        return own.is_proven() or not split(own, plan, year)
+        return own.is_proven(bound) or not split(own, plan, year)
 
     def _priced(self, multipliers: np.ndarray, choices: list[Choice], gap: float) -> Search:
         """A search with other costs and bounds, which starts from all that this one knows of the hours."""

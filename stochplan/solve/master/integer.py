@@ -30,7 +30,7 @@ PATTERN_ROUNDS = 8
 ROUNDINGS = 3
 RESOLVES = 4
 MOST_DIVES = 5
-MOST_OWN_NODES = 4000
+MOST_OWN_NODES, HASTY_NODES = 4000, 300
 MISJUDGED_GAPS = 20
 # A unit that costs this many times the gap is coarse, as is every yes-or-no decision.
 COARSE_GAPS = 4
@@ -42,7 +42,7 @@ def integer_rounds(search: Search, share: float) -> None:
     assert search.state.best_plan is not None
     anchors = [search.state.best_plan if search.relaxed_plan is None else search.relaxed_plan]
     assignments, coarse = find_assignments(first), coarse_columns(search, gap)
-    master = _CoarseMaster(search, anchors, is_small=not assignments.any())
+    master = _CoarseMaster(search, anchors, not assignments.any(), MOST_OWN_NODES)
     if assignments.any() and not search.has_reached(gap):
         _round_assignments(search, assignments, (limits.lower, limits.upper), gap)
         _report(search, "rounding")
@@ -72,18 +72,30 @@ def integer_rounds(search: Search, share: float) -> None:
             master_share /= 4
 
 
+def round_once(search: Search) -> None:
+    """Offer a good integer plan, without the search that would prove it."""
+    assert search.state.best_plan is not None
+    anchors = [search.state.best_plan if search.relaxed_plan is None else search.relaxed_plan]
+    gap, coarse = search.gap, coarse_columns(search, search.gap)
+    if (assignments := find_assignments(search.first)).any():
+        limits = search.first.constraints
+        _round_assignments(search, assignments, (limits.lower, limits.upper), gap)
+    elif plans := _CoarseMaster(search, anchors, True, HASTY_NODES).solve(coarse, gap, gap)[0]:
+        round_pattern(search, coarse, plans[0], anchors, gap)
+
+
 class _CoarseMaster:
     """Our own branch and cut, until a tree proves too large for it. Then a dive, and HiGHS."""
 
-    def __init__(self, search: Search, anchors: list[np.ndarray], is_small: bool) -> None:
-        self._search, self._anchors, self._is_small = search, anchors, is_small
+    def __init__(self, search: Search, anchors: list[np.ndarray], is_small: bool, most_nodes: int) -> None:
+        self._search, self._anchors, self._is_small, self._most_nodes = search, anchors, is_small, most_nodes
 
     def solve(self, coarse: np.ndarray, gap: float, enough: float) -> tuple[list[np.ndarray], float]:
         """Plans that are whole in the `coarse` columns, the best first, and a bound."""
         search, limits = self._search, replace(self._search.first.constraints, integer=coarse)
         if self._is_small:
             with contextlib.suppress(SolverFailure):
-                found = branch_and_cut(search, limits, gap, search.enough_bound(enough), MOST_OWN_NODES)
+                found = branch_and_cut(search, limits, gap, search.enough_bound(enough), self._most_nodes)
                 first = replace(search.first, constraints=limits)
                 plans = [cleaned(first, plan) for plan in found.plans]
                 if found.is_complete or search.stop.is_due:

@@ -182,6 +182,12 @@ class Hedging:
         )
         self._pool(Multipliers(self.capacity_prices(self.pattern(plan)), reply.marginal, reply.constant), plan)
 
+    def fill(self, plan: np.ndarray) -> bool:
+        """Make the best of what is divisible in the schedules, and pool the cut at its prices. Says whether any is."""
+        if reply := self.market.fill(self.quantities(plan, self.market.use)):
+            self._pool(Multipliers(self.capacity_prices(self.pattern(plan)), reply.marginal, reply.constant), plan)
+        return reply is not None
+
     def capacity_prices(self, pattern: Bounds) -> np.ndarray:
         """The present ones, adapted to a pattern. A link that it closes costs as much as going idle."""
         capacity, dearest = self.now.capacity.copy(), np.abs(self.now.marginal[:, : self.width]).max(axis=1)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from stochplan.model.blocks import Blocks
 from stochplan.model.program import NONE, Program
@@ -48,6 +49,12 @@ class Market:
     def solve(self, pull: Pull, which: np.ndarray | None = None) -> Reply:
         replies = self._merged(_Desk.solve, pull, which)
         return Reply(*map(np.array, zip(*replies, strict=True)))
+
+    def fill(self, quantities: np.ndarray) -> Reply | None:
+        """Solve all that is divisible in the schedules together with the linear rest. None if nothing is."""
+        replies = self._merged(_Desk.fill, quantities)
+        self.use = self._rows(_Desk.use)
+        return None if None in replies else Reply(*map(np.array, zip(*replies, strict=True)))
 
     def least_costs(self, prices: np.ndarray) -> np.ndarray:
         """By subproblem: a lower bound on what its blocks pay."""
@@ -145,6 +152,23 @@ class _Desk:
             own = Pull(*(each[at] for each in pull))
             replies.append(rest.solve(own) if which is None or which[at] else Reply(own.centre, own.up, np.zeros(())))
         return replies
+
+    def fill(self, quantities: np.ndarray) -> list[Reply | None]:
+        return [self._fill(place, quantities[at]) for place, at in enumerate(self._own.tolist())]
+
+    def _fill(self, place: int, quantities: np.ndarray) -> Reply | None:
+        self._workers.check_stop()
+        rows = np.flatnonzero(self._place == place)
+        schedules = self._schedules[rows]
+        if (divisible := self._blocks.divisible(self._members[rows], schedules)) is None:
+            return None
+        free, slots = divisible
+        resource, count = self._slots[rows].take(slots) - place * self._width, len(slots)
+        uses = sparse.csr_array((np.ones(count), (resource, np.arange(count))), (len(quantities), len(free.lower)))
+        point, reply = self._rests[place].fill(free, uses, quantities - uses[:, :count] @ schedules.take(slots))
+        schedules.put(slots, point[:count])
+        self._schedules[rows] = schedules
+        return reply
 
     def least_costs(self, prices: np.ndarray) -> np.ndarray:
         own, costs = prices[self._own].ravel(), np.zeros(len(self._members))

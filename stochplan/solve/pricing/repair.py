@@ -15,6 +15,7 @@ from stochplan.solve.pricing.hedging import TOLERANCE, Hedging
 from stochplan.solve.pricing.penalty import Penalty
 from stochplan.solve.pricing.room import Room
 from stochplan.solve.search import Candidate
+from stochplan.solve.state import relative_gap
 
 ROOM_EVERY = 4
 # The price of a unit of excess in typical prices, at first and in the end, and a factor on that for room.
@@ -182,5 +183,8 @@ class Repair:
             )
         room.update(everywhere)
         least = self._least_plan(hedging.needed_links()) if may_resize else None
-        after = hedging.costed(plan if least is None else least)[0]
+        after = hedging.costed(plan := plan if least is None else least)[0]
+        # Answers to prices come in whole steps, and so leave the last fraction of room unused.
+        if relative_gap(after.cost, hedging.search.state.lower_bound) > hedging.search.gap and hedging.fill(plan):
+            after = hedging.costed(plan)[0]
         return after if after.cost < before.cost else before

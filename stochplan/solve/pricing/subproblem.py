@@ -1,7 +1,7 @@
 """The linear rest of one subproblem, with its own copies of the links and of what the blocks use."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -60,12 +60,13 @@ class Subproblem:
         upper[np.setdiff1d(columns[columns != NONE], columns[copied])] = 0.0
         self._columns = columns[copied]
         self._middles, self._widths = pieces(np.outer(quantity_sizes(program)[copied], BREAKPOINTS))
-        lp = with_distances(replace(limits, upper=upper), self._columns, self._widths, np.zeros(len(copied)))
+        self._limits = replace(limits, upper=upper)
+        lp = with_distances(self._limits, self._columns, self._widths, np.zeros(len(copied)))
         self._rows = np.arange(len(limits.row_upper), len(lp.row_upper), dtype=np.int32)
         self._pieces = np.arange(len(upper), len(lp.upper), dtype=np.int32)
         cost = np.append(self._cost / self._unit, np.zeros(len(self._pieces)))
         self._highs = highs.load(lp, cost, simplex_dual_edge_weight_strategy=0)
-        self._lowest, self._solution = limits.lower[self._columns], np.zeros(0)
+        self._solution = np.zeros(0)
 
     def solve(self, pull: Pull) -> Reply:
         solver, (centre, up, down, rho) = self._highs, (each[self._copied] for each in pull)
@@ -77,16 +78,35 @@ class Subproblem:
         solver.changeColsBounds(len(self._pieces), self._pieces, np.zeros(len(widths)), widths)
         solver.changeRowsBounds(len(self._rows), self._rows, centre, centre)
         highs.solve_lp(solver)
+        return self._reply(solver.getSolution(), slice(len(self._limits.row_upper), None), pull.centre)
+
+    def fill(self, free: Constraints, uses: sparse.csr_array, fixed: np.ndarray) -> tuple[np.ndarray, Reply]:
+        """The best point of a linear set, where the quantities are `fixed + uses @ point`."""
+        limits, count = self._limits, len(self._columns)
+        copies = sparse.csr_array((np.ones(count), (np.arange(count), self._columns)), (count, len(self._cost)))
+        lp = Constraints(
+            sparse.block_array(
+                [[copies, -uses[self._copied]], [limits.matrix, None], [None, free.matrix]], format="csr"
+            ),
+            np.concatenate([fixed[self._copied], limits.row_lower, free.row_lower]),
+            np.concatenate([fixed[self._copied], limits.row_upper, free.row_upper]),
+            *(np.append(getattr(limits, key), getattr(free, key)) for key in ("lower", "upper", "integer")),
+        )
+        solver = highs.load(lp, np.append(self._cost / self._unit, 0 * free.lower), solver="ipm")
+        highs.solve_lp(solver)
         found = solver.getSolution()
+        point = np.clip(found.col_value[len(self._cost) :], free.lower, free.upper)
+        return point, self._reply(found, slice(count), fixed)
+
+    def _reply(self, found: Any, rows: slice, quantities: np.ndarray) -> Reply:
+        """`rows` are those that tie the copies."""
         self._solution = np.array(found.col_value[: len(self._cost)])
-        copy, marginal = pull.centre.copy(), np.zeros(len(pull.centre))
+        copy, marginal = quantities.copy(), np.zeros(len(quantities))
         copy[self._copied] = self._solution[self._columns]
         # A copy at its lower bound may have any price below its true marginal cost, which says most.
         beyond = np.maximum(np.array(found.col_dual[: len(self._cost)])[self._columns], 0.0)
-        beyond *= copy[self._copied] <= self._lowest
-        marginal[self._copied] = (
-            np.array(found.row_dual[len(self._form.constraints.row_upper) :]) + beyond
-        ) * self._unit
+        beyond *= copy[self._copied] <= self._limits.lower[self._columns]
+        marginal[self._copied] = (np.array(found.row_dual[rows]) + beyond) * self._unit
         return Reply(copy, marginal, self._cost @ self._solution - marginal @ copy)
 
     def operated(self) -> Operated:

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import FirstStage, Program, RiskAversion
+from stochplan.model.program import RISK_PREMIUM, FirstStage, Program, RiskAversion
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.futures.paths import future_probabilities
 from stochplan.solve.partition.scenarios import Scenarios
@@ -17,7 +17,6 @@ from stochplan.solve.recourse.passes import Passes, pays_to_presolve
 from stochplan.solve.recourse.results import Pass, part_names
 
 CAP_EXCESS = "cap_excess"
-RISK_PREMIUM = "risk_premium"
 CAP_SEARCH_STEPS = 12
 NUDGE = 1e-3
 MOST_DUAL_VALUES = 5_000_000

@@ -140,3 +140,53 @@ def test_measured_sessions_hold_a_charger_until_they_leave(tmp_path):
     case = pooled(tmp_path, {"sessions": {"file": "sessions.csv"}}, {"ac": {"rating_kw": 22, "cost": 100}}, hours=168)
     arrivals_h = Inputs(stochplan.load_case(case)).sessions.at(0, 1.0).table["plug_in_h"]
     assert chargers_of(plan_without_ac(case, gap=0))["ac"] == np.bincount(arrivals_h.astype(int)).max()
+
+
+def evening_crowd(folder, existing_dc50):
+    """Cars that take 50 kW arrive together and stay for hours, behind a line that carries them only at 11 kW."""
+    plan_rows((1, "charger", "b1", "dc50", existing_dc50)).to_csv(folder / "there.csv", index=False)
+    arrivals = [float(hour == 18) for hour in range(24)]
+    ev = {"cars": 100, "vehicles": {"own": {"battery_kwh": 60, "stay_h": 8}}, "daily_distance_km": [10, 90]}
+    ev |= {"weekday_arrivals": arrivals, "weekend_arrivals": arrivals}
+    stations = {"sites": ["b1"], "chargers": {"ac11": {"rating_kw": 11, "cost": 4000}, "dc50": DC50}}
+    tables = {"time": {"hours": 96}, "given": {"existing": "there.csv"}, "economics": {"years_per_period": 10}}
+    return feeder_case(folder, r_ohm=0.001, rating_a=5000, ev=ev, stations=stations, **tables)
+
+
+def test_the_load_follows_the_chargers_that_are_there_and_not_those_on_offer(tmp_path):
+    case = evening_crowd(tmp_path, 60)
+    offered, alone = (stochplan.plan(case, overrides=each) for each in ({}, {"stations.chargers.ac11": None}))
+    assert offered.plan.empty
+    assert offered.tables["dispatch"]["ev_kw"].tolist() == pytest.approx(
+        alone.tables["dispatch"]["ev_kw"].tolist(), abs=0.1
+    )
+    slow = stochplan.evaluate(case, plan_rows((1, "charger", "b1", "ac11", 60)), tmp_path / "slow")
+    assert slow.tables["dispatch"]["ev_kw"].max() < 0.7 * alone.tables["dispatch"]["ev_kw"].max()
+    assert "Replayed" not in warnings_of(offered) + warnings_of(slow)
+
+
+def test_a_report_is_written_where_the_existing_chargers_suffice(tmp_path):
+    result = stochplan.plan(evening_crowd(tmp_path, 60), tmp_path / "run")
+    assert result.plan.empty and "Could not" not in warnings_of(result)
+
+
+@pytest.mark.parametrize("limit", [0.05, 0.02])
+def test_the_limit_on_lost_cars_holds_in_the_replay_with_mixed_ratings(tmp_path, limit):
+    vehicles = {
+        "commuter": {"battery_kwh": 50, "charger_kw": 11, "stay_h": 8, "stay_spread_h": 1},
+        "shopper": {"battery_kwh": 60, "stay_h": 2, "stay_spread_h": 0.5},
+        "passing": {"battery_kwh": 60, "charger_kw": 150},
+    }
+    ev = {"cars": 150, "vehicles": vehicles, "max_lost_share": limit, "unserved_cost_per_kwh": 0.15}
+    chargers = {"ac11": {"rating_kw": 11, "cost": 4000}, "dc50": DC50, "dc150": {"rating_kw": 150, "cost": 70000}}
+    result = plan_without_ac(pooled(tmp_path, ev, chargers, hours=168))
+    assert result.status == "solved" and 0 < result.summary["figures"]["lost_car_share"] <= limit
+
+
+def test_charging_that_does_not_pay_is_not_put_down_to_the_chargers(tmp_path):
+    case = pooled(tmp_path, {"cars": 100, "max_lost_share": 0.05, "unserved_cost_per_kwh": 0.05}, hours=48)
+    warnings = warnings_of(plan_without_ac(case))
+    assert "below the mean price of energy" in warnings and "Energy then costs more" in warnings
+    charge = {"energy.demand_charges.own": {"cost_per_kw": 40, "per": "month", "at": "stations"}}
+    warnings = warnings_of(plan_without_ac(case, charge | {"ev.unserved_cost_per_kwh": 2, "ev.max_lost_share": 0.0}))
+    assert "would raise the billed peak" in warnings

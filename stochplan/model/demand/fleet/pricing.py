@@ -9,7 +9,7 @@ from scipy import sparse
 from stochplan.model.blocks import Resources
 from stochplan.model.demand.fleet.answers import Answers, Lattice
 from stochplan.model.demand.fleet.battery import TOLERANCE_KWH
-from stochplan.model.demand.fleet.cars import POWER, Cars
+from stochplan.model.demand.fleet.cars import CHARGING, PLUGGED, POWER, Cars
 from stochplan.model.demand.fleet.hourly import hourly_rows
 from stochplan.model.program import Constraints
 
@@ -59,6 +59,24 @@ class FleetBlocks:
 
     def rows(self, block: int) -> tuple[Constraints, sparse.csr_array]:
         return hourly_rows(self.cars[self.car[[block]]])
+
+    def divisible(self, blocks: np.ndarray, now: np.ndarray) -> tuple[Constraints, np.ndarray] | None:
+        """Modulated power in the hours that each car has a charger, and then its level after each trip."""
+        cars = self.cars[self.car[blocks]]
+        if not cars.rules.is_modulated or cars.rules.whole_hours:
+            return None
+        has_charger = cars.by_use(now)[:, CHARGING if cars.rules.counts_charging else PLUGGED] > 0.5
+        car, kind, stay, _ = found = np.nonzero(has_charger)
+        trip_kwh = cars.trip_kwh - cars.lost_kwh(now)
+        stays = np.arange(trip_kwh.size).reshape(trip_kwh.shape)
+        charged = sparse.csr_array(
+            (cars.rules.hour_kwh[kind], (stays[car, stay], np.arange(len(car)))), (stays.size, len(car))
+        )
+        level = sparse.eye_array(stays.size, format="csr")
+        upper = np.append(np.ones(len(car)), cars.usable_kwh[:, None] - trip_kwh)
+        balance = sparse.hstack([charged, level[np.roll(stays, 1, axis=1).ravel()] - level], format="csr")
+        limits = Constraints(balance, trip_kwh.ravel(), trip_kwh.ravel(), 0 * upper, upper, upper < 0)
+        return limits, cars.by_use(np.arange(now.size).reshape(now.shape))[:, POWER][found]
 
     def answer(
         self, blocks: np.ndarray, prices: np.ndarray, now: np.ndarray, draws: np.ndarray, turn: int

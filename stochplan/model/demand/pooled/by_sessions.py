@@ -4,7 +4,7 @@ The cars that find none free follow from the counts alone, so their share is a f
 each pool hold up. The operation spreads the other cars over the stations, at the power of a car for each charger.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -22,14 +22,18 @@ from stochplan.model.assets.stations import (
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Operation
 from stochplan.model.demand.pooled.by_power import link_opening
+from stochplan.model.demand.pooled.overflow import overflow_share
 from stochplan.model.demand.pooled.pools import Demand, Pools
 from stochplan.model.demand.pooled.shifting import Shifted, add_shifted, split_smart
-from stochplan.model.demand.pooled.streams import Stream, bands, find_streams, plugged_in
+from stochplan.model.demand.pooled.streams import Stream, bands, catalogue_kw, find_streams, plugged_in
 from stochplan.model.demand.pooled.zones import Zone
+from stochplan.model.inputs import Inputs
 from stochplan.model.sites import Site
 from stochplan.model.stage import Expr
 
 NOTABLE_UNSERVABLE_SHARE = 0.001
+# A higher rating counts if it moves this share of a stream's energy to another hour.
+NOTABLE_MOVED_SHARE = 0.01
 
 
 @dataclass
@@ -41,6 +45,8 @@ class _Asked:
     peak_mw: float
     demands: list[Demand]
     """One for each band of growth."""
+    sooner_mw: dict[float, Expr] = field(default_factory=dict)
+    """By higher rating: what charging at that adds to the power at the rating below."""
 
 
 def size_by_sessions(
@@ -54,12 +60,19 @@ def size_by_sessions(
     pools = Pools(model, {stream: asked[stream].demands for stream in streams})
     stations = [add_station(model, site, most_cars=pools.most_cars(site.bus)) for site in sites]
     unserved_mw = {stream: leave_unserved(model, stream.zone.label) for stream in streams}
+    served_mw: dict[Stream, Expr] = dict(unserved_mw)
     for stream, lost_mw in pools.turned_away_mw(stations).items():
         model.operation.at_most(lost_mw, unserved_mw[stream])
         model.record(f"{TURNED_AWAY}_kw", stream.zone.label, lost_mw * KW_PER_MW)
+        for rating_kw, sooner_mw in asked[stream].sooner_mw.items():
+            share = overflow_share(model, stream, rating_kw, stations)
+            asked[stream].power_mw = asked[stream].power_mw + sooner_mw * share
+        if asked[stream].sooner_mw:  # what is lost keeps the slowest shape, so it can exceed an hour's demand
+            beyond_mw = model.operation.variable()
+            model.operation.at_most(beyond_mw, lost_mw)
+            served_mw[stream] = served_mw[stream] - beyond_mw
     if table.max_lost_share is not None:
-        pools.limit_lost_cars(table.max_lost_share)
-    served_mw: dict[Stream, Expr] = dict(unserved_mw)
+        pools.limit_lost_cars(table.max_lost_share, stations)
     total_mw, hourly_mw = (sum(getattr(asked[each], key) for each in servable) for key in ("peak_mw", "most_mw"))
     for station in stations:
         own = [stream for stream in servable if station.bus in stream.zone.buses]
@@ -95,9 +108,28 @@ def _ask(model: Builder, table: Pooled, stream: Stream, streams: list[Stream], s
             earliest_kw, most_kw = fixed_kw + own.earliest_kw, fixed_kw + own.most_kw
             model.profile(f"ev_smart_kw:{name}", own.earliest_kw, growth)
         cars = inputs.by_scenario(plugged_in(sessions)) / top
-        asked.peak_mw = max(asked.peak_mw, float(most_kw.max()) * top / KW_PER_MW)
-        asked.demands.append(Demand(name, growth, earliest_kw, fixed_kw, _per_car_kw(most_kw, cars)))
+        per_car_kw, slower_kw = {stream.rating_kw: _per_car_kw(most_kw, cars)}, fixed_kw
+        highest_kw = most_kw
+        for rating_kw in (each for each in catalogue_kw(inputs) if each > stream.rating_kw):
+            faster_kw = inputs.once(f"{name} at {rating_kw}", partial(_at_once_kw, inputs, stream, top, rating_kw))
+            if np.abs(faster_kw - slower_kw).sum() > 2 * NOTABLE_MOVED_SHARE * fixed_kw.sum():
+                sooner_mw = model.derived(f"{name} at {rating_kw}", faster_kw - slower_kw, growth).steps / KW_PER_MW
+                asked.sooner_mw[rating_kw] = asked.sooner_mw.get(rating_kw, 0.0) + sooner_mw
+                highest_kw, slower_kw = np.maximum(highest_kw, most_kw + faster_kw - fixed_kw), faster_kw
+                per_car_kw[rating_kw] = _per_car_kw(highest_kw, cars)
+        if len(per_car_kw) > 1:
+            asked.most_mw = (
+                asked.most_mw + model.derived(f"{name} more", highest_kw - most_kw, growth).steps / KW_PER_MW
+            )
+        asked.peak_mw = max(asked.peak_mw, float(highest_kw.max()) * top / KW_PER_MW)
+        asked.demands.append(Demand(name, growth, earliest_kw, fixed_kw, per_car_kw))
     return asked
+
+
+def _at_once_kw(inputs: Inputs, stream: Stream, growth: float, rating_kw: float) -> np.ndarray:
+    """Per unit of growth. A smart session can keep to its least rating on any charger."""
+    at_once = split_smart(stream.sessions(inputs, growth, rating_kw))[0]
+    return inputs.by_scenario(at_once.demand_kw.to_numpy()) / growth
 
 
 def _zone_kwh(model: Builder, stream: Stream, growth: float) -> float:
@@ -115,17 +147,21 @@ def _serve(model: Builder, station: Station, asked: dict[Stream, _Asked]) -> dic
         return {}
     is_open, types = link_opening(model, station), station_table(model).chargers
     shares_mw = {stream: model.operation.variable(0.0, each.most_mw * is_open) for stream, each in asked.items()}
-    ratings_kw, capacity_mw = sorted({stream.rating_kw for stream in asked}, reverse=True), 0.0
+    ratings_kw, capacity_mw = (
+        sorted({kw for each in asked.values() for own in each.demands for kw in own.per_car_kw})[::-1],
+        0.0,
+    )
     for higher_kw, rating_kw in zip([np.inf, *ratings_kw], ratings_kw, strict=False):
         own = [name for name, charger in types.items() if rating_kw <= charger.rating_kw < higher_kw]
         slower = [demand for stream in asked if stream.rating_kw <= rating_kw for demand in asked[stream].demands]
-        use = Demand.highest_per_car_kw(slower, len(model.inputs.hours)) / rating_kw
+        use = Demand.highest_per_car_kw(slower, len(model.inputs.hours), rating_kw) / rating_kw
         needed = partial(_needed_mw, station.name, use) if len(ratings_kw) == 1 else None
         most_mw = station.most_chargers(own) * rating_kw / KW_PER_MW
         rated_mw = model.link(sum(station.chargers[name] for name in own) * (rating_kw / KW_PER_MW), most_mw, needed)
         key = f"use {sorted(demand.name for demand in slower)} {rating_kw}"
         capacity_mw = capacity_mw + model.derived(key, use, model.horizon.growth["none"]).steps * rated_mw
-        model.operation.at_most(sum(shares_mw[each] for each in asked if each.rating_kw >= rating_kw), capacity_mw)
+        if any(stream.rating_kw == rating_kw for stream in asked):
+            model.operation.at_most(sum(shares_mw[each] for each in asked if each.rating_kw >= rating_kw), capacity_mw)
     return shares_mw
 
 

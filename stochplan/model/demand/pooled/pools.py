@@ -30,13 +30,14 @@ class Demand:
     """If nothing is shifted."""
     fixed_kw: np.ndarray
     """The part of that which cannot be."""
-    per_car_kw: np.ndarray
-    """The most that a car which is plugged in draws on average, or NaN."""
+    per_car_kw: dict[float, np.ndarray]
+    """By rating, from its own up: the most that a car which is plugged in draws on average, or NaN."""
 
     @staticmethod
-    def highest_per_car_kw(demands: list["Demand"], hours: int) -> np.ndarray:
-        """An hour without cars takes the highest value, so that a series can be constant."""
-        per_car_kw = np.fmax.reduce([np.full(hours, np.nan), *(each.per_car_kw for each in demands)])
+    def highest_per_car_kw(demands: list["Demand"], hours: int, rating_kw: float = np.inf) -> np.ndarray:
+        """Up to this rating. An hour without cars takes the highest value, so that a series can be constant."""
+        known = (values for each in demands for kw, values in each.per_car_kw.items() if kw <= rating_kw)
+        per_car_kw = np.fmax.reduce([np.full(hours, np.nan), *known])
         highest_kw = np.nan_to_num(per_car_kw).max()
         return np.where(per_car_kw < highest_kw * (1 - 1e-3), per_car_kw, highest_kw)
 
@@ -93,11 +94,17 @@ class Pools:
                     lost_mw[stream] = lost_mw[stream] + profile.steps * share / KW_PER_MW
         return lost_mw
 
-    def limit_lost_cars(self, most_share: float) -> None:
-        plan, inputs = self._model.plan, self._model.inputs
+    def limit_lost_cars(self, most_share: float, stations: list[Station]) -> None:
+        plan, inputs, types = self._model.plan, self._model.inputs, station_table(self._model).chargers
+        for (buses, rating_kw, node), least in self._model.adjustments.least_chargers.items():
+            names = [name for name, charger in types.items() if charger.rating_kw >= rating_kw]
+            count = sum(each.chargers[name][node] for each in stations if each.bus in buses for name in names)
+            plan.at_most(float(least), count + 0 * self._model.one)
         for zone in dict.fromkeys(stream.zone for stream in self._demands):
             own = [each for each in self._demands if each.zone == zone and np.isfinite(each.rating_kw)]
-            rule = f"ev.max_lost_share: zone '{zone.name}' loses {{amount}} cars too many. Allow faster chargers"
+            rule = (
+                f"ev.max_lost_share: zone '{zone.name}' loses {{amount}} cars too many. Allow more or faster chargers"
+            )
             for node, growth in sorted(set(zip(self._model.horizon.node.tolist(), self._growth.tolist(), strict=True))):
                 arrivals = int((inputs.sessions.at(zone.number, growth).table["plug_in_h"] >= 0).sum())
                 curves = {pool: self._lost_cars(pool, own, growth) for pool in self._members}
@@ -114,7 +121,10 @@ class Pools:
                             plan.at_most(at_none + slope * self._counts[pool][node], lost_cars[own.index(stream)])
                     # The convex curves may lie a little below the true ones.
                     fewest = np.count_nonzero(sum(lost.values()) > max(allowed, 0.0))
-                    too_few = f"ev.max_lost_share: zone '{zone.name}' needs {{amount}} more chargers. Allow more"
+                    too_few = (
+                        f"ev.max_lost_share: zone '{zone.name}' needs {{amount}} more chargers of "
+                        f"{pool.rating_kw:g} kW or more. Allow more, or raise that share"
+                    )
                     plan.at_most(float(fewest), self._counts[pool][node], too_few)
 
     def _lost_cars(self, pool: _Pool, streams: list[Stream], growth: float) -> dict[Stream, np.ndarray]:

@@ -6,13 +6,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from scenario_gen.charging import hourly_kw
 from scenario_gen.replay import replay_zones
 from stochplan.case.pooled import Pooled
 from stochplan.model.assets.stations import UNSERVED_EV, Station, station_table
 from stochplan.model.builder import Builder
-from stochplan.model.declarations import Findings, Operation
-from stochplan.model.demand.pooled.streams import catalogue_kw, least_ratings
+from stochplan.model.declarations import Findings, LeastChargers, Operation
+from stochplan.model.demand.pooled.streams import catalogue_kw
 from stochplan.model.demand.pooled.zones import Zone
 from stochplan.model.inputs import Inputs
 
@@ -27,14 +26,17 @@ def replay_plan(
 ) -> Findings:
     horizon, inputs, types = operation.horizon, model.inputs, station_table(model).chargers
     counts = [{name: np.rint(operation.planned(each)) for name, each in own.chargers.items()} for own in stations]
-    tables, peak_ratio = [], 1.0
+    tables, peak_ratio, least = [], 1.0, LeastChargers()
     for at, (node, growth) in enumerate(zip(horizon.node.tolist(), horizon.growth["ev"].tolist(), strict=True)):
         equipped: Equipped = [
             ([zone.number for zone in zones if station.bus in zone.buses], {types[name].rating_kw: int(count[node])})
             for station, own in zip(stations, counts, strict=True)
             for name, count in own.items()
         ]
-        rows, ratio = inputs.once(f"replay {growth} {equipped}", partial(_replay, inputs, zones, growth, equipped))
+        rows, peak_kw = inputs.once(f"replay {growth} {equipped}", partial(_replay, inputs, zones, growth, equipped))
+        if table.max_lost_share is not None and table.sizing == "sessions":
+            for key, count in _enough_chargers(model, table.max_lost_share, zones, growth, equipped, rows).items():
+                least[*key, node] = max(least.get((*key, node), 0), count)
         places, unserved_kw = operation.everywhere(f"{UNSERVED_EV}_kw")
         modelled_kwh = dict(zip(places, unserved_kw[at].sum(axis=0, dtype=float), strict=True))
         when = pd.DataFrame(
@@ -43,14 +45,15 @@ def replay_plan(
         tables.append(
             when.join(rows).assign(modelled_unserved_kwh=[modelled_kwh.get(zone.label, 0.0) for zone in zones])
         )
-        peak_ratio = max(peak_ratio, ratio)
+        if len(types) > 1 and (modelled_kw := (operation.total("ev_kw")[at] + unserved_kw[at].sum(axis=1)).max()):
+            peak_ratio = max(peak_ratio, peak_kw / modelled_kw)
     replayed = pd.concat(tables, ignore_index=True).round({"kwh": 1, "lost_kwh": 1, "modelled_unserved_kwh": 1})
     figures = {"lost_car_share": float(replayed["lost_share"].max())}
-    return Findings(_warnings(table, replayed, peak_ratio), figures, {"charger_replay": replayed})
+    return Findings(_warnings(table, replayed, peak_ratio), figures, {"charger_replay": replayed}, least_chargers=least)
 
 
 def _replay(inputs: Inputs, zones: list[Zone], growth: float, equipped: Equipped) -> tuple[pd.DataFrame, float]:
-    """A row for each zone, and by what factor the peak is above that at the least ratings that serve."""
+    """A row for each zone, and the peak in kW."""
     by_zone = [inputs.sessions.at(zone.number, growth) for zone in zones]
     sessions = replace(by_zone[0], table=pd.concat([each.table.assign(zone=at) for at, each in enumerate(by_zone)]))
     table = sessions.table
@@ -61,10 +64,36 @@ def _replay(inputs: Inputs, zones: list[Zone], growth: float, equipped: Equipped
     rows = pd.DataFrame(amounts)[is_counted].groupby(table["zone"]).sum().reindex(range(len(zones)), fill_value=0)
     rows.insert(0, "zone", [zone.name for zone in zones])
     rows.insert(4, "lost_share", (rows["none_free"] + rows["none_fast_enough"]) / rows["cars"].clip(lower=1))
-    least_kw = np.minimum(np.array([*catalogue_kw(inputs), np.inf])[least_ratings(inputs, sessions)], table["power_kw"])
-    start_h, energy_kwh, power_kw = (each.to_numpy() for each in (table["plug_in_h"], table["energy_kwh"], least_kw))
-    assumed_kw = hourly_kw(len(sessions.hours), start_h, energy_kwh, power_kw).max()
-    return rows.reset_index(drop=True), float(replay.demand_kw.max() / assumed_kw) if assumed_kw else 1.0
+    return rows.reset_index(drop=True), float(replay.demand_kw.max())
+
+
+def _enough_chargers(
+    model: Builder, most_share: float, zones: list[Zone], growth: float, equipped: Equipped, rows: pd.DataFrame
+) -> dict[tuple[frozenset[int], float], int]:
+    """For each zone that loses too many cars, by least rating: counts with which it does not.
+
+    One charger after another is added, each the one that serves most cars for its price.
+    """
+    types, short = (
+        station_table(model).chargers.values(),
+        [z for z in zones if rows["lost_share"][z.number] > most_share],
+    )
+    for zone in short:
+        while (lost := rows["lost_share"][zone.number]) > most_share:
+            trials = [[*equipped, ([zone.number], {each.rating_kw: 1})] for each in types]
+            replays = [_replay(model.inputs, zones, growth, trial)[0] for trial in trials]
+            gains = np.array([lost - each["lost_share"][zone.number] for each in replays])
+            if gains.max() <= 0:
+                return {}
+            best = int(np.argmax(gains / [each.cost + 1e-9 for each in types]))
+            equipped, rows = trials[best], replays[best]
+    return {
+        (zone.buses, least_kw): sum(
+            count for served, own in equipped if zone.number in served for kw, count in own.items() if kw >= least_kw
+        )
+        for zone in short
+        for least_kw in catalogue_kw(model.inputs)
+    }
 
 
 def _warnings(table: Pooled, replayed: pd.DataFrame, peak_ratio: float) -> list[str]:
@@ -75,8 +104,8 @@ def _warnings(table: Pooled, replayed: pd.DataFrame, peak_ratio: float) -> list[
     lost = f"{worst.lost_share:.1%} of the cars of {where} find no free charger that is fast enough"
     if table.max_lost_share is not None and worst.lost_share > table.max_lost_share + 1e-9:
         warnings.append(
-            f"LIMIT BROKEN: replayed one by one, {lost}, against ev.max_lost_share. Mixed ratings and shared stations "
-            "are only estimated, so set that a little lower. See charger_replay.csv."
+            f"LIMIT BROKEN: replayed one by one, {lost}, against ev.max_lost_share. It takes more chargers. "
+            "See charger_replay.csv."
         )
     elif table.max_lost_share is None and worst.lost_share > NOTABLE_LOST_SHARE:
         cure = "ev.sizing = 'sessions' counts that" if table.sizing == "kw" else "ev.max_lost_share limits that"
@@ -88,11 +117,12 @@ def _warnings(table: Pooled, replayed: pd.DataFrame, peak_ratio: float) -> list[
     ].sum():
         warnings.append(
             f"Replayed one by one, the sessions lose {error / replayed['kwh'].sum():.1%} more of their energy than the "
-            "cost assumes, as cars take chargers that others need. Set ev.max_lost_share. See charger_replay.csv."
+            "cost assumes, as cars take chargers that others need. More chargers may pay: "
+            f"{'set' if table.max_lost_share is None else 'lower'} ev.max_lost_share. See charger_replay.csv."
         )
     if peak_ratio > NOTABLE_PEAK and table.charging != "smart":
         warnings.append(
-            f"Replayed one by one, charging peaks {peak_ratio - 1:.0%} higher than the grid was planned for, as cars "
-            "get faster chargers than they need. Take the unused slow types out of stations.chargers."
+            f"Replayed one by one, charging peaks {peak_ratio - 1:.0%} higher than the grid was planned for, as the "
+            "mix of ratings is only estimated. Evaluate the plan with ev.scale_by_period that much higher."
         )
     return warnings

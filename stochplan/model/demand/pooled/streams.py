@@ -18,12 +18,12 @@ class Stream:
     least: int
     """The position of that rating among the catalogue's, which rise. After the last, none serves them."""
     rating_kw: float
-    """What they are taken to charge at, unless the car takes less."""
 
-    def sessions(self, inputs: Inputs, growth: float) -> ChargingSessions:
+    def sessions(self, inputs: Inputs, growth: float, rating_kw: float | None = None) -> ChargingSessions:
+        """On chargers of its own rating, unless another is given."""
         sessions = inputs.sessions.at(self.zone.number, growth)
         own = sessions.table[least_ratings(inputs, sessions) == self.least]
-        return replace(sessions, table=own.assign(power_kw=np.minimum(own["power_kw"], self.rating_kw)))
+        return replace(sessions, table=own.assign(power_kw=np.minimum(own["power_kw"], rating_kw or self.rating_kw)))
 
 
 def catalogue_kw(inputs: Inputs) -> list[float]:

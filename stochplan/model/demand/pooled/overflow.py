@@ -1,0 +1,52 @@
+"""Cars that get a faster charger than they need, and so draw their energy sooner."""
+
+import numpy as np
+
+from stochplan.model.assets.stations import Station, station_table
+from stochplan.model.builder import Builder
+from stochplan.model.demand.pooled.queues import Losses
+from stochplan.model.demand.pooled.streams import Stream
+from stochplan.model.inputs import Inputs
+from stochplan.model.stage import Expr, Stage
+
+# Faster chargers that would lose no more than this share of a stream are taken to serve all of it.
+NEARLY_NONE = 0.1
+# The cars that overflow are the last to arrive, so their load is more peaked than the stream's.
+CROWDING = 1.5
+
+
+def overflow_share(model: Builder, stream: Stream, rating_kw: float, stations: list[Station]) -> Expr:
+    """By step: the share of a stream that charges at this rating or a higher one.
+
+    It is what the slower chargers lack at the stream's peak, as far as faster ones are there. A faster charge may cost
+    more or less, so the counts fix the share from both sides.
+    """
+    types = station_table(model).chargers
+    own = [station for station in stations if station.bus in stream.zone.buses]
+    losses = [_losses(model.inputs, stream, growth) for growth in model.horizon.highest_growth("ev").tolist()]
+
+    def share_of(needed: list[int], lowest_kw: float, highest_kw: float) -> tuple[Expr, np.ndarray]:
+        """These chargers as a share of those needed at each node, and the most that it can be."""
+        names = [name for name, charger in types.items() if lowest_kw <= charger.rating_kw < highest_kw]
+        per_charger = 1 / np.maximum(needed, 1)
+        count = sum(station.chargers[name] for station in own for name in names)
+        return count * per_charger, sum(station.most_chargers(names) for station in own) * per_charger
+
+    slower, most_slower = share_of([each.most_cars for each in losses], stream.rating_kw, rating_kw)
+    for_most = [int((each.kwh[0] > NEARLY_NONE * each.kwh[0, 0]).sum()) for each in losses]
+    lacking = _least(model.plan, CROWDING * (1 - _least(model.plan, slower, most_slower, 1.0)), CROWDING, 1.0)
+    return model.link(_least(model.plan, *share_of(for_most, rating_kw, np.inf), lacking), 1.0)
+
+
+def _losses(inputs: Inputs, stream: Stream, growth: float) -> Losses:
+    return inputs.once(f"losses {stream} {growth}", lambda: Losses.of([stream.sessions(inputs, growth)]))
+
+
+def _least(plan: Stage, value: Expr, most: np.ndarray | float, share: Expr) -> np.ndarray:
+    """By node: the lower of a value from 0 to `most`, and a share from 0 to 1."""
+    least, is_share = plan.variable(0.0, 1.0), plan.variable(0.0, 1.0, integer=True)
+    plan.at_most(least, value)
+    plan.at_most(least, share)
+    plan.at_most(value - most * is_share, least)
+    plan.at_most(share - (1 - is_share), least)
+    return least
