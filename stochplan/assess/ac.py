@@ -1,5 +1,6 @@
 """The dispatch of every hour, replayed through an AC power flow."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -108,15 +109,16 @@ def check_ac(model: Builder, operation: Operation, breaks_limits: np.ndarray, st
     return AcCheck(summary, findings, {Limit(*key): float(value) for key, value in missed.items()}, replay)
 
 
-def replay_all_hours(model: Builder, operation: Operation, stop: Stop) -> Extremes:
+def replay_all_hours(model: Builder, operation: Operation, stop: Stop, only: Collection[int] | None = None) -> Extremes:
+    """In all slices, or `only` in these."""
     slices, hours, buses = len(operation.values), len(operation.hours), len(model.grid.buses)
     shapes = [(slices, hours)] * 4 + [(slices, buses)] * 2 + [(slices, len(model.grid.branches))]
     unknown: list[Any] = [np.full(shape, np.nan) for shape in shapes]
     unknown.append(np.full((slices, hours, len(model.grid.sources)), np.nan))
     found = Extremes(*unknown)
     batch = max(BATCH_VALUES // buses, 1)
-    for at, node in enumerate(operation.horizon.node.tolist()):
-        grid = PlannedGrid(model, operation, node)
+    for at in range(slices) if only is None else sorted(only):
+        grid = PlannedGrid(model, operation, int(operation.horizon.node[at]))
         for start in range(0, hours, batch):
             stop.check()
             span = slice(start, start + batch)

@@ -92,10 +92,7 @@ def correct(assessment: Assessment, check: AcCheck, stop: Stop) -> Correction:
 
 def room_with_nothing_built(model: Model, plan: np.ndarray, stop: Stop) -> Margins:
     """The room at the limits that hold the grid back as it is, and at those near them. `plan` builds the least."""
-    operation = model.idle_operation(plan)
-    return _room_if_held_back(
-        model, operation, _critical(model, replay_all_hours(model.declared, operation, stop).worst), stop
-    )
+    return _room_if_held_back(model, model.idle_operation(plan), _critical_when_idle(model, plan, stop), stop)
 
 
 def room_with_each_changer(model: Model, plan: np.ndarray, stop: Stop) -> Margins:
@@ -105,7 +102,7 @@ def room_with_each_changer(model: Model, plan: np.ndarray, stop: Stop) -> Margin
     """
     declared, steps, room = model.declared, model.declared.operation.size, Margins()
     new = [each for each in declared.decisions if each.asset in ("tap_changer", "regulator")]
-    moments = _critical(model, replay_all_hours(declared, model.idle_operation(plan), stop).worst) if new else []
+    moments = _critical_when_idle(model, plan, stop) if new else []
     for decision in new if moments else ():
         stop.check()
         trial, index = plan.copy(), declared.grid.branch_index(decision.location, "")
@@ -212,6 +209,13 @@ def _critical(model: Model, worst: Mapping[Limit, Worst], anywhere: bool = False
     ranked = sorted(((each.excess / _scale(limit).near, each) for limit, each in worst.items()), reverse=True)
     moments = dict.fromkeys((each.slice, each.hour // steps) for near, each in ranked if anywhere or near > -1)
     return list(moments)[: max(CRITICAL_HOURS // steps, LEAST_CRITICAL_RUNS)]
+
+
+def _critical_when_idle(model: Model, plan: np.ndarray, stop: Stop) -> list[Moment]:
+    """With nothing dispatched, the limits are nearest in the slices that grow most or least."""
+    growth = [each.profile.growth for each in model.declared.fixed_power]
+    ends = {0, *(int(end) for each in growth for end in (each.argmin(), each.argmax()))}
+    return _critical(model, replay_all_hours(model.declared, model.idle_operation(plan), stop, ends).worst)
 
 
 def _measure(model: Model, operation: Operation, moments: Sequence[Moment], stop: Stop) -> dict[Limit, _Measured]:

@@ -95,7 +95,9 @@ def trimmed(model: Model, plan: np.ndarray, operation: Operation, stop: Stop) ->
             needed(operation) * (1 + NEED_TOLERANCE if any_size else 1 - NEED_TOLERANCE), 0.0, plan[columns]
         )
     smaller = cheapest(first, stop, lower, upper, gap=1e-6, start=plan, most_nodes=200)
-    smaller = smaller if first.cost @ smaller < first.cost @ plan - 1e-6 else plan
+    is_cheaper = first.cost @ smaller < first.cost @ plan - 1e-6
+    # A solver's whole numbers are so only within a tolerance, which their links would keep.
+    smaller = completed(model, smaller, decision_columns(model), stop) if is_cheaper else plan
     return _without_empty_stations(model, _without_free_spares(model, smaller, lower, stop), lower, stop)
 
 

@@ -13,6 +13,7 @@ from stochplan.model.assemble import Model
 from stochplan.run.results import Outcome
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.driver import solve
+from stochplan.solve.partition.adapt import rise_in_unusual_samples
 from stochplan.solve.search import Candidate, Search, Solution
 from stochplan.solve.state import relative_gap
 
@@ -69,7 +70,8 @@ def _without_idle_remedies(model: Model, search: Search, plan: np.ndarray, cost:
             search.recall(smaller)
         if search.estimate(smaller) < cost:
             best, trials = best or search.evaluate(plan, search.costing), trials + 1
-            if (trial := search.evaluate(smaller, search.costing)).cost < best.cost:
+            trial, saving = search.evaluate(smaller, search.costing), search.first.cost @ (plan - smaller)
+            if trial.cost < best.cost and (search.is_exact or rise_in_unusual_samples(search, plan, smaller) < saving):
                 plan, best = smaller, trial
     return plan
 

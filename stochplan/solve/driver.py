@@ -102,7 +102,8 @@ def _hedge_futures(search: Search) -> bool:
         if search.is_exact:
             search.consider(plan)
         elif estimate < state.best_cost:
-            _operate_all_samples(search, plan)
+            search.survey(plan)
+            _operate_all_samples(search, plan if math.isfinite(state.best_cost) else search.tidied(plan))
         search.report("full year", estimate)
         if search.is_proven():
             return True

@@ -47,7 +47,9 @@ def test_a_levelised_rate_of_zero_is_not_the_cases_rate():
     money = {"years_per_period": 10, "discount_rate": 0.06}
     own = Economics(**money, levelised={"energy_import": {"years": 10, "discount_rate": 0.0}})
     assert part_factor(own, "energy_import", True) == pytest.approx(10 / annuity_factor(0.06, 10))
-    assert part_factor(Economics(**money, levelised={"energy_import": {"years": 10}}), "energy_import", True) == pytest.approx(1)
+    assert part_factor(
+        Economics(**money, levelised={"energy_import": {"years": 10}}), "energy_import", True
+    ) == pytest.approx(1)
 
 
 def test_annualised_and_levelised_costs(tmp_path):

@@ -53,14 +53,28 @@ def choose_scenarios(search: Search) -> None:
 
 def probe_pool(search: Search, plan: np.ndarray) -> None:
     """Solve the samples that the pool is likeliest to misjudge at a plan, and learn what it then says of all."""
-    program, labels = search.program, search.state.labels
+    program = search.program
     cost, gradient = _by_sample(program, *search.year.recalled_costs(nudged(search.first, plan[search.first.links])))
     dearness = cost - program.data @ np.median(gradient, axis=0)
-    apart = ((program.data - cluster_means(program, labels).data[labels]) / peaks(program.data)) ** 2
     step = max(len(cost) // PROBES, 1)
     spread = np.argsort(cost, kind="stable")[search.state.iteration % step :: step]
-    ends = [np.argsort(-each, kind="stable")[:PROBES] for each in (dearness, apart.sum(axis=1))]
-    _solve_samples(search, plan, np.concatenate([spread, *ends, program.data.argmax(axis=0)]))
+    dearest = np.argsort(-dearness, kind="stable")[:PROBES]
+    _solve_samples(search, plan, np.concatenate([spread, dearest, _unusual_samples(search)]))
+
+
+def _unusual_samples(search: Search) -> np.ndarray:
+    """Those furthest from their cluster's mean, which is where clusters hide most, and each datum's highest."""
+    data, labels = search.program.data, search.state.labels
+    apart = ((data - cluster_means(search.program, labels).data[labels]) / peaks(data)) ** 2
+    return np.union1d(np.argsort(-apart.sum(axis=1), kind="stable")[:PROBES], data.argmax(axis=0))
+
+
+def rise_in_unusual_samples(search: Search, plan: np.ndarray, other: np.ndarray) -> float:
+    """What operating the other plan adds to the cost in those alone. The clusters' means may not show it."""
+    program, links = search.program, search.first.links
+    costing = search.costing_of(some_samples(program, _unusual_samples(search)))
+    rise = costing.costs(other[links]) - costing.costs(plan[links])
+    return float(program.weights @ rise.sum(axis=1)) / len(program.data)
 
 
 def learn_from_year(search: Search, year: Candidate) -> None:

@@ -92,7 +92,7 @@ class Subproblem:
             np.concatenate([fixed[self._copied], limits.row_upper, free.row_upper]),
             *(np.append(getattr(limits, key), getattr(free, key)) for key in ("lower", "upper", "integer")),
         )
-        solver = highs.load(lp, np.append(self._cost / self._unit, 0 * free.lower), solver="ipm")
+        solver = highs.load(lp, np.append(self._cost / self._unit, 0 * free.lower))
         highs.solve_lp(solver)
         found = solver.getSolution()
         point = np.clip(found.col_value[len(self._cost) :], free.lower, free.upper)

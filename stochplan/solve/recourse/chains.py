@@ -118,7 +118,14 @@ def hold_program(workers: Workers, program: Program) -> None:
 
 
 def hold_scenarios(workers: Workers, key: str, data: np.ndarray) -> None:
-    workers.memory[key] = _Share(data, workers, workers.memory["program"].program), workers.memory["program"]
+    held = workers.memory["program"]
+    workers.memory[key] = (share := _Share(data, workers, held.program)), held
+    if is_large(held.program.recourse) and len(data) == len(held.program.data):
+        # The AC check rebuilds a model with other limits, and the samples' bases are still close.
+        alike = (held.whole.solver.shape, len(held.program.slices), hash(data.tobytes()))
+        if (earlier := workers.memory.get("all samples")) and earlier[0] == alike:
+            share.chains = earlier[1].chains
+        workers.memory["all samples"] = alike, share
 
 
 def find_usage(workers: Workers, key: str, request: Request) -> np.ndarray:

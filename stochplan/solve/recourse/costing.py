@@ -182,6 +182,10 @@ class Costing:
         parts = expected_parts(program, self.scenarios, results)
         return Operated(parts, results, None if presolve else cuts, uncapped=uncapped)
 
+    def costs(self, links: np.ndarray) -> np.ndarray:
+        """Slices by scenarios, without any cap."""
+        return self._passes.solve(links[None], presolve=pays_to_presolve(self.program)).cost
+
     def explore(self, points: np.ndarray, point_of_group: np.ndarray) -> Cuts:
         """Cuts from solving each group of scenarios at a point of its own."""
         point = point_of_group[self.group]

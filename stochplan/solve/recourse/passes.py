@@ -57,7 +57,10 @@ class Passes:
         """
         slices, started, is_used = len(self.program.slices), time.monotonic(), None
         cap_prices = np.zeros(slices) if cap_prices is None else cap_prices
-        request = Request(links, point, cap_prices, detail, presolve, with_duals)
+        twin = self._twins(cap_prices)
+        request = Request(
+            links, point, np.where(twin == np.arange(slices), cap_prices, np.nan), detail, presolve, with_duals
+        )
         if len(self.scenarios) >= SIFTING_FROM and point is None:
             is_used = np.any(self.workers.each(find_usage, self._key, request), axis=0)
             # In a degenerate problem, the duals of a part may not hold for the rest.
@@ -72,5 +75,13 @@ class Passes:
         while pieces:
             at, rows, piece = pieces.pop()
             for target, values in zip(whole.arrays(), piece.arrays(), strict=True):
-                target[at, rows] = values
+                target[np.ix_(twin == at, rows)] = values
         return whole
+
+    def _twins(self, cap_prices: np.ndarray) -> np.ndarray:
+        """For each slice, the first that poses the same problems, as futures do before they part."""
+        keys = [
+            (each.node, each.scale.tobytes(), price.tobytes())
+            for each, price in zip(self.program.slices, cap_prices, strict=True)
+        ]
+        return np.array([keys.index(key) for key in keys])

@@ -90,6 +90,11 @@ class RecourseSolver:
         to_data = sparse.vstack([sparse.eye_array(data_size), recourse.mixes[:, :-1]], format="csr")
         self._to_data = summing(recourse.input_datum, to_data.shape[0]) @ to_data
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of its bases."""
+        return self._lp.matrix.shape
+
     def solve(
         self,
         data: np.ndarray,
