@@ -24,7 +24,7 @@ A case is a TOML file. `stochplan init DIR --example NAME` writes one to start f
 says what it understood.
 
 - Keys carry their unit. Money is in the case's `currency`, and rates and shares are fractions of 1.
-- Unknown keys are errors, and so are settings that would have no effect.
+- Unknown keys are errors. A setting without effect is an error, or a warning where a sweep could give it one.
 - Paths are relative to the case file. [Grids, tables and series](inputs.md) describes the files.
 - A key `..._by_period` takes one value for each period, or a single one for all.
 - `--set KEY=VALUE` changes any key, with dots between tables: `--set pv.cost_per_kw=800`. The value is TOML or plain
