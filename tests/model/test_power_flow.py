@@ -73,7 +73,7 @@ def test_ac_tightens_what_the_model_missed(tmp_path):
     tight = stochplan.plan(case)
     assert tight.summary["ac"]["hours_in_violation"] == 0
     assert tight.cost > loose.cost
-    assert "belong to the tightened model" in " ".join(tight.summary["notes"])
+    assert "carries less than the linear model" in " ".join(tight.summary["notes"])
 
 
 def test_hours_that_do_not_converge_are_listed(tmp_path):

@@ -209,7 +209,7 @@ def test_the_summary_and_the_report_lead_with_what_to_build_now(tmp_path):
         assert text.index("What to build now") < text.index("What follows") < text.index("fast, faster")
     assert [astuple(each)[:5] for each in following.branches(result)] == [
         ("EV demand \N{MULTIPLICATION SIGN} 1 (slow)", "2", "70%", "0", "nothing"),
-        ("EV demand \N{MULTIPLICATION SIGN} 2 (fast, faster)", "2", "30%", "1,500", "3 charger dc at b1"),
+        ("EV demand \N{MULTIPLICATION SIGN} 2 (fast, faster)", "2", "30%", "1,500", "charger dc: 3 at b1"),
     ]
 
 
