@@ -151,6 +151,15 @@ def test_scaling(slurm, tmp_path, kind, scenarios):
     assert (table["ranks"].tolist(), table["scenarios"].tolist()) == ([1, 2], scenarios)
 
 
+def test_the_futures_benchmark_has_a_row_for_each_method(slurm, tmp_path):
+    narrowed = Slurm(slurm.environment | {"FUTURES": "3", "METHODS": "ph benders"}, slurm.folder)
+    small = [f"--set={each}" for each in ("time.hours=24", "pv=none", "wind=none", "protection=none", "ac.check=false")]
+    slurm.finish(narrowed.submit("futures.sbatch", tmp_path / "run", 60, *small))
+    table = pd.read_csv(tmp_path / "run" / "futures.csv")
+    assert table.iloc[:, :4].to_numpy().tolist() == [[3, "ph", 2, "solved"], [3, "benders", 2, "solved"]]
+    assert all(len(each.split()) == 2 for each in table["seconds_by_rank"])
+
+
 def test_srun_without_mpi_support_is_refused_with_the_cure(slurm, tmp_path):
     ended = slurm.run(
         "srun", "-n2", "--mpi=none", "stochplan", "plan", random_case(tmp_path), "--out", tmp_path / "run"
