@@ -19,6 +19,9 @@ from stochplan.model.inputs import Inputs
 RURAL = Path(__file__).parent / "cases" / "rural-reinforce.toml"
 COMPARED_BUSES = 6
 SET_POINT_PU = 1.02
+# Halfway between two steps, a tap can hunt.
+MOST_TAP_MOVES = 8
+STRAINED_HOURS = 100
 
 
 def rural(out: Path, seeds: list[int]) -> None:
@@ -36,9 +39,13 @@ def hosting(out: Path, seeds: list[int]) -> None:
         command = [*STOCHPLAN, "hosting", "example:oberrhein", "--out", str(out / name), "--overwrite", *settings]
         runs = [measure(command, 600) for _ in seeds]
         print(f"hosting, {name} taps:", [round(each.seconds, 1) for each in runs], "s,", round(runs[0].peak_mb), "MB")
+    compare_hosting(out, seeds[0])
+
+
+def compare_hosting(out: Path, seed: int) -> None:
     for name in ("moving", "fixed"):
         table = pd.read_csv(out / name / "hosting.csv").set_index("bus")
-        table = table[np.isfinite(table["load_kw"])].sample(COMPARED_BUSES, random_state=seeds[0])
+        table = table[np.isfinite(table["load_kw"])].sample(COMPARED_BUSES, random_state=seed)
         bisection = _Bisection(name == "moving")
         for bus, row in table.iterrows():
             for kind, sign in (("load", 1), ("generation", -1)):
@@ -50,7 +57,8 @@ def hosting(out: Path, seeds: list[int]) -> None:
 class _Bisection:
     """In pandapower. All loads share one profile and all PV another, so only the hull of those pairs can bind.
 
-    With moving taps any hour can, by where its step falls. So the hour that `hosting` names is tried too.
+    With moving taps any hour can, by where its step falls, and one that holds can fail with less power. So the
+    most strained hours and the one that `hosting` names are tried too, until all hold at once.
     """
 
     def __init__(self, taps_move: bool) -> None:
@@ -76,20 +84,25 @@ class _Bisection:
             net.load.loc[own, "scaling"], net.sgen["scaling"], net.load.loc[extra, "p_mw"] = 0.6 * load, sun, sign * mw
             try:
                 pandapower.runpp(net, numba=False)
-                while self._taps_move and _move_taps(net):
+                for _ in range(MOST_TAP_MOVES * self._taps_move):
+                    if not _move_taps(net):
+                        break
                     pandapower.runpp(net, numba=False)
             except pandapower.LoadflowNotConverged:
                 return False
             loading = max(net.res_line["loading_percent"].max(), net.res_trafo["loading_percent"].max())
             return bool(loading <= 100 and net.res_bus["vm_pu"].between(0.95, 1.05 if self._taps_move else 1.08).all())
 
-        high = 64.0
-        for hour in [self._pairs.loc[named_hour].to_numpy(), *self._hull]:
-            low = high if holds(high, *hour) else 0.0
-            while high - low > 0.001 * high:
+        strain = (sign * (self._pairs[0] - self._pairs[1])).nlargest(STRAINED_HOURS * self._taps_move)
+        hours = [self._pairs.loc[named_hour].to_numpy(), *self._hull, *self._pairs.loc[strain.index].to_numpy()]
+        capacity = 64.0
+        while capacity and (failing := next((hour for hour in hours if not holds(capacity, *hour)), None)) is not None:
+            low, high = 0.0, capacity
+            while high - low > 0.001 * high + 1e-6:
                 middle = (low + high) / 2
-                low, high = (middle, high) if holds(middle, *hour) else (low, middle)
-        return 1000 * high
+                low, high = (middle, high) if holds(middle, *failing) else (low, middle)
+            capacity = low
+        return 1000 * capacity
 
 
 def _move_taps(net: Any) -> bool:

@@ -1,6 +1,6 @@
 """Check a folder of the public files that the papers' studies read. docs/study-data.md says how to fill it.
 
-python -m benchmarks.study_data DATA [--only joint urban highway fleet]
+python -m benchmarks.study_data DATA [--only joint urban highway fleet charging]
 """
 
 import argparse
@@ -10,7 +10,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-STUDIES = ("joint", "urban", "highway", "fleet")
+STUDIES = ("joint", "urban", "highway", "fleet", "charging")
 
 
 @dataclass(frozen=True)

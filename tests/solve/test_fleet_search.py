@@ -141,6 +141,14 @@ def test_the_example_holds_in_the_replay_and_in_ac():
     assert any("stations.chargers.fast: no car can use it" in warning for warning in result.summary["warnings"])
 
 
+@pytest.mark.parametrize("drivers", ["forgetful", "cooperative"])
+def test_a_thousand_cars_on_shared_chargers_are_proven_by_the_first_rounding(drivers):
+    overrides = {"seed": 4, "ev.ports": "multi", "ev.drivers": drivers, "ac.check": False}
+    result = stochplan.plan("example:fleet", overrides=overrides)
+    assert (result.status, result.summary["figures"]["cars_unserved"]) == ("solved", 0)
+    assert "integer" not in set(result.tables["convergence"].phase)
+
+
 def test_a_free_site_without_chargers_is_no_station(tmp_path):
     stays = [("car", "home", 18, 7, 3.0, 30.0), ("car", "work", 9, 10, 3.0, 30.0)]
     plan = stochplan.plan(small_case(tmp_path, stays)).plan

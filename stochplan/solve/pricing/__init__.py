@@ -32,6 +32,8 @@ from stochplan.solve.search import Candidate, Search, Solution
 STEPS, STEPS_PER_CUT, DIVE_STEPS, REPAIR_SWEEPS = 40, 10, 5, 16
 EFFORTS = (1, 2, 3, 5, 8)
 STIFFNESS = ((2.0, 0.2), (4.0, 0.15), (3.0, 0.1), (2.0, 0.05), (1.0, 0.03))
+# Prices are extrapolated every so many steps, during this share of a round.
+DRIFT_STEPS, DRIFT_SHARE = 5, 0.75
 # A round is idle if it leaves this share of the gap.
 IDLE_SHARE, MOST_IDLE_ROUNDS = 0.95, 3
 MOST_PROPOSALS, FAR_GAPS = 6, 3
@@ -64,9 +66,7 @@ def solve_by_prices(search: Search) -> Solution:
             state.best_plan = cheapest(search.first, search.stop, gap=0.5)
         with contextlib.suppress(Stopped):
             if search.incumbent is None and hedging:
-                for found in _in_haste(hedging):
-                    search.offer(found)
-                    search.report("repair")
+                _offer(search, _in_haste(hedging))
     best = search.incumbent
     plan = best.plan if best else state.best_plan
     assert plan is not None
@@ -102,13 +102,13 @@ def _search(hedging: Hedging, most_idle_rounds: int) -> None:
     while not search.is_proven():
         before, level = state.best_cost - state.lower_bound, min(level, len(EFFORTS) - 1)
         _relax(hedging, bounds, level)
+        if level and not _is_settled(search, bounds):
+            _tighten_best(hedging, bounds, EFFORTS[level])
         if not _is_settled(search, bounds):
             _make_whole(hedging, bounds, EFFORTS[level])
-        if (
-            search.is_proven()
-            or not most_idle_rounds
-            or (best := probed(hedging, partial(best_by_cuts, search))) is None
-        ):
+        if search.is_proven() or not most_idle_rounds:
+            return
+        if (best := probed(hedging, partial(best_by_cuts, search))) is None:
             return
         search.report("integer")
         if (key := np.array(bounds := hedging.pattern(best)).tobytes()) not in patterns:
@@ -125,9 +125,11 @@ def _search(hedging: Hedging, most_idle_rounds: int) -> None:
 
 def _relax(hedging: Hedging, bounds: Bounds | None, level: int) -> None:
     """Stiff steps bring the prices near, and soft ones settle them. Without bounds, the plan stays."""
-    search = hedging.search
-    for step, stiffness in enumerate(np.geomspace(*STIFFNESS[level], STEPS * EFFORTS[level]).tolist(), 1):
+    search, steps = hedging.search, STEPS * EFFORTS[level]
+    for step, stiffness in enumerate(np.geomspace(*STIFFNESS[level], steps).tolist(), 1):
         hedging.step(bounds, stiffness)
+        if bounds and step % DRIFT_STEPS == 0 and 2 * DRIFT_STEPS < step <= DRIFT_SHARE * steps:
+            hedging.extrapolate(DRIFT_STEPS)
         if step % STEPS_PER_CUT == 0:
             hedging.cut(max(2 * STEPS_PER_CUT, step) // 3)
             if bounds:
@@ -140,6 +142,22 @@ def _relax(hedging: Hedging, bounds: Bounds | None, level: int) -> None:
 def _is_settled(search: Search, bounds: Bounds) -> bool:
     """Whether no plan within these bounds can beat the best one by more than the gap."""
     return search.has_reached(search.gap, search.master.solve(search.state.cuts, bounds)[1])
+
+
+def _offer(search: Search, candidates: Iterator[Candidate]) -> None:
+    for found in candidates:
+        search.offer(found)
+        search.report("repair")
+
+
+def _tighten_best(hedging: Hedging, bounds: Bounds, effort: int) -> None:
+    """With more patience and better prices, the best plan's schedules often fit fewer links."""
+    best = hedging.search.incumbent
+    if best and ((bounds[0] <= best.plan) & (best.plan <= bounds[1])).all():
+        schedules = hedging.market.schedules()
+        hedging.market.restore(best.operated.schedules)
+        _offer(hedging.search, Repair(hedging, best.plan, REPAIR_SWEEPS * effort).descending(best, hedging.plan))
+        hedging.market.restore(schedules)
 
 
 def _make_whole(hedging: Hedging, bounds: Bounds, effort: int) -> None:
@@ -156,9 +174,7 @@ def _make_whole(hedging: Hedging, bounds: Bounds, effort: int) -> None:
         )
         if rounded is not None:
             repair = Repair(hedging, plan, REPAIR_SWEEPS * effort)
-            for found in repair.descending(repair.with_growth(rounded), before[0]):
-                search.offer(found)
-                search.report("repair")
+            _offer(search, repair.descending(repair.with_growth(rounded), before[0]))
         hedging.plan, hedging.now, hedging.copy = before
         if rounded is not None:
             return

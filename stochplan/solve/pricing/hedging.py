@@ -143,6 +143,17 @@ class Hedging:
         self.can_want_more |= (reply.marginal[:, :width] < -self._least_price).any(axis=1)
         self._recent.append(self.now)
 
+    def extrapolate(self, steps: int) -> None:
+        """Move the limits' prices on as they have moved over so many steps (heavy ball), and keep each link's sum.
+
+        Prices gather on the hours and scenarios that bind only by a fraction of a block in each step.
+        """
+        capacities = np.array([each.capacity for each in self._recent[-2 * steps :]])
+        drift = capacities[steps:].mean(axis=0) - capacities[:steps].mean(axis=0)
+        moved = np.maximum(self.now.capacity + drift, 0.0)
+        moved[self.is_limited] *= (self.by_link(self.now.capacity) / np.maximum(self.by_link(moved), 1e-300))[self.link]
+        self.now = self.now._replace(capacity=moved)
+
     def _adapt(self, residual: np.ndarray) -> None:
         """Raise rho where a residual keeps its sign, and let it fall back elsewhere."""
         least = np.append(NOTABLE_STEP_SHARE * self.resources.step, NOTABLE_RANGE_SHARE * self._size[self.width :])

@@ -37,14 +37,12 @@ class Market:
         workers.each(_open, program, self.is_copied)
         self.use = self._rows(_Desk.use)
 
-    def sweep(self, penalty: Penalty, noise: np.ndarray, which: np.ndarray | None = None, share: float = 1.0) -> None:
-        """Let a share of the blocks answer in batches, at prices blurred by `noise`.
-
-        `which` marks the subproblems. With a share of 0, only idle blocks answer.
-        """
-        self.use = self._rows(
-            _Desk.sweep, penalty, noise, np.ones(self.count, dtype=bool) if which is None else which, share
-        )
+    def sweep(
+        self, penalty: Penalty, noise: np.ndarray, which: np.ndarray | None = None, only_idle: bool = False
+    ) -> None:
+        """Let the blocks answer in batches, at prices blurred by `noise`. `which` marks the subproblems."""
+        which = np.ones(self.count, dtype=bool) if which is None else which
+        self.use = self._rows(_Desk.sweep, penalty, noise, which, only_idle)
 
     def solve(self, pull: Pull, which: np.ndarray | None = None) -> Reply:
         replies = self._merged(_Desk.solve, pull, which)
@@ -66,10 +64,13 @@ class Market:
         shape = (len(program.slices), len(program.data))
         by_array = zip(*(each.results.arrays() for each in parts), strict=True)
         results = Pass(*(np.concatenate(each).reshape(*shape, *each[0].shape[2:]) for each in by_array))
+        return Operated(expected_parts(program, every_run(program), results), results, schedules=self.schedules())
+
+    def schedules(self) -> np.ndarray:
         schedules = np.empty((len(self.blocks.subproblem), self.blocks.slots(np.zeros(0, dtype=int)).shape[1]))
         for own, values in self._workers.each(_call, _Desk.schedules, ()):
             schedules[own] = values
-        return Operated(expected_parts(program, every_run(program), results), results, schedules=schedules)
+        return schedules
 
     def restore(self, schedules: np.ndarray | None) -> None:
         assert schedules is not None
@@ -115,15 +116,17 @@ class _Desk:
         use = np.bincount(self._slots.ravel(), self._schedules.ravel(), len(self._own) * self._width)
         return use.reshape(-1, self._width)
 
-    def sweep(self, penalty: Penalty, noise: np.ndarray, which: np.ndarray, share: float) -> np.ndarray:
+    def sweep(self, penalty: Penalty, noise: np.ndarray, which: np.ndarray, only_idle: bool) -> np.ndarray:
         own, use = Penalty(*(each[self._own].ravel() for each in penalty)), self.use().ravel()
         steps, noise = np.tile(self._blocks.resources.step, len(self._own)), noise[self._own].ravel()
         draws = np.empty((len(self._members), 4))
         for place, random in enumerate(self._random):
             draws[self._place == place] = random.random((np.count_nonzero(self._place == place), 4))
         order, self._turn = np.argsort(draws[:, 0], kind="stable"), self._turn + 1
-        is_due = draws[:, 0] < share if share else (self._schedules == self._blocks.idle(self._members)).all(axis=1)
-        order = order[(which[self._own][self._place] & is_due)[order]]
+        is_due = which[self._own][self._place]
+        if only_idle:
+            is_due &= (self._schedules == self._blocks.idle(self._members)).all(axis=1)
+        order = order[is_due[order]]
         for batch in np.split(order, np.searchsorted(draws[order, 0], np.arange(1, BATCHES) / BATCHES)):
             self._workers.check_stop()
             moves = []

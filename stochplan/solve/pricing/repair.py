@@ -24,11 +24,12 @@ FIRST_STIFFNESS, FULL_STIFFNESS, ROOM_STIFFNESS = 0.3, 0.7, 2.0
 FORCING = 1.5 ** np.arange(40)
 PATIENCE_PER_POLISH, SPARE_UNITS = 5, 3
 NOISE_SHARE = 0.01
-ANSWERING_SHARE = 0.5
 # Multipliers move by this share of their usual step. With whole steps the blocks overshoot, and never all fit at once.
 DAMPING = 0.3
 # A link is not worth a trial if its unit costs less than this share of what the gap lacks.
 NOTABLE_SHARE = 0.02
+# A trial that would end the search has so many times the usual patience more.
+LONG_TRIAL = 4
 LEAST_SPARE, SPENT_SHARE = 0.1, 0.8
 
 
@@ -76,6 +77,8 @@ class Repair:
         if self._hedging.idle_cost(best) and (found := self._serving_idle(best)) and found.cost < best.cost:
             self._plan, best = found.plan, found
             yield best
+        if not search.has_reached(search.gap) and (found := self._within_gap(best, relaxed[self._links])):
+            yield (best := min(best, found, key=lambda each: each.cost))
         while not search.has_reached(search.gap):
             links, lacking = best.plan[self._links], best.cost - search.state.lower_bound - search.gap * abs(best.cost)
             spare = links - relaxed[self._links]
@@ -88,6 +91,23 @@ class Repair:
             if found and found.cost < best.cost:
                 yield (best := found)
 
+    def _within_gap(self, best: Candidate, relaxed: np.ndarray) -> Candidate | None:
+        """One long trial of links that just meet the gap. What they have beyond the relaxed ones is spread evenly."""
+        hedging, search, links = self._hedging, self._hedging.search, best.plan[self._links]
+        cost, bound = hedging.link_cost, search.state.lower_bound
+        is_free = ~hedging.is_copied_link & (links > 0) & (cost > 0)
+        allowed = cost @ links - (best.cost - bound - search.gap * abs(bound))
+        wanted = np.where(is_free, np.ceil(relaxed - LEAST_SPARE), links)
+        if not cost @ wanted <= allowed < cost @ links:
+            return None
+        while (fits := is_free & (cost <= allowed - cost @ wanted)).any():
+            wanted[np.argmin(np.where(fits, (wanted - relaxed + 0.5) * np.sqrt(cost), np.inf))] += 1
+        for needed in self._fitting(wanted, [*self._patient, *[FULL_STIFFNESS] * (LONG_TRIAL * len(self._patient))]):
+            if needed is not None and cost @ needed <= allowed and (plan := self._least_plan(needed)) is not None:
+                return self._polished(plan, may_resize=True)
+        self._market.restore(best.operated.schedules)
+        return None
+
     def _serving_idle(self, best: Candidate) -> Candidate | None:
         """With whatever links the idle blocks ask for, closed ones too. The cuts may have missed that need."""
         hedging, market, room = self._hedging, self._market, self._room
@@ -96,7 +116,7 @@ class Repair:
         high = np.maximum(np.minimum(hedging.capacities(best.plan[self._links]), room.high), market.use)
         for _ in range(ROOM_EVERY):
             market.sweep(
-                Penalty(prices, np.minimum(room.low, market.use), high, self._walls(True)), 0 * prices, share=0
+                Penalty(prices, np.minimum(room.low, market.use), high, self._walls(True)), 0 * prices, only_idle=True
             )
         plan = self._least_plan(hedging.needed_links(), may_open=True)
         return None if plan is None else hedging.costed(plan)[0]
@@ -132,12 +152,7 @@ class Repair:
             if not (is_open := lacks_room | (market.use > high + TOLERANCE).any(axis=1)).any():
                 return
             rho = np.maximum(stiffness * self._rho, 1e-100)
-            market.sweep(
-                Penalty(prices, room.low + below / rho, high - above / rho, rho),
-                NOISE_SHARE * rho,
-                is_open,
-                ANSWERING_SHARE,
-            )
+            market.sweep(Penalty(prices, room.low + below / rho, high - above / rho, rho), NOISE_SHARE * rho, is_open)
             # A small excess counts as half a step, since it has to go just the same.
             excesses = (
                 np.where(each > TOLERANCE, np.maximum(each, step / 2), each.clip(-1e9))
