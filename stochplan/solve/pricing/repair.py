@@ -17,7 +17,7 @@ from stochplan.solve.pricing.room import Room
 from stochplan.solve.search import Candidate
 from stochplan.solve.state import relative_gap
 
-ROOM_EVERY = 4
+ROOM_EVERY, IDLE_SWEEPS = 2, 4
 # The price of a unit of excess in typical prices, at first and in the end, and a factor on that for room.
 FIRST_STIFFNESS, FULL_STIFFNESS, ROOM_STIFFNESS = 0.3, 0.7, 2.0
 # The last resort: the stiffness rises by this factor in each sweep, until blocks go idle.
@@ -114,7 +114,7 @@ class Repair:
         market.restore(best.operated.schedules)
         prices = room.prices_within(hedging.now.marginal[:, : hedging.width])
         high = np.maximum(np.minimum(hedging.capacities(best.plan[self._links]), room.high), market.use)
-        for _ in range(ROOM_EVERY):
+        for _ in range(IDLE_SWEEPS):
             market.sweep(
                 Penalty(prices, np.minimum(room.low, market.use), high, self._walls(True)), 0 * prices, only_idle=True
             )
