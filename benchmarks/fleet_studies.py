@@ -44,6 +44,8 @@ PRINTED_AT_HOME = dict(
 PRINTED_TARIFF = {"base": (1278, 55), "extended": (1072, 45)}
 # Each point is solved until its gap is worth about 1% of its capital, or for this long.
 CAP_S = {"ports": 30, "demand": 30, "pv": 25, "tariff": 60}
+# Modulated power takes an LP over all cars for each plan.
+MODULATED_CAP_S = 75
 GAP = {"ports": 0.01, "demand": 0.01, "tariff": 5e-5}
 PV_GAPS = dict(zip(WEIGHTS, (0.01, 0.0015, 2e-4, 2e-5, 2e-6), strict=True))
 
@@ -124,7 +126,8 @@ def run_study(study: str, options: argparse.Namespace) -> pd.DataFrame:
             chosen = {"seed": options.seed} | ({"ev.cars": options.cars} if options.cars else {})
             case = stochplan.load_case(f"example:{example}", profile | papers_rule | overrides | chosen)
             gap = GAP.get(study) or PV_GAPS[labels["pv_weight"]]
-            found = solve_point(case, options.out / name, gap, options.cap or CAP_S[study])
+            cap_s = options.cap or (MODULATED_CAP_S if labels.get("power") == "modulated" else CAP_S[study])
+            found = solve_point(case, options.out / name, gap, cap_s)
             rows.append(labels | {"printed": printed[0], "printed_at_home": printed[1]} | found)
             print(name, *(f"{key}={value}" for key, value in rows[-1].items() if key not in labels), flush=True)
     return with_best_plans(pd.DataFrame(rows)) if study == "pv" and rows else pd.DataFrame(rows)
