@@ -28,6 +28,17 @@ class Resources:
     """What one block typically takes, in units."""
 
 
+@dataclass(frozen=True)
+class Divisible:
+    """A linear set, whose first columns are amounts in slots for resources with a column."""
+
+    constraints: "Constraints"
+    cost: np.ndarray
+    """Of each column: an estimate of the rents that it brings."""
+    slots: np.ndarray
+    """Of the first columns, in the flat schedules."""
+
+
 class Blocks(Protocol):
     """Blocks that answer to prices. Methods take the numbers of some blocks, and arrays with a row for each.
 
@@ -56,17 +67,14 @@ class Blocks(Protocol):
     def least_costs(self, blocks: np.ndarray, prices: np.ndarray, now: np.ndarray) -> np.ndarray:
         """A lower bound on what any schedule costs at these prices."""
 
-    def divisible(self, blocks: np.ndarray, now: np.ndarray) -> tuple["Constraints", np.ndarray] | None:
-        """What can vary freely in these schedules, if anything: a linear set, and the flat slots of its first columns.
-
-        These slots are for resources with a column.
-        """
+    def divisible(self, blocks: np.ndarray, now: np.ndarray, rents: np.ndarray) -> Divisible | None:
+        """What can vary freely in these schedules, if anything. A slot that is not held costs its rent."""
 
     def refined(self) -> Self | None:
         """The same blocks with slower and better answers and bounds, if there are any."""
 
-    def cleaned(self, schedules: np.ndarray) -> np.ndarray:
-        """Those of all blocks, without a solver's tolerances or any use that serves nothing."""
+    def cleaned(self, blocks: np.ndarray, schedules: np.ndarray) -> np.ndarray:
+        """With all that their amounts need, and without a solver's tolerances or any use that serves nothing."""
 
     def rows(self, block: int) -> tuple["Constraints", sparse.csr_array]:
         """All schedules of one block as a mixed-integer set, and the map from its columns to the slots."""

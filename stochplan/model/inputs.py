@@ -87,10 +87,11 @@ class Inputs:
         if time.start or self.case.scenarios.length_hours > 1:
             start = pd.Timestamp(time.start or start).round("D")
         hours = pd.date_range(start, periods=time.hours or count, freq="h", name="time")
-        if len(hours) % self.case.scenarios.length_hours:
+        if len(hours) % (length := self.case.scenarios.length_hours):
             raise InputError(
-                f"scenarios.length_hours: {self.case.scenarios.length_hours} does not divide the "
-                f"{len(hours)} hours of the study. Set time.hours to a multiple of it."
+                f"time.hours: a scenario of {length} hours (scenarios.length_hours) does not divide the "
+                f"{len(hours)} hours of the study. Set time.hours to {max(len(hours) // length, 1) * length}, "
+                f"or another multiple of {length}."
             )
         if not time.hours and count < HOURS_PER_YEAR:
             self.warn(f"{source} covers {counted(count, 'hour')}. They stand for the whole year.")

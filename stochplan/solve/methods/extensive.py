@@ -205,7 +205,8 @@ def operated_by(program: Program, scenarios: Scenarios, form: ExtensiveForm, sol
     results = Pass(parts, capped, parts[:, :, :0], parts[:, :, :0], outputs)
     schedules = None
     if program.blocks and form.schedules is not None:
-        schedules = program.blocks.cleaned((form.schedules @ solution).reshape(len(program.blocks.subproblem), -1))
+        blocks = np.arange(len(program.blocks.subproblem))
+        schedules = program.blocks.cleaned(blocks, (form.schedules @ solution).reshape(len(blocks), -1))
     return Operated(expected_parts(program, scenarios, results), results, schedules=schedules)
 
 

@@ -34,6 +34,8 @@ EFFORTS = (1, 2, 3, 5, 8)
 STIFFNESS = ((2.0, 0.2), (4.0, 0.15), (3.0, 0.1), (2.0, 0.05), (1.0, 0.03))
 # Prices are extrapolated every so many steps, during this share of a round.
 DRIFT_STEPS, DRIFT_SHARE = 5, 0.75
+# With links of this share of the cost, or with this gap, no resource needs a softer rho.
+USUAL_LINK_SHARE, USUAL_GAP, LEAST_SOFTNESS = 0.1, 0.01, 0.02
 # A round is idle if it leaves this share of the gap.
 IDLE_SHARE, MOST_IDLE_ROUNDS = 0.95, 3
 MOST_PROPOSALS, FAR_GAPS = 6, 3
@@ -102,6 +104,8 @@ def _search(hedging: Hedging, most_idle_rounds: int) -> None:
     while not search.is_proven():
         before, level = state.best_cost - state.lower_bound, min(level, len(EFFORTS) - 1)
         _relax(hedging, bounds, level)
+        if hedging.softness == 1:
+            _soften(hedging, bounds)
         if level and not _is_settled(search, bounds):
             _tighten_best(hedging, bounds, EFFORTS[level])
         if not _is_settled(search, bounds):
@@ -125,18 +129,36 @@ def _search(hedging: Hedging, most_idle_rounds: int) -> None:
 
 def _relax(hedging: Hedging, bounds: Bounds | None, level: int) -> None:
     """Stiff steps bring the prices near, and soft ones settle them. Without bounds, the plan stays."""
-    search, steps = hedging.search, STEPS * EFFORTS[level]
+    steps = STEPS * EFFORTS[level]
     for step, stiffness in enumerate(np.geomspace(*STIFFNESS[level], steps).tolist(), 1):
         hedging.step(bounds, stiffness)
         if bounds and step % DRIFT_STEPS == 0 and 2 * DRIFT_STEPS < step <= DRIFT_SHARE * steps:
             hedging.extrapolate(DRIFT_STEPS)
-        if step % STEPS_PER_CUT == 0:
-            hedging.cut(max(2 * STEPS_PER_CUT, step) // 3)
-            if bounds:
-                search.raise_bound(search.master.solve(search.state.cuts)[1])
-                search.report("hedging", search.estimate(hedging.plan))
-                if _is_settled(search, bounds):
-                    return
+        if step % STEPS_PER_CUT == 0 and _settles(hedging, bounds, max(2 * STEPS_PER_CUT, step) // 3):
+            return
+
+
+def _soften(hedging: Hedging, bounds: Bounds) -> None:
+    """Where links are a small part of the cost and the gap is fine, the other resources' rho drowns their prices."""
+    search = hedging.search
+    link_share = hedging.link_cost @ hedging.peaks() / max(abs(search.estimate(hedging.plan)), 1.0)
+    least = max(link_share / USUAL_LINK_SHARE, search.gap / USUAL_GAP, LEAST_SOFTNESS**2) ** 0.5
+    for step, softness in enumerate(np.geomspace(1.0, least, STEPS).tolist() if least < 0.5 else (), 1):
+        hedging.softness = softness
+        hedging.step(bounds, STIFFNESS[0][1])
+        if step % STEPS_PER_CUT == 0 and _settles(hedging, bounds, STEPS_PER_CUT):
+            return
+
+
+def _settles(hedging: Hedging, bounds: Bounds | None, steps: int) -> bool:
+    """Pool the cuts of the last steps, and say whether that settles the plans within any bounds."""
+    search = hedging.search
+    hedging.cut(steps)
+    if bounds is None:
+        return False
+    search.raise_bound(search.master.solve(search.state.cuts)[1])
+    search.report("hedging", search.estimate(hedging.plan))
+    return _is_settled(search, bounds)
 
 
 def _is_settled(search: Search, bounds: Bounds) -> bool:

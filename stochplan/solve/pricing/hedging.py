@@ -84,6 +84,8 @@ class Hedging:
             )[0]
         self._boost, self._sign = np.ones(self.is_soft.shape), np.zeros(self.is_soft.shape)
         self._recent: list[Multipliers] = []
+        self.softness = 1.0
+        """A factor on the rho of the resources that no link limits."""
 
     def pattern(self, plan: np.ndarray) -> Bounds:
         """Bounds that keep a plan's yes-or-no decisions that cost something."""
@@ -120,6 +122,7 @@ class Hedging:
         market, now, width, links = self.market, self.now, self.width, self.first.links.ravel()
         rho = stiffness * self.rho() * self._boost
         own, is_soft = rho[:, :width], self.is_soft[:, :width]
+        own[is_soft] *= self.softness
         # A limit's price is `max(capacity + rho (use - link), 0)`, and a copy's `marginal + rho (use - copy)`.
         high = self.capacities(self.plan[links]) - now.capacity / np.maximum(own, 1e-300)
         low, high = (np.where(is_soft, self.copy[:, :width], each) for each in (-np.inf, high))
@@ -193,9 +196,13 @@ class Hedging:
         )
         self._pool(Multipliers(self.capacity_prices(self.pattern(plan)), reply.marginal, reply.constant), plan)
 
-    def fill(self, plan: np.ndarray) -> bool:
-        """Make the best of what is divisible in the schedules, and pool the cut at its prices. Says whether any is."""
-        if reply := self.market.fill(self.quantities(plan, self.market.use)):
+    def fill(self, plan: np.ndarray, can_grow: np.ndarray) -> bool:
+        """Make the best of what is divisible in the schedules, and pool the cut at its prices. Says whether any is.
+
+        The blocks may take more of the links that `can_grow`, at their cost.
+        """
+        rents = self.capacities(np.where(can_grow, self.link_cost, np.inf))
+        if reply := self.market.fill(self.quantities(plan, self.market.use), rents):
             self._pool(Multipliers(self.capacity_prices(self.pattern(plan)), reply.marginal, reply.constant), plan)
         return reply is not None
 

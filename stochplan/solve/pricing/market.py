@@ -18,6 +18,10 @@ from stochplan.solve.recourse.results import Pass
 BATCHES = 6
 MOST_SLOTS_AT_ONCE = 150_000
 NOISE_ROWS = 256
+# Of many more blocks than this in a subproblem, a random share answers in each sweep. The prices see only sums.
+MOST_ANSWERS, LEAST_SHARE = 3000, 0.3
+# If all blocks could take more of what is limited, the LP that fills them would take twenty times as long.
+MOST_TAKING_MORE = 60
 
 
 class Market:
@@ -48,9 +52,12 @@ class Market:
         replies = self._merged(_Desk.solve, pull, which)
         return Reply(*map(np.array, zip(*replies, strict=True)))
 
-    def fill(self, quantities: np.ndarray) -> Reply | None:
-        """Solve all that is divisible in the schedules together with the linear rest. None if nothing is."""
-        replies = self._merged(_Desk.fill, quantities)
+    def fill(self, quantities: np.ndarray, rents: np.ndarray) -> Reply | None:
+        """Solve all that is divisible in the schedules together with the linear rest. None if nothing is.
+
+        `rents` are what it costs a block to take a limited resource that it does not hold.
+        """
+        replies = self._merged(_Desk.fill, quantities, rents)
         self.use = self._rows(_Desk.use)
         return None if None in replies else Reply(*map(np.array, zip(*replies, strict=True)))
 
@@ -123,9 +130,9 @@ class _Desk:
         for place, random in enumerate(self._random):
             draws[self._place == place] = random.random((np.count_nonzero(self._place == place), 4))
         order, self._turn = np.argsort(draws[:, 0], kind="stable"), self._turn + 1
-        is_due = which[self._own][self._place]
-        if only_idle:
-            is_due &= (self._schedules == self._blocks.idle(self._members)).all(axis=1)
+        is_idle = (self._schedules == self._blocks.idle(self._members)).all(axis=1)
+        share = np.maximum(MOST_ANSWERS / np.bincount(self._place)[self._place], LEAST_SHARE) * (not only_idle)
+        is_due = which[self._own][self._place] & (is_idle | (draws[:, 0] * BATCHES % 1 < share))
         order = order[is_due[order]]
         for batch in np.split(order, np.searchsorted(draws[order, 0], np.arange(1, BATCHES) / BATCHES)):
             self._workers.check_stop()
@@ -156,21 +163,26 @@ class _Desk:
             replies.append(rest.solve(own) if which is None or which[at] else Reply(own.centre, own.up, np.zeros(())))
         return replies
 
-    def fill(self, quantities: np.ndarray) -> list[Reply | None]:
-        return [self._fill(place, quantities[at]) for place, at in enumerate(self._own.tolist())]
+    def fill(self, quantities: np.ndarray, rents: np.ndarray) -> list[Reply | None]:
+        return [self._fill(place, quantities[at], rents[at]) for place, at in enumerate(self._own.tolist())]
 
-    def _fill(self, place: int, quantities: np.ndarray) -> Reply | None:
+    def _fill(self, place: int, quantities: np.ndarray, rents: np.ndarray) -> Reply | None:
         self._workers.check_stop()
         rows = np.flatnonzero(self._place == place)
-        schedules = self._schedules[rows]
-        if (divisible := self._blocks.divisible(self._members[rows], schedules)) is None:
+        members, schedules, resources = self._members[rows], self._schedules[rows], self._slots[rows] % self._width
+        may_take_more = np.arange(len(rows))[:, None] % (len(rows) // MOST_TAKING_MORE + 1) == 0
+        free = self._blocks.divisible(members, schedules, np.where(may_take_more, rents[resources], np.inf))
+        if free is None:
             return None
-        free, slots = divisible
-        resource, count = self._slots[rows].take(slots) - place * self._width, len(slots)
-        uses = sparse.csr_array((np.ones(count), (resource, np.arange(count))), (len(quantities), len(free.lower)))
-        point, reply = self._rests[place].fill(free, uses, quantities - uses[:, :count] @ schedules.take(slots))
+        slots, count = free.slots, len(free.slots)
+        entries = (np.ones(count), (resources.take(slots), np.arange(count)))
+        uses = sparse.csr_array(entries, (len(quantities), len(free.cost)))
+        fixed = quantities - uses[:, :count] @ schedules.take(slots)
+        if (found := self._rests[place].fill(free, uses, fixed, self._workers.stop.seconds_left)) is None:
+            return None
+        point, reply = found
         schedules.put(slots, point[:count])
-        self._schedules[rows] = schedules
+        self._schedules[rows] = self._blocks.cleaned(members, schedules)
         return reply
 
     def least_costs(self, prices: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class Repair:
         self._rho = (
             hedging.rho()[:, : hedging.width]
             * hedging.resources.size
-            * np.where(hedging.is_limited, 1.0, ROOM_STIFFNESS)
+            * np.where(hedging.is_limited, 1.0, ROOM_STIFFNESS * hedging.softness)
         )
         self._patient = list(np.geomspace(FIRST_STIFFNESS, FULL_STIFFNESS, sweeps))
 
@@ -197,9 +197,16 @@ class Repair:
                 Penalty(prices, np.minimum(room.low, market.use), np.maximum(high, market.use), walls), 1e-5 * self._rho
             )
         room.update(everywhere)
-        least = self._least_plan(hedging.needed_links()) if may_resize else None
-        after = hedging.costed(plan := plan if least is None else least)[0]
+        found = [before, self._costed(plan, may_resize)]
         # Answers to prices come in whole steps, and so leave the last fraction of room unused.
-        if relative_gap(after.cost, hedging.search.state.lower_bound) > hedging.search.gap and hedging.fill(plan):
-            after = hedging.costed(plan)[0]
-        return after if after.cost < before.cost else before
+        if relative_gap(found[-1].cost, hedging.search.state.lower_bound) > hedging.search.gap:
+            start = min(found[::-1], key=lambda each: hedging.first.cost @ each.plan)
+            market.restore(start.operated.schedules)
+            found += [self._costed(start.plan, may_resize)] if hedging.fill(start.plan, can_grow) else []
+        best = min(found, key=lambda each: each.cost)
+        market.restore(best.operated.schedules)
+        return best
+
+    def _costed(self, plan: np.ndarray, may_resize: bool) -> Candidate:
+        least = self._least_plan(self._hedging.needed_links()) if may_resize else None
+        return self._hedging.costed(plan if least is None else least)[0]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from stochplan.model.blocks import Divisible
 from stochplan.model.program import NONE, Constraints, FirstStage, Program, RiskAversion
 from stochplan.solve.backends import highs
 from stochplan.solve.master.first_stage import money_unit
@@ -80,22 +81,25 @@ class Subproblem:
         highs.solve_lp(solver)
         return self._reply(solver.getSolution(), slice(len(self._limits.row_upper), None), pull.centre)
 
-    def fill(self, free: Constraints, uses: sparse.csr_array, fixed: np.ndarray) -> tuple[np.ndarray, Reply]:
-        """The best point of a linear set, where the quantities are `fixed + uses @ point`."""
-        limits, count = self._limits, len(self._columns)
+    def fill(
+        self, free: Divisible, uses: sparse.csr_array, fixed: np.ndarray, seconds: float
+    ) -> tuple[np.ndarray, Reply] | None:
+        """The best point of a linear set, where the quantities are `fixed + uses @ point`, if it is found in time."""
+        limits, own, count = self._limits, free.constraints, len(self._columns)
         copies = sparse.csr_array((np.ones(count), (np.arange(count), self._columns)), (count, len(self._cost)))
         lp = Constraints(
             sparse.block_array(
-                [[copies, -uses[self._copied]], [limits.matrix, None], [None, free.matrix]], format="csr"
+                [[copies, -uses[self._copied]], [limits.matrix, None], [None, own.matrix]], format="csr"
             ),
-            np.concatenate([fixed[self._copied], limits.row_lower, free.row_lower]),
-            np.concatenate([fixed[self._copied], limits.row_upper, free.row_upper]),
-            *(np.append(getattr(limits, key), getattr(free, key)) for key in ("lower", "upper", "integer")),
+            np.concatenate([fixed[self._copied], limits.row_lower, own.row_lower]),
+            np.concatenate([fixed[self._copied], limits.row_upper, own.row_upper]),
+            *(np.append(getattr(limits, key), getattr(own, key)) for key in ("lower", "upper", "integer")),
         )
-        solver = highs.load(lp, np.append(self._cost / self._unit, 0 * free.lower))
-        highs.solve_lp(solver)
+        solver = highs.load(lp, np.append(self._cost, free.cost) / self._unit, time_limit=max(seconds, 0.01))
+        if not highs.try_lp(solver):
+            return None
         found = solver.getSolution()
-        point = np.clip(found.col_value[len(self._cost) :], free.lower, free.upper)
+        point = np.clip(found.col_value[len(self._cost) :], own.lower, own.upper)
         return point, self._reply(found, slice(count), fixed)
 
     def _reply(self, found: Any, rows: slice, quantities: np.ndarray) -> Reply:

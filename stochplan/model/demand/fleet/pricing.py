@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.blocks import Resources
+from stochplan.model.blocks import Divisible, Resources
 from stochplan.model.demand.fleet.answers import Answers, Lattice
 from stochplan.model.demand.fleet.battery import TOLERANCE_KWH
 from stochplan.model.demand.fleet.cars import CHARGING, PLUGGED, POWER, Cars
@@ -51,8 +51,8 @@ class FleetBlocks:
         self.cars.lost_kwh(schedules)[:] = self.cars.trip_kwh[self.car[blocks]]
         return schedules
 
-    def cleaned(self, schedules: np.ndarray) -> np.ndarray:
-        cars = self.cars[self.car]
+    def cleaned(self, blocks: np.ndarray, schedules: np.ndarray) -> np.ndarray:
+        cars = self.cars[self.car[blocks]]
         power = np.clip(cars.by_use(schedules)[:, POWER], 0.0, 1.0)
         power = np.where(np.abs(power - power.round()) < SOLVER_TOLERANCE, power.round(), power)
         return cars.schedules(power, cars.lost_kwh(schedules).sum(axis=1) == 0)
@@ -60,13 +60,13 @@ class FleetBlocks:
     def rows(self, block: int) -> tuple[Constraints, sparse.csr_array]:
         return hourly_rows(self.cars[self.car[[block]]])
 
-    def divisible(self, blocks: np.ndarray, now: np.ndarray) -> tuple[Constraints, np.ndarray] | None:
-        """Modulated power in the hours that each car has a charger, and then its level after each trip."""
+    def divisible(self, blocks: np.ndarray, now: np.ndarray, rents: np.ndarray) -> Divisible | None:
+        """Modulated power in the hours that each car has or may take a charger, and then its level after each trip."""
         cars = self.cars[self.car[blocks]]
         if not cars.rules.is_modulated or cars.rules.whole_hours:
             return None
-        has_charger = cars.by_use(now)[:, CHARGING if cars.rules.counts_charging else PLUGGED] > 0.5
-        car, kind, stay, _ = found = np.nonzero(has_charger)
+        rent = _rent_per_hour(cars, now, rents)
+        car, kind, stay, _ = found = np.nonzero(np.isfinite(rent))
         trip_kwh = cars.trip_kwh - cars.lost_kwh(now)
         stays = np.arange(trip_kwh.size).reshape(trip_kwh.shape)
         charged = sparse.csr_array(
@@ -76,7 +76,8 @@ class FleetBlocks:
         upper = np.append(np.ones(len(car)), cars.usable_kwh[:, None] - trip_kwh)
         balance = sparse.hstack([charged, level[np.roll(stays, 1, axis=1).ravel()] - level], format="csr")
         limits = Constraints(balance, trip_kwh.ravel(), trip_kwh.ravel(), 0 * upper, upper, upper < 0)
-        return limits, cars.by_use(np.arange(now.size).reshape(now.shape))[:, POWER][found]
+        slots = cars.by_use(np.arange(now.size).reshape(now.shape))[:, POWER][found]
+        return Divisible(limits, np.append(rent[found], np.zeros(stays.size)), slots)
 
     def answer(
         self, blocks: np.ndarray, prices: np.ndarray, now: np.ndarray, draws: np.ndarray, turn: int
@@ -138,6 +139,16 @@ class FleetBlocks:
             rows, middle = np.tile(rows[is_open], 2), middle[is_open]
             lowest, highest = np.append(lowest[is_open], middle), np.append(middle, highest[is_open])
         return np.asarray(np.minimum(np.maximum(bound, floor), known))
+
+
+def _rent_per_hour(cars: Cars, now: np.ndarray, rents: np.ndarray) -> np.ndarray:
+    """In the shape of power. A stay keeps its type of charger, or else takes the one with the lowest rent."""
+    is_held = cars.by_use(now) > 0.5
+    by_use = np.where(is_held, 0.0, cars.by_use(rents)) / np.maximum(cars.hours, 1)[:, None, None, :, None]
+    rent = by_use[:, PLUGGED] + (by_use[:, CHARGING] if cars.rules.counts_charging else 0.0)
+    rent = np.where(cars.can_charge, rent, np.inf)
+    kind = np.where(is_held[:, PLUGGED].any(axis=3), -1.0, rent.min(axis=3)).argmin(axis=1)
+    return np.where((kind[:, None] == np.arange(rent.shape[1])[:, None])[..., None], rent, np.inf)
 
 
 def _cost_with_another_stay(cars: Cars, prices: np.ndarray, is_used: np.ndarray) -> np.ndarray:
