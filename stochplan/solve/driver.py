@@ -44,6 +44,7 @@ LEAST_STEERING_GAP = 0.002
 SMALL_GROUP = 4
 TRACE = 0.3
 TARGET_REVISIONS = 4
+MISS_MARGIN, LEAST_SHARE_FOR_MISSES = 2.0, 0.5
 QUICK_PLAN_SECONDS = 2.0
 
 
@@ -221,6 +222,9 @@ def _refine(search: Search) -> None:
             return
         if search.year.can_recall and search.settings.method != "ef":
             learn_from_year(search, year)
+            # The pool will misjudge the next plan about as much as it still does this one, and passes are dear.
+            missed = relative_gap(year.cost, search.estimate(earlier)) / search.gap
+            share = min(share, max(1 - MISS_MARGIN * missed, LEAST_SHARE_FOR_MISSES))
         if not split(search, earlier, year) or earlier.tobytes() in evaluated:
             if share < 0.01:
                 return

@@ -95,7 +95,7 @@ class _CoarseMaster:
         search, limits = self._search, replace(self._search.first.constraints, integer=coarse)
         if self._is_small:
             with contextlib.suppress(SolverFailure):
-                found = branch_and_cut(search, limits, gap, search.enough_bound(enough), self._most_nodes)
+                found = branch_and_cut(search, coarse, gap, search.enough_bound(enough), self._most_nodes)
                 first = replace(search.first, constraints=limits)
                 plans = [cleaned(first, plan) for plan in found.plans]
                 if found.is_complete or search.stop.is_due:
