@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stochplan.model.program import Program
+from stochplan.model.program import Program, with_one
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.partition.scenarios import peaks, similar_sets, tour
 from stochplan.solve.recourse.parts import Part, live_part, usage, used_part, whole_part
@@ -25,6 +25,8 @@ LONG_PASS = 365
 FEW_SCENARIOS = 1000
 # To find the usage, the most unusual scenario of so many sets is solved, in so many chains.
 USAGE_SETS, USAGE_CHAINS = 96, 8
+# What is used is not enough for a scenario that would cost so many times all that is paid and earned at mean data.
+HOPELESS_COSTS = 100.0
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,11 @@ class _Warm:
     @classmethod
     def of(cls, program: Program, at: int, links: np.ndarray, part: Part | None = None) -> "_Warm":
         solver, bases = RecourseSolver(program.recourse, program.data.shape[1], len(links), part), list[Any]([None])
-        solver.solve(program.data.mean(axis=0, keepdims=True) * program.slices[at].scale, links[None], 0.0, bases)
+        data = program.data.mean(axis=0, keepdims=True) * program.slices[at].scale
+        solved = solver.solve(data, links[None], 0.0, bases)
+        if solver.part.has_spares:
+            prices = with_one(data) @ program.recourse.cost_matrix(data.shape[1]).T
+            solver.give_up_above(HOPELESS_COSTS * (np.abs(prices * solved.solutions).sum() or np.inf))
         return cls(solver, bases[0])
 
 

@@ -20,6 +20,10 @@ class Part:
     spare_columns: np.ndarray
     spare_rows: np.ndarray
 
+    @property
+    def has_spares(self) -> bool:
+        return len(self.spare_columns) + len(self.spare_rows) > 0
+
 
 def whole_part(recourse: Recourse) -> Part:
     rows, columns = recourse.constraints.matrix.shape

@@ -24,6 +24,8 @@ OPTIONS: dict[str, Any] = {
     "simplex_dual_edge_weight_strategy": 0,
     "dual_simplex_cost_perturbation_multiplier": 0.0,
 }
+# Without edge weights, HiGHS can take seconds over a problem that has no solution.
+MAY_FAIL: dict[str, Any] = {"simplex_dual_edge_weight_strategy": 1}
 
 
 def is_large(recourse: Recourse) -> bool:
@@ -78,7 +80,7 @@ class RecourseSolver:
             limits.upper[kept],
             limits.integer[kept],
         )
-        self._highs = highs.load(self._lp, np.zeros(len(kept)), **OPTIONS)
+        self._highs = highs.load(self._lp, np.zeros(len(kept)), **OPTIONS | (MAY_FAIL if part.has_spares else {}))
         self._cap_price: float | None = None
 
         def summing(index: np.ndarray, size: int) -> sparse.csr_array:
@@ -94,6 +96,10 @@ class RecourseSolver:
     def shape(self) -> tuple[int, int]:
         """That of its bases."""
         return self._lp.matrix.shape
+
+    def give_up_above(self, cost: float) -> None:
+        """For a part with spares: a problem that has no solution gets there long before HiGHS has a proof."""
+        self._highs.setOptionValue("objective_bound", cost)
 
     def solve(
         self,
@@ -122,7 +128,7 @@ class RecourseSolver:
         costs = np.ascontiguousarray(with_one(data) @ self._prices.T)
         values, duals = np.zeros((2, len(data), len(self._lp.lower)))
         row_duals, is_optimal = np.zeros((len(data), len(self._lp.row_lower))), np.ones(len(data), dtype=bool)
-        has_spares = len(self.part.spare_columns) + len(self.part.spare_rows) > 0
+        has_spares = self.part.has_spares
         # HiGHS answers with lists, which NumPy takes three times as long to read.
         pack_columns, pack_rows = (struct.Struct(f"{count}d").pack_into for count in self._lp.matrix.shape[::-1])
         solver.clearSolver()
@@ -140,6 +146,8 @@ class RecourseSolver:
                 highs.solve_lp(solver)
             elif not highs.try_lp(solver):
                 is_optimal[row] = False
+                if bases and bases[0] is not None:  # where it gave up is far from any solution
+                    solver.setBasis(bases[0])
                 continue
             solution = solver.getSolution()
             pack_columns(values[row], 0, *solution.col_value)
