@@ -7,6 +7,7 @@ from cases import plan_rows
 from feeders import CABLES, KV, Feeder
 
 import stochplan
+import stochplan.run.settling
 from stochplan.grid.radial import Radial
 from stochplan.model.assemble import build_model
 from stochplan.model.inputs import Inputs
@@ -111,6 +112,23 @@ def test_a_limit_that_the_first_fold_misses_is_unfolded(tmp_path, monkeypatch):
     assert unfolded.costs["unserved_ev"] > 0.5 * unfolded.cost
     assert folded.cost == pytest.approx(unfolded.cost, rel=2e-3)
     assert folded.lower_bound <= folded.cost
+
+
+def test_of_a_feeder_that_a_plant_lifts_too_high_only_the_far_end_is_unfolded(tmp_path, monkeypatch):
+    """The plant at b5 lifts all that lies beyond it, and the old one at b12 makes that bus the highest."""
+    monkeypatch.setattr(
+        "stochplan.model.folding.critical_buses", lambda model, _: np.zeros(len(model.grid.buses), bool)
+    )
+    unfolded, find = [], stochplan.run.settling.buses_to_unfold
+    monkeypatch.setattr("stochplan.run.settling.buses_to_unfold", lambda *a: unfolded.append(find(*a)) or unfolded[-1])
+    feeder = Feeder([0, *range(12)], np.full(13, 1.0), np.append(0, np.full(12, 1.0)), np.append(np.zeros(12), 200.0))
+    tables = {"pv": {"sites": ["b5"], "max_kw": 2000, "cost_per_kw": 1, "profile": [1.0] * 24}, "ac": {"check": False}}
+    tables |= {"energy": {"price_per_kwh": 0.08, "export_price_share": 0.5}}
+    case, plan = feeder.write(tmp_path, **tables), plan_rows((1, "pv", "b5", "", 2000))
+    folded, whole = (stochplan.evaluate(case, plan, overrides={"grid.fold": fold}) for fold in ("always", "never"))
+    assert unfolded[:2] == [{12}, set()]
+    assert folded.tables["bus_voltages"]["max_voltage_pu"].max() <= 1.05 + 3e-4
+    assert folded.cost == pytest.approx(whole.cost, rel=0.01)
 
 
 def test_load_that_is_shed_in_a_folded_part_is_placed_at_real_buses(tmp_path):
