@@ -45,7 +45,7 @@ PRINTED_TARIFF = {"base": (1278, 55), "extended": (1072, 45)}
 # Each point is solved until its gap is worth about 1% of its capital, or for this long.
 CAP_S = {"ports": 30, "demand": 30, "pv": 25, "tariff": 60}
 # Modulated power takes an LP over all cars for each plan.
-MODULATED_CAP_S = 75
+MODULATED_CAP_S = 45
 GAP = {"ports": 0.01, "demand": 0.01, "tariff": 5e-5}
 PV_GAPS = dict(zip(WEIGHTS, (0.01, 0.0015, 2e-4, 2e-5, 2e-6), strict=True))
 

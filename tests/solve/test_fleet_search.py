@@ -149,6 +149,24 @@ def test_a_thousand_cars_on_shared_chargers_are_proven_by_the_first_rounding(dri
     assert "integer" not in set(result.tables["convergence"].phase)
 
 
+def test_a_fleet_of_which_only_a_share_answers_is_enclosed_by_the_whole_ones_bounds(monkeypatch):
+    case = stochplan.load_case("example:fleet", {"ev.cars": 200, "ev.ports": "multi", "ac.check": False})
+    whole = stochplan.plan(case, gap=0.04)
+    monkeypatch.setattr("stochplan.solve.pricing.market.MOST_ANSWERS", 80)
+    sampled = stochplan.plan(case, gap=0.04)
+    assert (sampled.status, sampled.summary["figures"]["cars_unserved"]) == ("solved", 0)
+    assert not sampled.tables["fleet_schedule"].equals(whole.tables["fleet_schedule"])
+    assert_brackets(sampled, whole)
+
+
+def test_the_count_of_chargers_is_pinned_where_they_are_a_tiny_part_of_the_cost():
+    overrides = {"time.hours": 24, "scenarios.length_hours": 24, "ev.power": "modulated", "ev.pv_weight": 1000}
+    result = stochplan.plan("example:fleet-pv", overrides=overrides | {"ac.check": False}, gap=2e-5)
+    assert result.costs["chargers"] < 2e-3 * result.cost
+    assert result.cost - result.lower_bound < 0.03 * result.costs["chargers"]
+    assert "integer" not in set(result.tables["convergence"].phase)
+
+
 def test_a_free_site_without_chargers_is_no_station(tmp_path):
     stays = [("car", "home", 18, 7, 3.0, 30.0), ("car", "work", 9, 10, 3.0, 30.0)]
     plan = stochplan.plan(small_case(tmp_path, stays)).plan
