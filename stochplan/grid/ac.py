@@ -10,7 +10,6 @@ from stochplan.grid.network import Grid, Unit
 
 MOST_THREADS, LEAST_CASES_PER_THREAD = 4, 16
 WATTS_PER_PU = 1e6
-TOLERANCE_PU = 1e-9
 STIFF_SOURCE_VA = 1e20
 
 
@@ -79,7 +78,7 @@ def solve_base_case(grid: Grid) -> AcResult:
 
 
 def solve_ac(grid: Grid, loading: Loading) -> AcResult:
-    """Solve every case, with the taps where the grid has them. Where iterating currents fails, by Newton-Raphson."""
+    """Solve every case by Newton-Raphson, with the taps where the grid has them."""
     import power_grid_model as pgm
 
     load_mva, impedance_share, current_share = loading.load_mva, loading.impedance_share, loading.current_share
@@ -97,18 +96,14 @@ def solve_ac(grid: Grid, loading: Loading) -> AcResult:
     update = {"sym_load": {"p_specified": drawn_va.real.copy(), "q_specified": drawn_va.imag.copy()}}
     if loading.source_pu is not None:
         update["source"] = {"u_ref": np.ascontiguousarray(loading.source_pu, dtype=float)}
-    for method in (pgm.CalculationMethod.iterative_current, pgm.CalculationMethod.newton_raphson):
-        out = model.calculate_power_flow(
-            update_data=update,
-            calculation_method=method,
-            error_tolerance=TOLERANCE_PU,
-            max_iterations=40,
-            threading=_threads(len(loading)),
-            continue_on_batch_error=True,
-            output_component_types=wanted,
-        )
-        if model.batch_error is None:
-            break
+    out = model.calculate_power_flow(
+        update_data=update,
+        error_tolerance=1e-8,
+        max_iterations=40,
+        threading=_threads(len(loading)),
+        continue_on_batch_error=True,
+        output_component_types=wanted,
+    )
     magnitude = out["node"]["u_pu"]
     if model.batch_error is not None:
         magnitude[model.batch_error.failed_scenarios] = np.nan
