@@ -89,7 +89,7 @@ def plan_in_rounds(run: Run, model: Model, settings: Settings, state: State, ac_
 
 
 def _rounds(run: Run, model: Model, settings: Settings, state: State, ac_round: int) -> Outcome:
-    best, has_looked_for_room = None, ac_round > 0
+    best, has_looked_for_room, folds = None, ac_round > 0, set[frozenset[int]]()
     while True:
         adjustments = model.declared.adjustments
         checkpointer = Checkpointer(run.folder / CHECKPOINT_FILE, model, state, ac_round)
@@ -119,6 +119,10 @@ def _rounds(run: Run, model: Model, settings: Settings, state: State, ac_round: 
         # On a fixed set of scenarios, the settled year says nothing of the gap.
         if following != adjustments or outcome.status != "solved" or outcome.solved is not settled.assessment.year:
             following = replace(following, unfolded=following.unfolded | settled.unfolded)
+        folds.add(adjustments.unfolded)
+        # Two folds differ a little in their losses, so a fine gap closes only on the one that costs the plan.
+        if following == adjustments and UNCLOSED in outcome.notes and settled.unfolded not in folds:
+            following = replace(following, unfolded=settled.unfolded)
         if following == adjustments or run.workers.stop.reason:
             if following != adjustments and best is not outcome:
                 outcome.status = "stopped"
@@ -265,7 +269,7 @@ def _is_broken(assessment: Assessment) -> bool:
 def _describe_change(before: Adjustments, after: Adjustments) -> str:
     changed = sum(before.margins.get(limit) != after.margins.get(limit) for limit in {*before.margins, *after.margins})
     parts = [f"{counted(changed, 'limit')} corrected by AC"] * bool(changed)
-    parts += ["more of the grid unfolded"] * (after.unfolded != before.unfolded)
+    parts += ["the grid unfolded where the plan needs it"] * (after.unfolded != before.unfolded)
     parts += ["the chargers that the replay needs"] * (after.least_chargers != before.least_chargers)
     return " and ".join(parts + ["a higher price on breaking a limit"] * (after.penalty_factor > before.penalty_factor))
 
