@@ -22,6 +22,8 @@ WEEKEND_ARRIVALS = (8, 4, 2, 1, 2, 4, 10, 22, 38, 58, 76, 86, 90, 86, 80, 78, 74
 SOC_BINS = 10
 # Cars drive for so long before the first day, so that it is like any other.
 SETTLING_DAYS = 120
+# A small fleet's days are added up together, and a large one's stay out of memory.
+CAR_DAYS_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -105,20 +107,20 @@ def simulate_ev_demand(
     hours = pd.date_range(pd.Timestamp(start).normalize(), periods=24 * days, freq="h")
     zone = find_zone(timezone) if isinstance(timezone, str) else timezone
     arrivals = (tuple(weekday_arrivals), tuple(weekend_arrivals))
+    if not all(min(each, default=0) >= 0 and 0 < sum(each) < math.inf for each in arrivals):
+        raise InputError("The weights of arrivals must be 0 or more, and not all 0. Correct them.")
     fleet = _Fleet(cars, seed, tuple(vehicles), daily_distance_km, reserve_soc, efficiency, arrivals, hours, zone)
     demand_kw, counts = np.zeros(len(hours)), np.zeros((2, SOC_BINS))
     charged_kwh = driven_kwh = 0.0
     lowest, highest = 1.0, 0.0
-    soc = fleet.first_soc
-    for day in fleet.drive():
-        start_h = in_standard_time(day.arrival_h, fleet.shift_h)
-        add_charges(demand_kw, start_h, day.charged_kwh / efficiency, fleet.charger_kw[day.charging])
-        for row, values in enumerate((soc, day.morning_soc)):
-            counts[row] += np.histogram(values[day.charging], SOC_BINS, (0.0, 1.0))[0]
-        soc = day.evening_soc
-        lowest, highest = soc.min(initial=lowest), day.morning_soc.max(initial=highest)
-        charged_kwh += day.charged_kwh.sum()
-        driven_kwh += day.driven_kwh
+    for spell in fleet.drive():
+        start_h = in_standard_time(spell.arrival_h, fleet.shift_h)
+        own_kwh = spell.charged_kwh(fleet.battery_kwh)
+        add_charges(demand_kw, start_h, own_kwh / efficiency, fleet.charger_kw[spell.car])
+        counts += [np.histogram(soc, SOC_BINS, (0.0, 1.0))[0] for soc in (spell.start_soc, spell.end_soc)]
+        lowest, highest = min(lowest, spell.soc_range[0]), max(highest, spell.soc_range[1])
+        charged_kwh += own_kwh.sum()
+        driven_kwh += spell.driven_kwh
     charges = int(counts[0].sum())
     bins = pd.Index(np.arange(1, SOC_BINS + 1) / SOC_BINS, name="soc_up_to")
     return EvDemand(
@@ -127,22 +129,27 @@ def simulate_ev_demand(
         charges=charges,
         charged_kwh=float(charged_kwh),
         driven_kwh=float(driven_kwh),
-        stored_change_kwh=float((soc - fleet.first_soc) @ fleet.battery_kwh),
+        stored_change_kwh=float((spell.last_soc - fleet.first_soc) @ fleet.battery_kwh),
         soc_range=(float(lowest), float(highest)),
         _fleet=fleet,
     )
 
 
-class _Day(NamedTuple):
-    charging: np.ndarray
-    """The cars that charge. The next two are theirs."""
+class _Spell(NamedTuple):
+    """Some days of a fleet. The first four arrays are by charge."""
+
+    car: np.ndarray
     arrival_h: np.ndarray
     """On the wall clock, since the first midnight."""
-    charged_kwh: np.ndarray
-    morning_soc: np.ndarray
-    """Of all cars, after the charge and before the trip."""
-    evening_soc: np.ndarray
+    start_soc: np.ndarray
+    end_soc: np.ndarray
+    last_soc: np.ndarray
+    """Of all cars, after the last trip."""
+    soc_range: tuple[float, float]
     driven_kwh: float
+
+    def charged_kwh(self, battery_kwh: np.ndarray) -> np.ndarray:
+        return np.asarray((self.end_soc - self.start_soc) * battery_kwh[self.car])
 
 
 class _Fleet:
@@ -178,21 +185,28 @@ class _Fleet:
             soc = np.where(soc < need, settling.uniform(need, 1.0), soc) - used
         self.first_soc = soc
 
-    def drive(self) -> Iterator[_Day]:
-        rng, soc = deepcopy(self.rng), self.first_soc
-        for day, weekday in enumerate(self.hours[::24].dayofweek):
-            trip_kwh = rng.uniform(*self.distance_km, len(soc)) * self.kwh_per_km
-            need = np.minimum(trip_kwh / self.battery_kwh + self.reserve_soc, 1.0)
-            low = np.flatnonzero(soc < need)
-            morning_soc = soc.copy()
-            morning_soc[low] = rng.uniform(need[low], 1.0)
-            charged_kwh = (morning_soc[low] - soc[low]) * self.battery_kwh[low]
-            arrival_h = 24 * day + draw_hours(rng, self.arrivals[int(weekday >= 5)], len(low))
-            soc = morning_soc - trip_kwh / self.battery_kwh
-            yield _Day(low, arrival_h, charged_kwh, morning_soc, soc, trip_kwh.sum())
+    def drive(self) -> Iterator[_Spell]:
+        rng, soc, is_weekend = deepcopy(self.rng), self.first_soc, self.hours[::24].dayofweek >= 5
+        length = max(CAR_DAYS_AT_ONCE // max(len(soc), 1), 1)
+        for first in range(0, len(is_weekend), length):
+            charges, lowest, highest, driven_kwh = [], 1.0, 0.0, 0.0
+            for day in range(first, min(first + length, len(is_weekend))):
+                trip_kwh = rng.uniform(*self.distance_km, len(soc)) * self.kwh_per_km
+                used = trip_kwh / self.battery_kwh
+                need = np.minimum(used + self.reserve_soc, 1.0)
+                low = np.flatnonzero(soc < need)
+                morning_soc = soc.copy()
+                morning_soc[low] = need[low] + (1.0 - need[low]) * rng.random(len(low))
+                arrival_h = 24 * day + draw_hours(rng, self.arrivals[int(is_weekend[day])], len(low))
+                charges.append((low, arrival_h, soc[low], morning_soc[low]))
+                soc, driven_kwh = morning_soc - used, driven_kwh + trip_kwh.sum()
+                lowest, highest = soc.min(initial=lowest), morning_soc.max(initial=highest)
+            car, arrival_h, start_soc, end_soc = map(np.concatenate, zip(*charges, strict=True))
+            yield _Spell(car, arrival_h, start_soc, end_soc, soc, (lowest, highest), driven_kwh)
 
     def sessions(self) -> ChargingSessions:
-        car, arrival_h, charged_kwh = map(np.concatenate, zip(*(day[:3] for day in self.drive()), strict=True))
+        charges = ((each.car, each.arrival_h, each.charged_kwh(self.battery_kwh)) for each in self.drive())
+        car, arrival_h, charged_kwh = map(np.concatenate, zip(*charges, strict=True))
         rng, stay_h = deepcopy(self.stay_rng), np.zeros(len(car))
         for kind, vehicle in enumerate(self.vehicles):
             own = self.kind[car] == kind
@@ -217,9 +231,9 @@ def _draw_stays_h(
 
 def draw_hours(rng: np.random.Generator, weights: Sequence[float], count: int) -> np.ndarray:
     """Times of day in hours, from the weights of equal bins that cover the day."""
-    share = np.asarray(weights, dtype=float)
-    bins = rng.choice(len(share), count, p=share / share.sum())
-    return (bins + rng.random(count)) * 24 / len(share)
+    running = np.cumsum(weights, dtype=float)
+    bins = np.searchsorted(running / running[-1], rng.random(count), side="right")
+    return (bins + rng.random(count)) * 24 / len(running)
 
 
 def _check_range(vehicles: Sequence[VehicleType], longest_km: float) -> None:

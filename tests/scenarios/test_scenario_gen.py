@@ -51,6 +51,21 @@ def test_weekends_have_their_own_arrivals():
     assert set(busy[busy.dayofweek >= 5].hour) <= {15, 16, 17}
 
 
+@pytest.mark.parametrize("weights", [[], [0, 0], [1, -1, 1], [1, np.nan], [np.inf]])
+def test_weights_that_give_no_time_of_arrival_are_refused(weights):
+    with pytest.raises(InputError, match="weights of arrivals"):
+        simulate_ev_demand(5, weekend_arrivals=weights)
+
+
+def test_the_days_that_are_simulated_together_do_not_change_the_demand(monkeypatch):
+    together = simulate_ev_demand(30, days=20)
+    monkeypatch.setattr("scenario_gen.ev.CAR_DAYS_AT_ONCE", 90)
+    in_threes = simulate_ev_demand(30, days=20)
+    assert in_threes.demand_kw.to_numpy() == pytest.approx(together.demand_kw.to_numpy())
+    assert in_threes.sessions.table.equals(together.sessions.table)
+    assert in_threes.soc_range == together.soc_range
+
+
 def test_a_trip_beyond_the_range_is_refused():
     with pytest.raises(InputError, match="larger battery_kwh"):
         simulate_ev_demand(5, vehicles=[VehicleType(16)])
