@@ -15,7 +15,8 @@ import pyomo.core as pyo
 
 from scenario_gen.words import counted
 from stochplan.assess.plans import plan_table
-from stochplan.case.files import load_case, parse_settings
+from stochplan.case.files import load_case
+from stochplan.case.settings import parse_settings
 from stochplan.errors import InputError
 from stochplan.model.assemble import Model, build_model
 from stochplan.model.declarations import Adjustments

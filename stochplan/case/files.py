@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -100,27 +100,6 @@ def case_content(case: Case, rename: Callable[[Path], str | Path] = str, default
 
 def case_toml(case: Case, rename: Callable[[Path], str] = str) -> str:
     return tomli_w.dumps(case_content(case, rename))
-
-
-def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
-    """`KEY=VALUE` texts as overrides."""
-    overrides = {}
-    for setting in settings:
-        key, equals, value = setting.partition("=")
-        if not equals or not key.strip():
-            raise InputError(f"--set {setting}: write it as KEY=VALUE, such as solve.gap=0.01.")
-        overrides[key.strip()] = parse_value(value)
-    return overrides
-
-
-def parse_value(text: str) -> Any:
-    """A TOML value; `none` for None; anything else as text."""
-    if text.strip().lower() == "none":
-        return None
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text.strip()
 
 
 def _names(key: str) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from stochplan.case.settings import parse_settings
 from stochplan.run.surroundings import is_first_rank
 
 EXIT_CODES = {"solved": 0, "evaluated": 0, "stopped": 3, "infeasible": 4}
@@ -62,11 +63,7 @@ def _root(
 
 
 def overrides_from(settings: list[str] | None) -> dict[str, Any]:
-    if not settings:
-        return {}
-    from stochplan.case.files import parse_settings
-
-    return parse_settings(settings)
+    return parse_settings(settings or [])
 
 
 def print_json(content: Any) -> None:

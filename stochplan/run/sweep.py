@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from stochplan.case.files import parse_value
+from stochplan.case.settings import parse_value
 from stochplan.errors import InputError
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.report.result import RESULT_FILE, SWEEP_FILE, SWEEP_FORMAT, read_result_table, read_summary
