@@ -4,15 +4,21 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 T = TypeVar("T")
+RunAll = Callable[[Sequence[Callable[[], Any]]], list[Any]]
+"""Gives the results of some jobs, as `in_turn` does. It may send them to other ranks, so they must pickle."""
 MOST_THREADS = 4
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_turn(jobs: Sequence[Callable[[], T]]) -> list[T]:
+    return [job() for job in jobs]
 
 
 def in_threads(work: Callable[[Item], T], items: Sequence[Item]) -> Iterator[tuple[Item, T]]:

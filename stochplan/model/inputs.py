@@ -1,7 +1,7 @@
 """The grid and the hourly series of a case, read once and put on the study's calendar."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import timedelta, tzinfo
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +19,7 @@ from scenario_gen.words import counted
 from stochplan.case.base import Series
 from stochplan.case.pooled import Pooled
 from stochplan.case.schema import Case
+from stochplan.cores import RunAll, in_turn
 from stochplan.errors import InputError
 from stochplan.grid.sources import case_grid
 from stochplan.grid.topology import find_feeders
@@ -36,8 +37,8 @@ T = TypeVar("T")
 class Inputs:
     """What is slow to read or to simulate, kept for every model that is built from one case."""
 
-    def __init__(self, case: Case) -> None:
-        self.case = case
+    def __init__(self, case: Case, run_all: RunAll = in_turn) -> None:
+        self.case, self._run_all = case, run_all
         self.grid = case_grid(case.grid)
         self.feeders = find_feeders(self.grid)
         self.warnings = list(self.grid.warnings)
@@ -48,6 +49,12 @@ class Inputs:
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]
+
+    def once_each(self, jobs: Mapping[str, Callable[[], T]]) -> dict[str, T]:
+        """The same for many keys, whose jobs the ranks share."""
+        missing = [key for key in jobs if key not in self._kept]
+        self._kept |= zip(missing, self._run_all([jobs[key] for key in missing]), strict=True)
+        return {key: self._kept[key] for key in jobs}
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

@@ -1,7 +1,7 @@
 """The charging sessions of pooled demand: simulated or drawn from a record, for each zone and for the homes."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 from functools import cached_property
 
@@ -25,6 +25,20 @@ MOST_SESSIONS = 10_000_000
 SESSIONS_PER_CAR_DAY = 0.6
 # Keeps the streams of the homes and of the drivers' traits apart from those of the zones.
 HOMES_STREAM, TRAITS_STREAM = 10_000, 10_001
+
+
+@dataclass(frozen=True)
+class DrawnSessions:
+    """Those of some places at the highest growth. This can go to other ranks."""
+
+    by_place: dict[int, ChargingSessions]
+    calendar: pd.DatetimeIndex
+
+    def at(self, place: int, growth: float) -> ChargingSessions:
+        """Those within the study's hours. The column `is_smart` marks the ones that may be shifted."""
+        drawn = self.by_place[place]
+        thinned = ChargingSessions.wrapped(drawn.table[drawn.table["growth"] < growth], drawn.hours, drawn.timezone)
+        return thinned if self.calendar.equals(drawn.hours) else thinned.window(self.calendar)
 
 
 class StudySessions:
@@ -57,12 +71,15 @@ class StudySessions:
         return per_day * share * self.highest_growth * self._days > MOST_SESSIONS
 
     def at(self, place: int, growth: float) -> ChargingSessions:
-        """Those within the study's hours. The column `is_smart` marks the ones that may be shifted."""
-        if place not in self._drawn:
-            self._drawn[place] = self._draw(place)
-        drawn = self._drawn[place]
-        table = drawn.table[drawn.table["growth"] < growth]
-        return ChargingSessions.wrapped(table, drawn.hours, drawn.timezone).window(self._calendar)
+        return self._drawn_at([place]).at(place, growth)
+
+    @property
+    def in_zones(self) -> DrawnSessions:
+        return self._drawn_at(range(len(self.zone_names)))
+
+    def _drawn_at(self, places: Sequence[int]) -> DrawnSessions:
+        self._drawn |= {place: self._draw(place) for place in places if place not in self._drawn}
+        return DrawnSessions({place: self._drawn[place] for place in places}, self._calendar)
 
     def demand_kw(self, place: int, growth: float = 1.0) -> np.ndarray:
         """If every car charges at once at its own power. This keeps no session in memory."""

@@ -31,7 +31,7 @@ def csv_text(table: pd.DataFrame) -> str:
     safe = table.rename(columns=lambda name: f"'{name}" if str(name)[:1] in "=+-@" else name)
     for name, column in safe.items():
         if pd.api.types.is_datetime64_any_dtype(column):
-            safe[name] = _as_text(column, lambda stamps: stamps.strftime("%Y-%m-%d %H:%M"))
+            safe[name] = _as_text(column, _minutes)
         elif column.dtype == np.float64:
             safe[name] = _as_text(column, lambda numbers: [f"{each + 0.0:.15g}" for each in numbers.tolist()])
         elif not pd.api.types.is_numeric_dtype(column):
@@ -46,6 +46,10 @@ def _as_text(column: pd.Series, texts_of: Callable[[pd.Index], Iterable[str]]) -
     """Each distinct value is written out once, which is several times as fast as `to_csv`. A missing one is empty."""
     codes, values = pd.factorize(column)
     return np.asarray(np.array([*texts_of(values), ""], dtype=object)[codes])
+
+
+def _minutes(stamps: pd.Index) -> list[str]:
+    return [text.replace("T", " ") for text in np.datetime_as_string(stamps.tz_localize(None), "m").tolist()]
 
 
 def json_text(content: Any) -> str:

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from stochplan.cores import RunAll, in_turn
 from stochplan.errors import InputError
 from stochplan.report import answer, comparison, defence, following, strain, words
 from stochplan.report.files import json_text, write_atomically
@@ -29,7 +30,7 @@ def write_report(folder: Path, figure_format: str | None = None) -> list[Path]:
     return write_run_report(load_result(folder), figure_format)
 
 
-def write_run_report(result: Result, figure_format: str | None = None) -> list[Path]:
+def write_run_report(result: Result, figure_format: str | None = None, run_all: RunAll = in_turn) -> list[Path]:
     from stochplan.report import figures
 
     assert result.folder
@@ -52,7 +53,7 @@ def write_run_report(result: Result, figure_format: str | None = None) -> list[P
         values["lines"] = strain.most_loaded(branches).reset_index().to_dict("records")
         values["buses"] = strain.worst_buses(buses).reset_index().to_dict("records")
         values["map"] = map_values(shown)
-    written = write_page(result.folder, "run.html", values, drawings, figure_format)
+    written = write_page(result.folder, "run.html", values, drawings, figure_format, run_all)
     if shown and figure_format:
         from stochplan.report.map_figure import map_figure
         from stochplan.report.style import styled
@@ -112,21 +113,29 @@ def _save_figure(figure: Any, folder: Path, name: str) -> Path:
     return path
 
 
+def _chart(drawing: Drawing, folder: Path, figure_format: str | None) -> dict[str, Any] | None:
+    from stochplan.report.style import inline_svg, styled
+
+    name, title, draw = drawing
+    with styled():
+        if (figure := draw()) is None:
+            return None
+        file = figure_format and _save_figure(figure, folder, f"{name}.{figure_format}")
+        return {"name": name, "title": title, "svg": inline_svg(figure, name), "file": file}
+
+
 def write_page(
-    folder: Path, template: str, values: dict[str, Any], drawings: list[Drawing], figure_format: str | None
+    folder: Path,
+    template: str,
+    values: dict[str, Any],
+    drawings: list[Drawing],
+    figure_format: str | None,
+    run_all: RunAll = in_turn,
 ) -> list[Path]:
     import jinja2
 
-    from stochplan.report.style import inline_svg, styled
-
-    written, charts = [folder / "report.html"], []
-    with styled():
-        for name, title, draw in drawings:
-            if (figure := draw()) is None:
-                continue
-            charts.append({"name": name, "title": title, "svg": inline_svg(figure, name)})
-            if figure_format:
-                written.append(_save_figure(figure, folder, f"{name}.{figure_format}"))
+    charts = [chart for chart in run_all([partial(_chart, each, folder, figure_format) for each in drawings]) if chart]
+    written = [folder / "report.html", *(chart["file"] for chart in charts if figure_format)]
     pages = jinja2.Environment(loader=jinja2.PackageLoader("stochplan.report", "."), autoescape=True, trim_blocks=True)
     pages.filters |= {"label": words.label, "number": words.number, "counted": words.count_of}
     pages.filters |= {"amount": words.amount, "percent": words.percent}

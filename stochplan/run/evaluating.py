@@ -42,7 +42,7 @@ def evaluate_plan(
         if not overwrite:
             require_unused(out, can_resume=False)
         with run.phase("prepare"):
-            model = build_model(Inputs(case), Adjustments(any_plan=True))
+            model = build_model(Inputs(case, workers.run_all), Adjustments(any_plan=True))
         try:
             table = with_best_peaks(model, table, workers)
             solution = plan_solution(model, table, workers.stop)

@@ -52,7 +52,7 @@ def plan_case(
         # A checkpoint is further on than any start, so a job that is queued again can keep both flags.
         earlier = EarlierRun.read(start_from) if start_from and not saved else None
         with run.phase("prepare"):
-            model = build_model(Inputs(case), saved.adjustments if saved else None)
+            model = build_model(Inputs(case, workers.run_all), saved.adjustments if saved else None)
             model = model if saved else with_first_room(model, workers)
             if earlier:
                 (scenarios, state), ac_round = earlier.start(model, settings, workers), 0

@@ -95,7 +95,7 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
     result = load_result(folder)
     if run.with_exports:
         with run.phase("report"), _optional("the report", summary):
-            write_run_report(result)
+            write_run_report(result, run_all=run.workers.run_all)
         save_summary()
     end_live_line()
     return replace(result, summary=read_summary(folder))

@@ -14,7 +14,7 @@ import pytest
 from cases import COMMAND, mpiexec, plan_rows, plan_without_ac, random_case, run_command
 
 import stochplan
-from stochplan.case.files import parse_settings
+from stochplan.case.settings import parse_settings
 
 
 def on_ranks(ranks, script, *arguments, **options):
@@ -183,3 +183,27 @@ def test_the_ac_check_finds_the_same_on_any_number_of_ranks(tmp_path):
     assert one.tables["ac_violations"]["time"].nunique() > 100
     for name in ("ac_violations", "bus_voltages", "branch_loading", "dispatch"):
         assert one.tables[name].equals(two.tables[name])
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_shared_jobs_come_back_in_order_and_an_error_in_one_is_raised_on_the_first_rank(ranks):
+    script = """
+import os
+from functools import partial
+from stochplan.solve.backends.stop import Stop
+from stochplan.solve.backends.workers import Workers, world
+workers = Workers(world(), Stop(None))
+if workers.rank:
+    workers.serve()
+else:
+    print(workers.run_all([partial(pow, number, 2) for number in range(5)]))
+    print(len(set(workers.run_all([os.getpid] * 5))))
+    try:
+        workers.run_all([partial(int, "1"), partial(int, "x")])
+    except ValueError as error:
+        print(error)
+    workers.dismiss()
+"""
+    squares, processes, error = on_ranks(ranks, script, check=True).stdout.splitlines()
+    assert (squares, int(processes)) == ("[0, 1, 4, 9, 16]", ranks)
+    assert "'x'" in error

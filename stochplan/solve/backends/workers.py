@@ -1,6 +1,7 @@
 """The MPI ranks. Rank 0 runs the algorithm, and hands tasks to all ranks, itself included."""
 
 import math
+import pickle
 import sys
 import threading
 import time
@@ -10,12 +11,15 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
+from stochplan.cores import in_turn
 from stochplan.solve.backends.stop import Stop, Stopped
 
 Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 T = TypeVar("T")
 CANCEL_TAG = 7
+# Every rank gets a copy of all jobs, so larger ones stay on rank 0.
+MOST_JOB_BYTES = 100_000_000
 NO_MPI_CURE = (
     "Run `pip install mpich`, or load your site's MPI and name its launcher in STOCHPLAN_MPIEXEC. "
     "One rank needs no MPI."
@@ -79,6 +83,15 @@ class Workers:
         workers = self if len(items) > 1 else Workers(None, self.stop)
         answers = workers.each(_on_own_stretch, task, items, args, kwargs)
         return [result for answer in answers for result in answer]
+
+    def run_all(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
+        """On rank 0: the results of jobs that need nothing of their rank, in order. An error in one is raised here."""
+        if self.size == 1 or len(jobs) < 2 or len(packed := pickle.dumps(jobs)) > MOST_JOB_BYTES:
+            return in_turn(jobs)
+        answers = self.each(_run_own_jobs, packed)
+        if errors := [answer for answer in answers if isinstance(answer, Exception)]:
+            raise errors[0]
+        return [answers[at % self.size][at // self.size] for at in range(len(jobs))]
 
     def serve(self) -> Any:
         """On the other ranks: perform tasks until rank 0 dismisses them, and return its last word."""
@@ -150,6 +163,13 @@ class Workers:
 def _on_own_stretch(workers: Workers, task: Callable[..., T], items: Sequence[Any], args: Any, kwargs: Any) -> list[T]:
     start, end = (len(items) * rank // workers.size for rank in (workers.rank, workers.rank + 1))
     return [task(workers, items[start:end], *args, **kwargs)] if start < end else []
+
+
+def _run_own_jobs(workers: Workers, packed: bytes) -> Any:
+    try:
+        return in_turn(pickle.loads(packed)[workers.rank :: workers.size])
+    except Exception as error:
+        return error
 
 
 class TaskStop(Stop):

@@ -94,7 +94,7 @@ def _ask(model: Builder, table: Pooled, stream: Stream, streams: list[Stream], s
     stem = stream.zone.name + f":{speed}" * (sum(each.zone == stream.zone for each in streams) > 1)
     for top, growth in own_bands.items():
         name = stem + f":x{top:g}" * (len(own_bands) > 1)
-        sessions = inputs.once(f"sessions {name}", partial(stream.sessions, inputs, top))
+        sessions = inputs.once(f"sessions {name}", partial(stream.sessions, inputs.sessions.in_zones, top))
         at_once, smart = split_smart(sessions) if np.isfinite(stream.rating_kw) else (sessions, None)
         fixed_kw = earliest_kw = most_kw = inputs.by_scenario(at_once.demand_kw.to_numpy()) / top
         fixed_mw = model.profile(f"ev_kw:{name}", fixed_kw, growth).steps / KW_PER_MW if fixed_kw.any() else 0.0
@@ -128,7 +128,7 @@ def _ask(model: Builder, table: Pooled, stream: Stream, streams: list[Stream], s
 
 def _at_once_kw(inputs: Inputs, stream: Stream, growth: float, rating_kw: float) -> np.ndarray:
     """Per unit of growth. A smart session can keep to its least rating on any charger."""
-    at_once = split_smart(stream.sessions(inputs, growth, rating_kw))[0]
+    at_once = split_smart(stream.sessions(inputs.sessions.in_zones, growth, rating_kw))[0]
     return inputs.by_scenario(at_once.demand_kw.to_numpy()) / growth
 
 

@@ -4,9 +4,7 @@ import numpy as np
 
 from stochplan.model.assets.stations import Station, station_table
 from stochplan.model.builder import Builder
-from stochplan.model.demand.pooled.queues import Losses
-from stochplan.model.demand.pooled.streams import Stream
-from stochplan.model.inputs import Inputs
+from stochplan.model.demand.pooled.streams import Stream, queue_losses
 from stochplan.model.stage import Expr, Stage
 
 # Faster chargers that would lose no more than this share of a stream are taken to serve all of it.
@@ -23,7 +21,7 @@ def overflow_share(model: Builder, stream: Stream, rating_kw: float, stations: l
     """
     types = station_table(model).chargers
     own = [station for station in stations if station.bus in stream.zone.buses]
-    losses = [_losses(model.inputs, stream, growth) for growth in model.horizon.highest_growth("ev").tolist()]
+    losses = queue_losses(model.inputs, [([stream], growth) for growth in model.horizon.highest_growth("ev").tolist()])
 
     def share_of(needed: list[int], lowest_kw: float, highest_kw: float) -> tuple[Expr, np.ndarray]:
         """These chargers as a share of those needed at each node, and the most that it can be."""
@@ -36,10 +34,6 @@ def overflow_share(model: Builder, stream: Stream, rating_kw: float, stations: l
     for_most = [int((each.kwh[0] > NEARLY_NONE * each.kwh[0, 0]).sum()) for each in losses]
     lacking = _least(model.plan, CROWDING * (1 - _least(model.plan, slower, most_slower, 1.0)), CROWDING, 1.0)
     return model.link(_least(model.plan, *share_of(for_most, rating_kw, np.inf), lacking), 1.0)
-
-
-def _losses(inputs: Inputs, stream: Stream, growth: float) -> Losses:
-    return inputs.once(f"losses {stream} {growth}", lambda: Losses.of([stream.sessions(inputs, growth)]))
 
 
 def _least(plan: Stage, value: Expr, most: np.ndarray | float, share: Expr) -> np.ndarray:

@@ -6,13 +6,14 @@ no station, that is what it loses. Otherwise it is an estimate, which the replay
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from stochplan.model.assets.stations import Station, station_table
 from stochplan.model.builder import KW_PER_MW, Builder
-from stochplan.model.demand.pooled.queues import Losses, convex_pieces, notable_counts, queueing_part
-from stochplan.model.demand.pooled.streams import Stream
+from stochplan.model.demand.pooled.queues import convex_pieces, notable_counts, queueing_part
+from stochplan.model.demand.pooled.streams import Stream, queue_losses
 from stochplan.model.stage import Expr
 
 # The last cars are a tiny share, so its rows are scaled up, away from the solver's tolerance.
@@ -62,12 +63,15 @@ class Pools:
         )
         pools = (_Pool(buses, each.rating_kw) for buses in areas for each in servable if each.zone.buses <= buses)
         self._members = {pool: [each for each in servable if pool.holds(each)] for pool in pools}
+        cases = list(product(self._members, np.unique(self._growth).tolist()))
+        losses = queue_losses(model.inputs, [(self._members[pool], growth) for pool, growth in cases])
+        self._losses = dict(zip(cases, losses, strict=True))
         self._counts: dict[_Pool, np.ndarray] = {}
 
     def most_cars(self, bus: int) -> int:
         """More chargers than this are of no use at a bus."""
         own = [pool for pool in self._members if bus in pool.buses]
-        return max((self._losses(pool, float(self._growth.max())).most_cars for pool in own), default=0)
+        return max((self._losses[pool, float(self._growth.max())].most_cars for pool in own), default=0)
 
     def turned_away_mw(self, stations: list[Station]) -> dict[Stream, Expr]:
         """By step. The futures of a node that differ in their growth each have a share of their own."""
@@ -129,7 +133,7 @@ class Pools:
 
     def _lost_cars(self, pool: _Pool, streams: list[Stream], growth: float) -> dict[Stream, np.ndarray]:
         members = self._members[pool]
-        return {each: self._losses(pool, growth).cars[members.index(each)] for each in streams if each in members}
+        return {each: self._losses[pool, growth].cars[members.index(each)] for each in streams if each in members}
 
     def _lost_share(self, stream: Stream, growth_by_node: dict[int, float]) -> Expr:
         """Of its energy, by step."""
@@ -146,7 +150,7 @@ class Pools:
 
     def _pieces(self, pool: _Pool, growth: float) -> list[list[tuple[float, float]]]:
         """For each stream of a pool: the lines below the share of its energy that queues take."""
-        lost_kwh = self._losses(pool, growth).kwh
+        lost_kwh = self._losses[pool, growth].kwh
         if not (total_kwh := lost_kwh.sum(axis=0))[0]:
             return [[] for _ in lost_kwh]
         own = [each for stream in self._members[pool] for each in self._demands[stream] if growth in each.growth]
@@ -158,13 +162,6 @@ class Pools:
         queued = queueing_part(share, growth * np.sum([each.earliest_kw for each in own], axis=0), beyond_kw)
         factor = np.append(1.0, np.divide(queued, share, out=0 * share, where=share > 0)[1:])
         return [convex_pieces(counts, factor * each[counts] / each[0]) if each[0] else [] for each in lost_kwh]
-
-    def _losses(self, pool: _Pool, growth: float) -> Losses:
-        inputs = self._model.inputs
-        return inputs.once(
-            f"losses {pool} {growth}",
-            lambda: Losses.of([each.sessions(inputs, growth) for each in self._members[pool]]),
-        )
 
 
 def _joined(areas: list[frozenset[int]]) -> list[frozenset[int]]:

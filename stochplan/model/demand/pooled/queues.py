@@ -4,8 +4,8 @@ If each car takes the first free charger in a fixed order, the first n chargers 
 would (ordered hunting, as in Kosten's overflow model). So one pass over the sessions gives the losses of every count.
 """
 
-import heapq
 from dataclasses import dataclass
+from heapq import heappop, heappush
 from itertools import pairwise
 
 import numpy as np
@@ -46,12 +46,17 @@ class Losses:
 
 
 def _first_free(plug_in_h: np.ndarray, unplug_h: np.ndarray) -> np.ndarray:
-    busy, free, places = list[tuple[float, int]](), list[int](), []
-    for start_h, end_h in zip((plug_in_h + TIME_TOLERANCE_H).tolist(), unplug_h.tolist(), strict=True):
-        while busy and busy[0][0] <= start_h:
-            heapq.heappush(free, heapq.heappop(busy)[1])
-        places.append(heapq.heappop(free) if free else len(busy))
-        heapq.heappush(busy, (end_h, places[-1]))
+    """Each car's charger. The cars are in order of arrival."""
+    cars = np.arange(len(plug_in_h))
+    gone_before = np.maximum(np.searchsorted(plug_in_h + TIME_TOLERANCE_H, unplug_h), cars + 1)
+    # A car's number is its arrival, and the complement of that its departure.
+    events = np.append(~cars, cars)[np.argsort(np.append(gone_before, cars), kind="stable")]
+    free, places = list(range(np.cumsum(np.where(events < 0, -1, 1)).max(initial=0))), [0] * len(cars)
+    for event in events.tolist():
+        if event < 0:
+            heappush(free, places[~event])
+        else:
+            places[event] = heappop(free)
     return np.array(places, dtype=int)
 
 

@@ -13,7 +13,7 @@ from stochplan.model.builder import Builder
 from stochplan.model.declarations import Findings, LeastChargers, Operation
 from stochplan.model.demand.pooled.streams import catalogue_kw
 from stochplan.model.demand.pooled.zones import Zone
-from stochplan.model.inputs import Inputs
+from stochplan.model.sessions import DrawnSessions
 
 NOTABLE_LOST_SHARE = 0.05
 # The replay may lose this share of the energy more than the model, and peak this much higher, without a warning.
@@ -27,13 +27,19 @@ def replay_plan(
     horizon, inputs, types = operation.horizon, model.inputs, station_table(model).chargers
     counts = [{name: np.rint(operation.planned(each)) for name, each in own.chargers.items()} for own in stations]
     tables, peak_ratio, least = [], 1.0, LeastChargers()
-    for at, (node, growth) in enumerate(zip(horizon.node.tolist(), horizon.growth["ev"].tolist(), strict=True)):
-        equipped: Equipped = [
+
+    def equipped_at(node: int) -> Equipped:
+        return [
             ([zone.number for zone in zones if station.bus in zone.buses], {types[name].rating_kw: int(count[node])})
             for station, own in zip(stations, counts, strict=True)
             for name, count in own.items()
         ]
-        rows, peak_kw = inputs.once(f"replay {growth} {equipped}", partial(_replay, inputs, zones, growth, equipped))
+
+    slices = list(zip(horizon.growth["ev"].tolist(), map(equipped_at, horizon.node), strict=True))
+    drawn = inputs.sessions.in_zones
+    replays = inputs.once_each({f"replay {each}": partial(_replay, drawn, zones, *each) for each in slices})
+    for at, (node, (growth, equipped)) in enumerate(zip(horizon.node.tolist(), slices, strict=True)):
+        rows, peak_kw = replays[f"replay {slices[at]}"]
         if table.max_lost_share is not None and table.sizing == "sessions":
             for key, count in _enough_chargers(model, table.max_lost_share, zones, growth, equipped, rows).items():
                 least[*key, node] = max(least.get((*key, node), 0), count)
@@ -52,9 +58,9 @@ def replay_plan(
     return Findings(_warnings(table, replayed, peak_ratio), figures, {"charger_replay": replayed}, least_chargers=least)
 
 
-def _replay(inputs: Inputs, zones: list[Zone], growth: float, equipped: Equipped) -> tuple[pd.DataFrame, float]:
+def _replay(drawn: DrawnSessions, zones: list[Zone], growth: float, equipped: Equipped) -> tuple[pd.DataFrame, float]:
     """A row for each zone, and the peak in kW."""
-    by_zone = [inputs.sessions.at(zone.number, growth) for zone in zones]
+    by_zone = [drawn.at(zone.number, growth) for zone in zones]
     sessions = replace(by_zone[0], table=pd.concat([each.table.assign(zone=at) for at, each in enumerate(by_zone)]))
     table = sessions.table
     replay = replay_zones(sessions, table["zone"].to_numpy(), equipped)
@@ -81,7 +87,7 @@ def _enough_chargers(
     for zone in short:
         while (lost := rows["lost_share"][zone.number]) > most_share:
             trials = [[*equipped, ([zone.number], {each.rating_kw: 1})] for each in types]
-            replays = [_replay(model.inputs, zones, growth, trial)[0] for trial in trials]
+            replays = [_replay(model.inputs.sessions.in_zones, zones, growth, trial)[0] for trial in trials]
             gains = np.array([lost - each["lost_share"][zone.number] for each in replays])
             if gains.max() <= 0:
                 return {}

@@ -1,12 +1,16 @@
 """A zone's sessions, sorted by the least rating that serves them."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from scenario_gen.charging import TIME_TOLERANCE_H, ChargingSessions, hourly_kw
+from stochplan.model.demand.pooled.queues import Losses
 from stochplan.model.demand.pooled.zones import Zone
 from stochplan.model.inputs import Inputs
+from stochplan.model.sessions import DrawnSessions
 
 # Slices whose growth is within this factor share an hourly series, since chance peaks grow slower than the mean.
 BAND = 1.5
@@ -15,14 +19,16 @@ BAND = 1.5
 @dataclass(frozen=True)
 class Stream:
     zone: Zone
-    least: int
-    """The position of that rating among the catalogue's, which rise. After the last, none serves them."""
+    too_slow_kw: float
+    """The catalogue's next lower rating."""
     rating_kw: float
+    """Infinite if none serves them."""
 
-    def sessions(self, inputs: Inputs, growth: float, rating_kw: float | None = None) -> ChargingSessions:
+    def sessions(self, drawn: DrawnSessions, growth: float, rating_kw: float | None = None) -> ChargingSessions:
         """On chargers of its own rating, unless another is given."""
-        sessions = inputs.sessions.at(self.zone.number, growth)
-        own = sessions.table[least_ratings(inputs, sessions) == self.least]
+        sessions = drawn.at(self.zone.number, growth)
+        needed_kw = _needed_kw(sessions)
+        own = sessions.table[(self.too_slow_kw < needed_kw) & (needed_kw <= self.rating_kw)]
         return replace(sessions, table=own.assign(power_kw=np.minimum(own["power_kw"], rating_kw or self.rating_kw)))
 
 
@@ -31,21 +37,33 @@ def catalogue_kw(inputs: Inputs) -> list[float]:
     return sorted({charger.rating_kw for charger in inputs.case.stations.chargers.values()})
 
 
-def least_ratings(inputs: Inputs, sessions: ChargingSessions) -> np.ndarray:
+def _needed_kw(sessions: ChargingSessions) -> np.ndarray:
     table = sessions.table
     stay_h = table["unplug_h"] - table["plug_in_h"] + TIME_TOLERANCE_H
-    return np.asarray(
-        np.searchsorted(catalogue_kw(inputs), np.minimum(table["energy_kwh"] / stay_h, table["power_kw"]))
-    )
+    return np.asarray(np.minimum(table["energy_kwh"] / stay_h, table["power_kw"]))
 
 
 def find_streams(inputs: Inputs, zones: list[Zone]) -> list[Stream]:
-    ratings_kw, sessions = [*catalogue_kw(inputs), np.inf], inputs.sessions
+    ratings_kw, sessions = [-np.inf, *catalogue_kw(inputs), np.inf], inputs.sessions
     return [
-        Stream(zone, least, ratings_kw[least])
+        Stream(zone, ratings_kw[least - 1], ratings_kw[least])
         for zone in zones
-        for least in np.unique(least_ratings(inputs, sessions.at(zone.number, sessions.highest_growth))).tolist()
+        for least in np.unique(
+            np.searchsorted(ratings_kw, _needed_kw(sessions.at(zone.number, sessions.highest_growth)))
+        )
     ]
+
+
+def queue_losses(inputs: Inputs, pools: Iterable[tuple[Sequence[Stream], float]]) -> list[Losses]:
+    """For each pool, given as its streams and their growth."""
+    drawn = inputs.sessions.in_zones
+    jobs = [(f"losses {streams} {growth}", partial(_losses, drawn, streams, growth)) for streams, growth in pools]
+    losses = inputs.once_each(dict(jobs))
+    return [losses[key] for key, _ in jobs]
+
+
+def _losses(drawn: DrawnSessions, streams: Sequence[Stream], growth: float) -> Losses:
+    return Losses.of([each.sessions(drawn, growth) for each in streams])
 
 
 def bands(growth: np.ndarray) -> dict[float, np.ndarray]:
