@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from stochplan.run.launcher import bad_input, run_on_new_ranks
@@ -66,6 +67,7 @@ def take_part(job: Job, stop: Stop | None = None, on_joined: Callable[[], None] 
             )
         module, _, name = job.function.partition(":")
         try:
+            _import_pyomo_lightly()
             function = getattr(import_module(module), name)
             with threadpool_limits(1), errors_naming_keys():
                 if workers.rank:
@@ -101,6 +103,18 @@ def leave(code: int) -> None:
     if mpi := sys.modules.get("mpi4py.MPI"):
         mpi.Finalize()
     os._exit(code)
+
+
+def _import_pyomo_lightly() -> None:
+    """Pyomo spends a second on parts of SciPy that few runs use. SciPy itself loads them when they are first used."""
+    unused = [name for name in ("scipy.stats", "scipy.integrate") if name not in sys.modules]
+    import_module("scipy")
+    sys.modules.update({name: ModuleType(name) for name in unused})
+    try:
+        import_module("pyomo.core")
+    finally:
+        for name in unused:
+            del sys.modules[name]
 
 
 def _warm_up(workers: Workers) -> None:

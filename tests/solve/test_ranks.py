@@ -207,3 +207,13 @@ else:
     squares, processes, error = on_ranks(ranks, script, check=True).stdout.splitlines()
     assert (squares, int(processes)) == ("[0, 1, 4, 9, 16]", ranks)
     assert "'x'" in error
+
+
+def test_a_run_leaves_all_of_scipy_to_its_caller(case):
+    script = """
+import sys, stochplan
+stochplan.plan(sys.argv[1], scenarios="all", overrides={"ac.check": False, "time.hours": 2})
+from pyomo.common.dependencies import scipy
+print(scipy.stats.norm.cdf(0), scipy.integrate.trapezoid([1, 3]))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script, case], text=True).split()[-2:] == ["0.5", "2.0"]

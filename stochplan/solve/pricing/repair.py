@@ -55,7 +55,7 @@ class Repair:
     def with_growth(self, links: np.ndarray) -> Candidate:
         """Links grow to what the blocks use, at once if that costs little, and else at the next low after a while."""
         hedging, patience, least = self._hedging, len(self._patient), np.inf
-        enough = (1 + hedging.search.gap / 10) * hedging.link_cost @ links
+        enough = hedging.link_cost @ links + hedging.search.gap / 10 * abs(hedging.search.estimate(self._plan))
         forcing_room = (FULL_STIFFNESS * np.where(hedging.is_limited, 1.0, each) for each in FORCING)
         stiffnesses = chain(self._patient, [FULL_STIFFNESS] * patience, forcing_room)
         for sweep, needed in enumerate(self._fitting(links, stiffnesses)):

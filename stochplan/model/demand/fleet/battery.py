@@ -70,28 +70,36 @@ def cheapest_amounts(
     unit can be short, so that any total is met exactly. Returns the cost, the units, and the layer of each stay.
     """
     layers, choices, stays, cars = costs.shape
-    first, end = np.maximum(least.min(axis=(0, 2)), 0), most.max(axis=(0, 2)) + 1
-    # The running sum s stands at position s + choices - 1, so that no choice reaches back beyond the array.
-    best = np.full((stays + 1, layers, max(end.max(), 1) + choices - 1, cars), np.inf, dtype=costs.dtype)
-    best[0, 0, choices - 1] = 0.0
-    before = np.moveaxis(sliding_window_view(best, choices, axis=2)[..., ::-1], -1, 2)
+    # A car's running sums are counted from its own least one, so that the arrays are only as long as a battery.
+    base = np.maximum(least.min(axis=0), 0)
+    rise, widths = np.diff(base, axis=0, prepend=0), np.maximum((most.max(axis=0) - base).max(axis=1), 0) + 1
     reach = np.where(np.isfinite(costs).any(axis=(0, 3)), np.arange(choices)[:, None], 0).max(axis=0) + 1
-    for stay in range(stays):
-        sums, own = np.arange(first[stay], end[stay]), costs[:, : reach[stay], stay, None]
-        earlier = before[stay, :, : reach[stay], first[stay] : max(end[stay], 0)]
-        now = (earlier + own[0]).min(axis=1)
+    best, before, at = np.full((layers, 1, cars), np.inf, dtype=costs.dtype), [], np.arange(cars)
+    best[0] = 0.0
+    for stay, (width, count) in enumerate(zip(widths.tolist(), reach.tolist(), strict=True)):
+        before.append(_shifted(best, rise[stay] + np.arange(1 - count, width)[:, None]))
+        earlier = np.moveaxis(sliding_window_view(before[stay], count, axis=1)[..., ::-1], -1, 1)
+        own, sums = costs[:, :count, stay, None], base[stay] + np.arange(width)[:, None]
+        best = (earlier + own[0]).min(axis=1)
         if layers > 1:
-            np.minimum(now[1], (earlier[0] + own[1]).min(axis=0), out=now[1])
-        now[(sums[:, None] < least[:, stay, None]) | (sums[:, None] > most[:, stay, None])] = np.inf
-        best[stay + 1, :, sums + choices - 1] = now.swapaxes(0, 1)
-    at, layer, options = np.arange(cars), np.full(cars, layers - 1), np.arange(choices)[:, None]
-    position = best[-1, -1].argmin(axis=0)
-    cost, units, is_short = best[-1, -1, position, at], np.zeros((stays, cars), int), np.zeros((stays, cars), int)
-    for stay in reversed(range(stays)):
-        reached = np.maximum(position - options, 0)
-        ways = best[stay, layer, reached, at] + costs[0, :, stay]
+            np.minimum(best[1], (earlier[0] + own[1]).min(axis=0), out=best[1])
+        np.putmask(best, (sums < least[:, stay, None]) | (sums > most[:, stay, None]), np.inf)
+    position, layer = best[-1].argmin(axis=0), np.full(cars, layers - 1)
+    cost, units, is_short = best[-1, position, at], np.zeros((stays, cars), int), np.zeros((stays, cars), int)
+    is_found = np.isfinite(cost)
+    for stay, count in reversed(list(enumerate(reach.tolist()))):
+        reached, own = position * is_found + np.arange(count)[::-1, None], costs[:, :count, stay]
+        ways = before[stay][layer, reached, at] + own[0]
         if layers > 1:
-            ways = np.vstack([ways, np.where(layer, best[stay, 0, reached, at] + costs[1, :, stay], np.inf)])
-        is_short[stay], units[stay] = np.divmod(ways.argmin(axis=0), choices)
-        position, layer = position - units[stay], layer - is_short[stay]
+            ways = np.vstack([ways, np.where(layer, before[stay][0, reached, at] + own[1], np.inf)])
+        is_short[stay], units[stay] = np.divmod(ways.argmin(axis=0) * is_found, count)
+        position, layer = position + rise[stay] - units[stay], layer - is_short[stay]
     return cost, units, is_short
+
+
+def _shifted(costs: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Layers by positions by cars. Each car has positions of its own, and those beyond the array cost infinity."""
+    layers, width, cars = costs.shape
+    padded = np.concatenate([costs, np.full((layers, 1, cars), np.inf, dtype=costs.dtype)], axis=1)
+    rows = np.where((positions < 0) | (positions > width), width, positions)
+    return padded.reshape(layers, -1).take(rows * cars + np.arange(cars), axis=1)
