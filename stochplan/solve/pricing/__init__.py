@@ -27,6 +27,7 @@ from stochplan.solve.pricing.hedging import Hedging
 from stochplan.solve.pricing.proposals import best_by_cuts, dive, near, probed
 from stochplan.solve.pricing.repair import Repair
 from stochplan.solve.search import Candidate, Search, Solution
+from stochplan.solve.state import relative_gap
 
 # By round, the effort multiplies these counts, and the stiffness falls from a first value to a last.
 STEPS, STEPS_PER_CUT, DIVE_STEPS, REPAIR_SWEEPS = 40, 10, 5, 16
@@ -34,6 +35,8 @@ EFFORTS = (1, 2, 3, 5, 8)
 STIFFNESS = ((2.0, 0.2), (4.0, 0.15), (3.0, 0.1), (2.0, 0.05), (1.0, 0.03))
 # Prices are extrapolated every so many steps, during this share of a round.
 DRIFT_STEPS, DRIFT_SHARE = 5, 0.75
+# The first round ends early if a cut raises the bound by less than this share of the gap.
+STALL_SHARE = 0.1
 # With links of this share of the cost, or with this gap, no resource needs a softer rho.
 USUAL_LINK_SHARE, USUAL_GAP = 0.1, 0.01
 # Rho is softened once, by a factor between these.
@@ -131,13 +134,19 @@ def _search(hedging: Hedging, most_idle_rounds: int) -> None:
 
 def _relax(hedging: Hedging, bounds: Bounds | None, level: int) -> None:
     """Stiff steps bring the prices near, and soft ones settle them. Without bounds, the plan stays."""
-    steps = STEPS * EFFORTS[level]
+    search, steps, bound = hedging.search, STEPS * EFFORTS[level], -math.inf
     for step, stiffness in enumerate(np.geomspace(*STIFFNESS[level], steps).tolist(), 1):
         hedging.step(bounds, stiffness)
         if bounds and step % DRIFT_STEPS == 0 and 2 * DRIFT_STEPS < step <= DRIFT_SHARE * steps:
             hedging.extrapolate(DRIFT_STEPS)
-        if step % STEPS_PER_CUT == 0 and _settles(hedging, bounds, max(2 * STEPS_PER_CUT, step) // 3):
+        if step % STEPS_PER_CUT:
+            continue
+        if _settles(hedging, bounds, max(2 * STEPS_PER_CUT, step) // 3):
             return
+        if bounds and level == 0:
+            before, bound = bound, search.master.solve(search.state.cuts, bounds)[1]
+            if relative_gap(bound, before) < STALL_SHARE * search.gap:
+                return
 
 
 def _soften(hedging: Hedging, bounds: Bounds) -> None:

@@ -5,7 +5,6 @@ stiff augmented Lagrangian prices until all its uses are in range.
 """
 
 from collections.abc import Iterable, Iterator
-from itertools import chain
 
 import numpy as np
 
@@ -23,6 +22,7 @@ FIRST_STIFFNESS, FULL_STIFFNESS, ROOM_STIFFNESS = 0.3, 0.7, 2.0
 # The last resort: the stiffness rises by this factor in each sweep, until blocks go idle.
 FORCING = 1.5 ** np.arange(40)
 PATIENCE_PER_POLISH, SPARE_UNITS = 5, 3
+LEAST_PATIENCE_SHARE = 0.25
 NOISE_SHARE = 0.01
 # Multipliers move by this share of their usual step. With whole steps the blocks overshoot, and never all fit at once.
 DAMPING = 0.3
@@ -56,9 +56,7 @@ class Repair:
         """Links grow to what the blocks use, at once if that costs little, and else at the next low after a while."""
         hedging, patience, least = self._hedging, len(self._patient), np.inf
         enough = hedging.link_cost @ links + hedging.search.gap / 10 * abs(hedging.search.estimate(self._plan))
-        forcing_room = (FULL_STIFFNESS * np.where(hedging.is_limited, 1.0, each) for each in FORCING)
-        stiffnesses = chain(self._patient, [FULL_STIFFNESS] * patience, forcing_room)
-        for sweep, needed in enumerate(self._fitting(links, stiffnesses)):
+        for sweep, needed in enumerate(self._fitting(links, self._until_room_is_forced(enough))):
             if needed is None:
                 continue
             cost = hedging.link_cost @ needed
@@ -69,6 +67,15 @@ class Repair:
             if is_late:
                 break
         return self.within_plan()
+
+    def _until_room_is_forced(self, enough: float) -> Iterator[float | np.ndarray]:
+        """Stiffnesses. Patience saves links, so it ends early once those cost no more than is `enough`."""
+        hedging, patience = self._hedging, len(self._patient)
+        for sweep, stiffness in enumerate([*self._patient, *[FULL_STIFFNESS] * patience]):
+            if sweep >= LEAST_PATIENCE_SHARE * patience and hedging.link_cost @ hedging.needed_links() <= enough:
+                break
+            yield stiffness
+        yield from (FULL_STIFFNESS * np.where(hedging.is_limited, 1.0, each) for each in FORCING)
 
     def descending(self, best: Candidate, relaxed: np.ndarray) -> Iterator[Candidate]:
         """This plan and then better ones, with one link after another lowered towards a relaxed plan."""
