@@ -3,10 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from stochplan.run.launch import collect_garbage_seldom
+from stochplan.run.launch import tune_memory
 from stochplan.run.surroundings import THREAD_VARIABLES
 
-collect_garbage_seldom()
+tune_memory()
 for name in THREAD_VARIABLES:
     os.environ.setdefault(name, "1")
 

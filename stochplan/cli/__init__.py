@@ -6,7 +6,7 @@ import traceback
 
 from stochplan.cli import alternatives, comparing, inspecting, planning, reading, studies
 from stochplan.cli.common import EXIT_CODES, app, complain
-from stochplan.run.launch import collect_garbage_seldom, leave
+from stochplan.run.launch import leave, tune_memory
 from stochplan.run.launcher import RanksFailed, RanksStopped
 from stochplan.run.logs import end_live_line, show_progress
 from stochplan.run.surroundings import THREAD_VARIABLES, is_first_rank
@@ -15,7 +15,7 @@ __all__ = ["alternatives", "comparing", "inspecting", "main", "planning", "readi
 
 
 def main() -> None:
-    collect_garbage_seldom()
+    tune_memory()
     for name in THREAD_VARIABLES:
         os.environ.setdefault(name, "1")
     if is_first_rank():

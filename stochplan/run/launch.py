@@ -1,7 +1,9 @@
 """Running a job on MPI ranks: those that we were given, or ones that we start."""
 
+import ctypes
 import gc
 import os
+import platform
 import sys
 import threading
 import time
@@ -18,6 +20,8 @@ from stochplan.solve.backends.workers import NO_MPI_CURE, Workers, world
 
 MAX_RANKS = 4096
 ALLOCATIONS_PER_COLLECTION = 50_000
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+LARGEST_TEMPORARY_BYTES, SPARE_HEAP_BYTES = 16_000_000, 64_000_000
 
 
 @dataclass(frozen=True)
@@ -88,9 +92,14 @@ def stop_for(job: Job) -> Stop:
     return Stop(job.time_limit_s, time.monotonic() - (time.time() - job.started))
 
 
-def collect_garbage_seldom() -> None:
-    """For a process of our own. Imports and models make millions of objects that stay, and Python would look often."""
+def tune_memory() -> None:
+    """For a process of our own."""
+    # Imports and models make millions of objects that stay, and Python would look at them often.
     gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
+    # glibc would hand NumPy's temporary arrays back to the system, and fault their pages in again each time.
+    if platform.libc_ver()[0] == "glibc":
+        for parameter, size in ((M_MMAP_THRESHOLD, LARGEST_TEMPORARY_BYTES), (M_TRIM_THRESHOLD, SPARE_HEAP_BYTES)):
+            ctypes.CDLL(None).mallopt(parameter, size)
 
 
 def leave(code: int) -> None:

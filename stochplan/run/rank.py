@@ -7,7 +7,7 @@ import sys
 import threading
 from pathlib import Path
 
-from stochplan.run.launch import collect_garbage_seldom, leave, stop_for, take_part
+from stochplan.run.launch import leave, stop_for, take_part, tune_memory
 from stochplan.run.launcher import JOB_FILE, JOINED_FILE, OUTCOME_FILE
 from stochplan.run.logs import follow_launcher
 from stochplan.run.surroundings import is_first_rank
@@ -22,7 +22,7 @@ def _obey_launcher(stop: Stop, folder: Path) -> None:
 
 
 def main(folder: Path) -> None:
-    collect_garbage_seldom()
+    tune_memory()
     job = pickle.loads((folder / JOB_FILE).read_bytes())
     stop = stop_for(job)
     if is_first_rank():
