@@ -111,6 +111,13 @@ def try_lp(highs: highspy.Highs) -> bool:
     return bool(highs.getModelStatus() == OPTIMAL)
 
 
+def basis_marks(basis: highspy.HighsBasis) -> tuple[np.ndarray, np.ndarray]:
+    """Of the columns and then the rows: those that are basic, and whether each is at its upper bound."""
+    status = np.array([each.value for each in (*basis.col_status, *basis.row_status)])
+    kinds = highspy.HighsBasisStatus
+    return np.flatnonzero(status == kinds.kBasic.value), status == kinds.kUpper.value
+
+
 def solve_lp(highs: highspy.Highs, may_be_infeasible: bool = False) -> None:
     """Where a try fails numerically, start again in other ways."""
     if try_lp(highs):

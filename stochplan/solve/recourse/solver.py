@@ -3,18 +3,19 @@
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stochplan.model.program import Constraints, Recourse, with_one
 from stochplan.solve.backends import highs
+from stochplan.solve.recourse.bunches import TOLERANCE, Bunch, Vertices, solve_bunch
 from stochplan.solve.recourse.parts import Part, whole_part
 
 FEW_ROWS = 4
-# That of HiGHS.
-TOLERANCE = 1e-7
+# Larger problems are so many pivots apart that HiGHS is faster.
+LEAST_BUNCH, MOST_TABLEAU_VALUES = 16, 500_000
 LARGE_ROWS_AND_COLUMNS = 5000
 # A warm solve takes few pivots, so its set-up sets its time. The problem is in per unit, and needs no scaling.
 OPTIONS: dict[str, Any] = {
@@ -44,6 +45,16 @@ class Solved:
     input_gradient: np.ndarray
     is_optimal: np.ndarray
     """False where a problem needs what the solver's part spares. Its other entries are then void."""
+
+
+class _Changes(NamedTuple):
+    """What differs between problems, with a row for each: some columns' bounds, some rows' bounds, some costs."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    costs: np.ndarray
 
 
 class RecourseSolver:
@@ -111,61 +122,97 @@ class RecourseSolver:
     ) -> Solved:
         """Solve one problem per row. The first rows start from `bases`, and the rest from the row before.
 
-        Each entry of `bases`, which may be None, is replaced by its row's optimal one. Nothing else carries over
-        between calls, so the results do not depend on what else a rank has solved. `between` runs before each.
+        Each entry of `bases`, which may be None, is replaced by its row's optimal one, or one near that. Nothing else
+        carries over between calls, so the results do not depend on what else a rank has solved. `between` runs before
+        each call of HiGHS.
         """
-        recourse, solver, own = self.recourse, self._highs, len(self._own)
+        recourse, own, columns = self.recourse, len(self._own), len(self._lp.lower)
         self._set_cap_price(cap_price)
         input_data, input_links = recourse.input_data(data), with_one(links)[:, recourse.input_link]
-        inputs = input_data * input_links
-        floor = np.broadcast_to(self._lp.lower[self._bounded], (len(data), len(self._bounded)))
-        lower = np.hstack([floor, inputs[:, self._shared]])
-        upper = np.hstack([np.maximum(inputs @ self._bounds.T, floor), inputs[:, self._shared]])
-        taken = inputs[:, self._moved] @ self._in_rows.T
-        row_lower, row_upper = (
-            np.ascontiguousarray(bound[self._rows] - taken) for bound in (self._lp.row_lower, self._lp.row_upper)
-        )
-        costs = np.ascontiguousarray(with_one(data) @ self._prices.T)
-        values, duals = np.zeros((2, len(data), len(self._lp.lower)))
-        row_duals, is_optimal = np.zeros((len(data), len(self._lp.row_lower))), np.ones(len(data), dtype=bool)
-        has_spares = self.part.has_spares
-        # HiGHS answers with lists, which NumPy takes three times as long to read.
-        pack_columns, pack_rows = (struct.Struct(f"{count}d").pack_into for count in self._lp.matrix.shape[::-1])
-        solver.clearSolver()
-        for row in range(len(data)):
-            if between:
-                between()
-            if row < len(bases) and bases[row] is not None:
-                solver.setBasis(bases[row])
-            solver.changeColsBounds(len(self._varying), self._varying, lower[row], upper[row])
-            if len(self._rows):
-                solver.changeRowsBounds(len(self._rows), self._rows, row_lower[row], row_upper[row])
-            if len(self._priced):
-                solver.changeColsCost(len(self._priced), self._priced, costs[row])
-            if not has_spares:
-                highs.solve_lp(solver)
-            elif not highs.try_lp(solver):
-                is_optimal[row] = False
-                if bases and bases[0] is not None:  # where it gave up is far from any solution
-                    solver.setBasis(bases[0])
-                continue
-            solution = solver.getSolution()
-            pack_columns(values[row], 0, *solution.col_value)
-            pack_columns(duals[row], 0, *solution.col_dual)
-            pack_rows(row_duals[row], 0, *solution.row_dual)
-            if row < len(bases):
-                bases[row] = solver.getBasis()
+        inputs, shape = input_data * input_links, (len(data), sum(self.shape))
+        changes, found = self._changes(data, inputs), None
+        self._highs.clearSolver()
+        if len(bases) == 1 and len(data) >= LEAST_BUNCH and 0 < np.prod(self.shape) <= MOST_TABLEAU_VALUES:
+            found = self._solve_as_bunch(changes, bases)
+        found = found or Vertices(np.zeros(shape), np.zeros(shape), np.zeros(len(data), dtype=bool))
+        self._solve_in_turn(changes, bases, between, found)
+        values, (duals, row_duals) = found.values, np.hsplit(found.reduced_costs, [columns])
+        is_optimal = found.is_optimal
         solutions = np.zeros((len(data), len(recourse.constraints.lower)))
         solutions[:, self._own], solutions[:, self._first_input :] = values[:, :own], inputs
         by_input = with_one(data) @ self._costs[self._first_input :].T
         by_input += np.minimum(duals[:, self._bounded], 0.0) @ self._bounds
         by_input[:, self._shared] += duals[:, own:]
         by_input[:, self._moved] -= row_duals[:, self._rows] @ self._in_rows
-        if has_spares:
+        if self.part.has_spares:
             is_optimal &= self._check_spares(data, solutions, row_duals, by_input)
         link_gradient = (by_input * input_data) @ self._to_links
         data_gradient = (by_input * input_links) @ self._to_data + (solutions @ self._costs)[:, :-1]
         return Solved(solutions, duals[:, :own], link_gradient, data_gradient, by_input, is_optimal)
+
+    def _changes(self, data: np.ndarray, inputs: np.ndarray) -> _Changes:
+        floor = np.broadcast_to(self._lp.lower[self._bounded], (len(data), len(self._bounded)))
+        taken = inputs[:, self._moved] @ self._in_rows.T
+        changes = (
+            np.hstack([floor, inputs[:, self._shared]]),
+            np.hstack([np.maximum(inputs @ self._bounds.T, floor), inputs[:, self._shared]]),
+            self._lp.row_lower[self._rows] - taken,
+            self._lp.row_upper[self._rows] - taken,
+            with_one(data) @ self._prices.T,
+        )
+        return _Changes(*map(np.ascontiguousarray, changes))
+
+    def _solves(self, changes: _Changes, row: int) -> bool:
+        """Pose one problem to HiGHS. Only a part with spares may have no solution."""
+        solver = self._highs
+        solver.changeColsBounds(len(self._varying), self._varying, changes.lower[row], changes.upper[row])
+        if len(self._rows):
+            solver.changeRowsBounds(len(self._rows), self._rows, changes.row_lower[row], changes.row_upper[row])
+        if len(self._priced):
+            solver.changeColsCost(len(self._priced), self._priced, changes.costs[row])
+        if self.part.has_spares:
+            return highs.try_lp(solver)
+        highs.solve_lp(solver)
+        return True
+
+    def _solve_as_bunch(self, changes: _Changes, bases: list[Any]) -> Vertices | None:
+        """From the optimum of their mean, whose basis goes into `bases`."""
+        solver, lp, count = self._highs, self._lp, len(changes.lower)
+        if bases[0] is not None:
+            solver.setBasis(bases[0])
+        if not self._solves(_Changes(*(each.mean(axis=0, keepdims=True) for each in changes)), 0):
+            return None
+        bases[0] = solver.getBasis()
+        constant = (np.append(self._constant_costs, np.zeros(sum(self.shape) - len(self._own))),)
+        bounds = np.append(lp.lower, lp.row_lower), np.append(lp.upper, lp.row_upper)
+        bunch = Bunch(*(each[:, None].repeat(count, axis=1) for each in constant + bounds))
+        bunch.cost[self._priced], rows = changes.costs.T, len(lp.lower) + self._rows
+        bunch.lower[self._varying], bunch.upper[self._varying] = changes.lower.T, changes.upper.T
+        bunch.lower[rows], bunch.upper[rows] = changes.row_lower.T, changes.row_upper.T
+        return solve_bunch(lp.matrix, bunch, *highs.basis_marks(bases[0]))
+
+    def _solve_in_turn(
+        self, changes: _Changes, bases: list[Any], between: Callable[[], None] | None, found: Vertices
+    ) -> None:
+        """Fill in those that are not yet optimal."""
+        solver, columns = self._highs, len(self._lp.lower)
+        # HiGHS answers with lists, which NumPy takes three times as long to read.
+        pack_rows, pack_columns = (struct.Struct(f"{count}d").pack_into for count in self.shape)
+        for row in np.flatnonzero(~found.is_optimal).tolist():
+            if between:
+                between()
+            if row < len(bases) and bases[row] is not None:
+                solver.setBasis(bases[row])
+            if not self._solves(changes, row):
+                if bases and bases[0] is not None:  # where it gave up is far from any solution
+                    solver.setBasis(bases[0])
+                continue
+            solution, found.is_optimal[row] = solver.getSolution(), True
+            pack_columns(found.values[row], 0, *solution.col_value)
+            pack_columns(found.reduced_costs[row], 0, *solution.col_dual)
+            pack_rows(found.reduced_costs[row], found.reduced_costs.itemsize * columns, *solution.row_dual)
+            if row < len(bases):
+                bases[row] = solver.getBasis()
 
     def _check_spares(
         self, data: np.ndarray, solutions: np.ndarray, row_duals: np.ndarray, by_input: np.ndarray
@@ -189,5 +236,5 @@ class RecourseSolver:
         costs = self._costs[self._own]
         self._priced = np.unique(costs[:, :-1].nonzero()[0]).astype(np.int32)
         self._prices = costs[self._priced]
-        constant = costs[:, [self._data_size]].toarray().ravel()
+        self._constant_costs = constant = costs[:, [self._data_size]].toarray().ravel()
         self._highs.changeColsCost(len(constant), np.arange(len(constant), dtype=np.int32), constant)
