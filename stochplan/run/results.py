@@ -4,6 +4,7 @@ import contextlib
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ log = logging.getLogger("stochplan")
 
 # The seconds that trying other plans may take, by the seconds of the run so far.
 EXPLAINING_S = {10.0: 0.3, 35.0: 1.0, 70.0: 1.0, 3600.0: 50.0}
+MOST_CHARTS = 7
 
 
 def start_results(run: Run, model: Model, keep: bool) -> None:
@@ -95,6 +97,7 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
     result = load_result(folder)
     if run.with_exports:
         with run.phase("report"), _optional("the report", summary):
+            run.workers.run_all([_load_drawing] * min(run.workers.size, MOST_CHARTS))
             write_run_report(result, run_all=run.workers.run_all)
         save_summary()
     end_live_line()
@@ -116,6 +119,11 @@ def save_refusal(run: Run, case: Case, reason: str, input_warnings: list[str]) -
         write_run_report(load_result(folder))
     end_live_line()
     return load_result(folder)
+
+
+def _load_drawing() -> None:
+    """On the ranks that will draw, all at once. Otherwise each would begin only once rank 0 has done it."""
+    import_module("stochplan.report.figures")
 
 
 @contextlib.contextmanager

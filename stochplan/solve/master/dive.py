@@ -64,23 +64,29 @@ class _Diver:
                         continue
                 pick = np.argmax((is_open * (node.values % 1))[:columns] * (np.abs(first.cost) + 1))
             which = np.arange(len(off)) == pick
-            up, down = (self._narrowed(node, which, which & is_up) for is_up in (True, False))
-            allowance = UP_SHARE * abs(first.cost[pick]) if pick < columns else 0.0
-            node = up if up.cost <= down.cost + allowance else down
+            node = self._cheaper_way(node, which, UP_SHARE * abs(first.cost[pick]) if pick < columns else 0.0)
         return None
 
-    def _narrowed(self, node: _Node, which: np.ndarray, is_up: np.ndarray) -> _Node:
-        lower = np.where(which & is_up, np.ceil(node.values), node.lower)
-        return self._solved(lower, np.where(which & ~is_up, np.floor(node.values), node.upper))
+    def _cheaper_way(self, node: _Node, which: np.ndarray, allowance: float) -> _Node:
+        """Up, unless down saves more than the allowance."""
+        up = self._narrowed(node, which, which)
+        if (enough := up.cost - allowance) <= node.cost:
+            return up
+        down = self._narrowed(node, which, ~which, enough)
+        return down if down.cost < enough else up
 
-    def _solved(self, lower: np.ndarray, upper: np.ndarray) -> _Node:
-        """The master within these bounds, with what the pool adds at its optimum."""
+    def _narrowed(self, node: _Node, which: np.ndarray, is_up: np.ndarray, enough: float = math.inf) -> _Node:
+        lower = np.where(which & is_up, np.ceil(node.values), node.lower)
+        return self._solved(lower, np.where(which & ~is_up, np.floor(node.values), node.upper), enough)
+
+    def _solved(self, lower: np.ndarray, upper: np.ndarray, enough: float = math.inf) -> _Node:
+        """The master within these bounds, with what the pool adds at its optimum if that costs less than `enough`."""
         search, columns = self._search, self._counts.shape[1]
         search.master.limit_last_rows(lower[columns:], upper[columns:])
         bounds = lower[:columns], upper[:columns]
         try:
             plan, cost = search.master.solve(search.state.cuts, bounds, may_be_infeasible=True)
-            if search.recall(plan) > self._gap * abs(cost) / 2:
+            if cost < enough and search.recall(plan) > self._gap * abs(cost) / 2:
                 plan, cost = search.master.solve(search.state.cuts, bounds, may_be_infeasible=True)
         except SolverFailure:  # also a node that is feasible only within the solver's tolerance
             return _Node(math.inf, lower, lower, upper)
