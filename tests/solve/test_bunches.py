@@ -61,6 +61,17 @@ def test_a_problem_that_is_left_half_solved_does_not_count(monkeypatch, most_piv
     )
 
 
+@pytest.mark.parametrize("least", [0.0, -np.inf])
+def test_a_problem_with_nothing_to_decide_is_solved_if_it_can_be(least):
+    asked = np.array([2.0, 3.0, 1.0, -1.0])
+    cost, lower, upper = ([each + 0 * asked, row] for each, row in ((5, 0 * asked), (least, asked), (np.inf, asked)))
+    bunch = Bunch(*map(np.array, (cost, lower, upper)))
+    found = solve_bunch(sparse.csr_array([[2.0]]), bunch, np.array([0]), np.zeros(2, dtype=bool))
+    assert found.is_optimal.tolist() == [True, True, True, least < 0]
+    assert found.values[:3, 0].tolist() == [1.0, 1.5, 0.5]
+    assert found.reduced_costs[0].tolist() == [0.0, 2.5]
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_a_cases_hours_cost_the_same_in_a_bunch_and_their_cuts_hold(tmp_path, monkeypatch, seed):
     program = build_model(Inputs(stochplan.load_case(random_mix(tmp_path, seed), {"time.hours": 24}))).program

@@ -1,4 +1,4 @@
-"""Many small linear programs with one matrix, solved at once by the dual simplex method (bunching, after Wets).
+"""Many small linear programs with one matrix, solved at once by the dual simplex method (bunching).
 
 A call of HiGHS costs as much as dozens of pivots, and similar hours are only a few apart. So all start from one
 tableau, and each keeps its own pivots as updates of rank one. A solution counts only if it passes the conditions of
@@ -38,36 +38,40 @@ class Vertices(NamedTuple):
 def solve_bunch(matrix: sparse.csr_array, bunch: Bunch, basic: np.ndarray, is_at_upper: np.ndarray) -> Vertices:
     """From a basis that is optimal for a problem like these: its variables, and which others are at an upper bound."""
     equations = sparse.hstack([matrix, -sparse.eye_array(matrix.shape[0])], format="csc")
+    inverse = splu(equations[:, basic]).solve(np.eye(len(basic)))
     cost, lower, upper = bunch
-    inverse, other = splu(equations[:, basic]).solve(np.eye(len(basic))), np.setdiff1d(np.arange(len(cost)), basic)
 
-    def priced(basic_costs: np.ndarray) -> np.ndarray:
-        rows = np.flatnonzero(basic_costs.any(axis=1))
-        return np.asarray(cost - equations.T @ (inverse[rows].T @ basic_costs[rows]))
+    def reduced_at(basic_costs: np.ndarray) -> np.ndarray:
+        priced = np.flatnonzero(basic_costs.any(axis=1))
+        return np.asarray(cost - equations.T @ (inverse[priced].T @ basic_costs[priced]))
 
-    reduced_costs = priced(cost[basic])
-    is_high = np.where(np.abs(reduced_costs) > TOLERANCE, reduced_costs < 0, is_at_upper[:, None])
+    # Each nonbasic variable starts at the bound that its reduced cost prefers.
+    reduced_costs = reduced_at(cost[basic])
+    is_indifferent = np.abs(reduced_costs) <= TOLERANCE
+    is_high = np.where(is_indifferent, is_at_upper[:, None], reduced_costs < 0)
     values = np.where(is_high, upper, lower)
+    values[basic] = 0.0
     is_bounded = np.isfinite(values)
     values[~is_bounded] = 0.0
+
     # A free variable never leaves the basis, and a fixed one never enters.
-    can_leave = np.isfinite(lower[basic, 0]) | np.isfinite(upper[basic, 0])
-    rows, columns = basic[can_leave], other[(lower[other] < upper[other]).any(axis=1)]
-    values[basic] = 0.0
-    values[rows] = -inverse[can_leave] @ (equations @ values)
-    leaving, entering = (_Side.of(each, values, bunch) for each in (rows, columns))
-    way = np.where(is_high[columns], -1.0, 1.0) * is_bounded[columns]
+    is_free = np.isinf(lower[basic, 0]) & np.isinf(upper[basic, 0])
+    rows, columns = basic[~is_free], np.setdiff1d(np.flatnonzero((lower < upper).any(axis=1)), basic)
+    values[rows] = -inverse[~is_free] @ (equations @ values)
     tableaus = _Tableaus(
-        -inverse[can_leave] @ equations[:, columns], leaving, entering, reduced_costs[columns].T, way.T
+        -inverse[~is_free] @ equations[:, columns],
+        _Side.of(rows, values, bunch),
+        _Side.of(columns, values, bunch),
+        reduced_costs[columns].T,
+        (np.where(is_high[columns], -1.0, 1.0) * is_bounded[columns]).T,
     )
-    open_problems = np.flatnonzero((is_bounded[other] | (np.abs(reduced_costs[other]) <= TOLERANCE)).all(axis=0))
-    while len(open_problems) >= LEAST_OPEN and tableaus.pivots < MOST_PIVOTS:
-        open_problems = tableaus.pivot(open_problems)
-    values, reduced_costs = tableaus.written_into(values), tableaus.reduced_costs(len(values))
-    values[basic[~can_leave]] -= inverse[~can_leave] @ (equations @ values)
-    reduced_costs = priced(cost[basic] - reduced_costs[basic])
+    tableaus.solve(np.flatnonzero((is_bounded | is_indifferent).all(axis=0)))
+
+    tableaus.write_values(values)
+    values[basic[is_free]] = -inverse[is_free] @ (equations @ values)
+    reduced_costs = reduced_at(cost[basic] - tableaus.reduced_costs(len(values))[basic])
     for each in (values, reduced_costs):
-        each *= np.abs(each) > ROUND_OFF
+        each[np.abs(each) < ROUND_OFF] = 0.0
     return Vertices(values.T.copy(), reduced_costs.T.copy(), _is_optimal(equations, bunch, values, reduced_costs))
 
 
@@ -104,11 +108,17 @@ class _Tableaus:
         self._way = np.ascontiguousarray(way) * (other.lower < other.upper)
         self._columns, self._rows = (np.empty((MOST_PIVOTS, len(way), size)) for size in first.shape)
         """Each pivot takes the product of its column and its row from the tableau."""
-        self.pivots = 0
 
-    def pivot(self, problems: np.ndarray) -> np.ndarray:
+    def solve(self, problems: np.ndarray) -> None:
+        """Those that are dual feasible. Some may be left unsolved."""
+        for done in range(MOST_PIVOTS):
+            if len(problems) < LEAST_OPEN or not self._by_row.size:
+                return
+            problems = self._pivot(problems, done)
+
+    def _pivot(self, problems: np.ndarray, done: int) -> np.ndarray:
         """Mend the worst bound of each, and return those that had one which could be mended."""
-        basic, other, done = self._basic, self._other, self.pivots
+        basic, other = self._basic, self._other
         value = basic.value[problems]
         lack = np.clip(value, basic.lower[problems], basic.upper[problems]) - value
         leaving = np.abs(lack).argmax(axis=1)
@@ -139,13 +149,12 @@ class _Tableaus:
         row[at, entering] -= 1
         row /= entry[:, None]
         self._reduced_costs[problems] -= self._reduced_costs[problems, entering][:, None] * row
-        self._columns[done, problems], self._rows[done, problems], self.pivots = column, row, done + 1
+        self._columns[done, problems], self._rows[done, problems] = column, row
         return problems
 
-    def written_into(self, values: np.ndarray) -> np.ndarray:
+    def write_values(self, values: np.ndarray) -> None:
         for side in (self._basic, self._other):
             np.put_along_axis(values, side.variable.T, side.value.T, axis=0)
-        return values
 
     def reduced_costs(self, variables: int) -> np.ndarray:
         reduced_costs = np.zeros((variables, len(self._way)))

@@ -15,7 +15,7 @@ from stochplan.solve.recourse.parts import Part, whole_part
 
 FEW_ROWS = 4
 # Larger problems are so many pivots apart that HiGHS is faster.
-LEAST_BUNCH, MOST_TABLEAU_VALUES = 16, 500_000
+LEAST_BUNCH, MOST_TABLEAU_VALUES = 16, 800_000
 LARGE_ROWS_AND_COLUMNS = 5000
 # A warm solve takes few pivots, so its set-up sets its time. The problem is in per unit, and needs no scaling.
 OPTIONS: dict[str, Any] = {
@@ -132,12 +132,12 @@ class RecourseSolver:
         inputs, shape = input_data * input_links, (len(data), sum(self.shape))
         changes, found = self._changes(data, inputs), None
         self._highs.clearSolver()
-        if len(bases) == 1 and len(data) >= LEAST_BUNCH and 0 < np.prod(self.shape) <= MOST_TABLEAU_VALUES:
+        if len(bases) == 1 and len(data) >= LEAST_BUNCH and 0 < self.shape[0] * shape[1] <= MOST_TABLEAU_VALUES:
             found = self._solve_as_bunch(changes, bases)
         found = found or Vertices(np.zeros(shape), np.zeros(shape), np.zeros(len(data), dtype=bool))
         self._solve_in_turn(changes, bases, between, found)
-        values, (duals, row_duals) = found.values, np.hsplit(found.reduced_costs, [columns])
-        is_optimal = found.is_optimal
+        values, reduced_costs, is_optimal = found
+        duals, row_duals = np.hsplit(reduced_costs, [columns])
         solutions = np.zeros((len(data), len(recourse.constraints.lower)))
         solutions[:, self._own], solutions[:, self._first_input :] = values[:, :own], inputs
         by_input = with_one(data) @ self._costs[self._first_input :].T
@@ -183,9 +183,9 @@ class RecourseSolver:
         if not self._solves(_Changes(*(each.mean(axis=0, keepdims=True) for each in changes)), 0):
             return None
         bases[0] = solver.getBasis()
-        constant = (np.append(self._constant_costs, np.zeros(sum(self.shape) - len(self._own))),)
-        bounds = np.append(lp.lower, lp.row_lower), np.append(lp.upper, lp.row_upper)
-        bunch = Bunch(*(each[:, None].repeat(count, axis=1) for each in constant + bounds))
+        cost = np.append(self._constant_costs, np.zeros(sum(self.shape) - len(self._own)))
+        lower, upper = np.append(lp.lower, lp.row_lower), np.append(lp.upper, lp.row_upper)
+        bunch = Bunch(*(each[:, None].repeat(count, axis=1) for each in (cost, lower, upper)))
         bunch.cost[self._priced], rows = changes.costs.T, len(lp.lower) + self._rows
         bunch.lower[self._varying], bunch.upper[self._varying] = changes.lower.T, changes.upper.T
         bunch.lower[rows], bunch.upper[rows] = changes.row_lower.T, changes.row_upper.T
