@@ -115,11 +115,10 @@ def simulate_ev_demand(
     lowest, highest = 1.0, 0.0
     for spell in fleet.drive():
         start_h = in_standard_time(spell.arrival_h, fleet.shift_h)
-        own_kwh = spell.charged_kwh(fleet.battery_kwh)
-        add_charges(demand_kw, start_h, own_kwh / efficiency, fleet.charger_kw[spell.car])
+        add_charges(demand_kw, start_h, spell.charged_kwh / efficiency, fleet.charger_kw[spell.car])
         counts += [np.histogram(soc, SOC_BINS, (0.0, 1.0))[0] for soc in (spell.start_soc, spell.end_soc)]
         lowest, highest = min(lowest, spell.soc_range[0]), max(highest, spell.soc_range[1])
-        charged_kwh += own_kwh.sum()
+        charged_kwh += spell.charged_kwh.sum()
         driven_kwh += spell.driven_kwh
     charges = int(counts[0].sum())
     bins = pd.Index(np.arange(1, SOC_BINS + 1) / SOC_BINS, name="soc_up_to")
@@ -136,20 +135,18 @@ def simulate_ev_demand(
 
 
 class _Spell(NamedTuple):
-    """Some days of a fleet. The first four arrays are by charge."""
+    """Some days of a fleet. The first five arrays are by charge."""
 
     car: np.ndarray
     arrival_h: np.ndarray
     """On the wall clock, since the first midnight."""
     start_soc: np.ndarray
     end_soc: np.ndarray
+    charged_kwh: np.ndarray
     last_soc: np.ndarray
     """Of all cars, after the last trip."""
     soc_range: tuple[float, float]
     driven_kwh: float
-
-    def charged_kwh(self, battery_kwh: np.ndarray) -> np.ndarray:
-        return np.asarray((self.end_soc - self.start_soc) * battery_kwh[self.car])
 
 
 class _Fleet:
@@ -202,10 +199,11 @@ class _Fleet:
                 soc, driven_kwh = morning_soc - used, driven_kwh + trip_kwh.sum()
                 lowest, highest = soc.min(initial=lowest), morning_soc.max(initial=highest)
             car, arrival_h, start_soc, end_soc = map(np.concatenate, zip(*charges, strict=True))
-            yield _Spell(car, arrival_h, start_soc, end_soc, soc, (lowest, highest), driven_kwh)
+            charged_kwh = (end_soc - start_soc) * self.battery_kwh[car]
+            yield _Spell(car, arrival_h, start_soc, end_soc, charged_kwh, soc, (lowest, highest), driven_kwh)
 
     def sessions(self) -> ChargingSessions:
-        charges = ((each.car, each.arrival_h, each.charged_kwh(self.battery_kwh)) for each in self.drive())
+        charges = ((each.car, each.arrival_h, each.charged_kwh) for each in self.drive())
         car, arrival_h, charged_kwh = map(np.concatenate, zip(*charges, strict=True))
         rng, stay_h = deepcopy(self.stay_rng), np.zeros(len(car))
         for kind, vehicle in enumerate(self.vehicles):

@@ -16,6 +16,16 @@ from stochplan.report.result import RESULT_FILE, SWEEP_FILE, SWEEP_FORMAT, Resul
 from stochplan.report.warnings import weighted_warnings
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
+# Titles by the function in `figures` that draws the chart. That module loads slowly, and so only when it is needed.
+RUN_CHARTS = {
+    "costs": "Costs",
+    "voltages": "Voltage range along the feeders",
+    "worst_day": "Dispatch on the worst day",
+    "charger_use": "Charger use in the last period",
+    "claimed_cost": "Claimed and full-year cost",
+    "emissions": "CO₂",
+    "convergence": "Convergence",
+}
 Drawing = tuple[str, str, Callable[[], Any]]
 
 
@@ -35,16 +45,7 @@ def write_run_report(result: Result, figure_format: str | None = None, run_all: 
 
     assert result.folder
     drawings: list[Drawing] = [
-        (draw.__name__, title, partial(draw, result))
-        for draw, title in (
-            (figures.costs, "Costs"),
-            (figures.voltages, "Voltage range along the feeders"),
-            (figures.worst_day, "Dispatch on the worst day"),
-            (figures.charger_use, "Charger use in the last period"),
-            (figures.claimed_cost, "Claimed and full-year cost"),
-            (figures.emissions, "CO₂"),
-            (figures.convergence, "Convergence"),
-        )
+        (name, title, partial(getattr(figures, name), result)) for name, title in RUN_CHARTS.items()
     ]
     values, shown = _answer_values(result), None
     if "bus_voltages" in result.tables and "branch_loading" in result.tables:

@@ -56,7 +56,7 @@ def hosting_study(
     with claimed(out):
         if not overwrite:
             require_unused(out, can_resume=False)
-        model = build_model(Inputs(case), Adjustments(any_plan=True))
+        model = build_model(Inputs(case, workers.run_all), Adjustments(any_plan=True))
         declared, grid = model.declared, model.declared.grid
         chosen = list(dict.fromkeys(grid.bus_index(name, "--bus") for name in buses)) or list(range(len(grid.buses)))
         slices = [at for at, own in enumerate(declared.horizon.period.tolist()) if period in (None, own + 1)]

@@ -21,7 +21,7 @@ from stochplan.grid.formats.to_pandapower import grid_to_json
 from stochplan.model.assemble import Model
 from stochplan.model.given import PLAN_COLUMNS
 from stochplan.report.files import csv_text, json_text, write_atomically
-from stochplan.report.page import write_run_report
+from stochplan.report.page import RUN_CHARTS, write_run_report
 from stochplan.report.result import RESULT_FILE, RESULT_FORMAT, Result, load_result, read_summary
 from stochplan.run.assumptions import horizon
 from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, clear_results, save_essentials
@@ -34,7 +34,6 @@ log = logging.getLogger("stochplan")
 
 # The seconds that trying other plans may take, by the seconds of the run so far.
 EXPLAINING_S = {10.0: 0.3, 35.0: 1.0, 70.0: 1.0, 3600.0: 50.0}
-MOST_CHARTS = 7
 
 
 def start_results(run: Run, model: Model, keep: bool) -> None:
@@ -97,7 +96,7 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
     result = load_result(folder)
     if run.with_exports:
         with run.phase("report"), _optional("the report", summary):
-            run.workers.run_all([_load_drawing] * min(run.workers.size, MOST_CHARTS))
+            run.workers.run_all([_load_drawing] * min(run.workers.size, len(RUN_CHARTS)))
             write_run_report(result, run_all=run.workers.run_all)
         save_summary()
     end_live_line()

@@ -51,7 +51,7 @@ def value_study(
     with claimed(out):
         if not overwrite:
             require_unused(out, can_resume=False)
-        model = build_model(Inputs(case), Adjustments(may_fold=False))
+        model = build_model(Inputs(case, workers.run_all), Adjustments(may_fold=False))
         program, gap = model.program, case.solve.gap
         if program.blocks:
             raise InputError(
@@ -62,7 +62,8 @@ def value_study(
             fixed, one_plan = model, None
             if case.economics.adaptive:
                 log.info("planning once for all futures")
-                fixed = build_model(Inputs(load_case(case, {"economics.adaptive": False})), Adjustments(may_fold=False))
+                inputs = Inputs(load_case(case, {"economics.adaptive": False}), workers.run_all)
+                fixed = build_model(inputs, Adjustments(may_fold=False))
                 one_plan = _solve(workers, fixed)[1]
             for_mean = mean_value_plan(fixed.program, gap, workers.stop)
             if fixed is not model:
@@ -142,7 +143,7 @@ def validation_study(
 
 
 def _replicate(workers: Workers, case: Case, table: pd.DataFrame, with_gap: bool) -> dict[str, float]:
-    inputs = Inputs(case)
+    inputs = Inputs(case, workers.run_all)
     model = build_model(inputs, Adjustments(any_plan=True, may_fold=False))
     table = with_best_peaks(model, table[table["asset"] != PEAK], workers)
     figures = {"cost": operate(model.program, workers, plan_solution(model, table, workers.stop), case.solve.gap).cost}

@@ -91,7 +91,7 @@ class Workers:
         answers = self.each(_run_own_jobs, packed)
         if errors := [answer for answer in answers if isinstance(answer, Exception)]:
             raise errors[0]
-        return [answers[at % self.size][at // self.size] for at in range(len(jobs))]
+        return in_dealt_order(answers)
 
     def serve(self) -> Any:
         """On the other ranks: perform tasks until rank 0 dismisses them, and return its last word."""
@@ -158,6 +158,11 @@ class Workers:
             if meanwhile:
                 meanwhile()
             time.sleep(min((time.perf_counter() - started) / 50, 0.005))
+
+
+def in_dealt_order(by_rank: Sequence[Sequence[T]]) -> list[T]:
+    """The results of items that were dealt to the ranks one at a time, back in the items' order."""
+    return [by_rank[at % len(by_rank)][at // len(by_rank)] for at in range(sum(map(len, by_rank)))]
 
 
 def _on_own_stretch(workers: Workers, task: Callable[..., T], items: Sequence[Any], args: Any, kwargs: Any) -> list[T]:

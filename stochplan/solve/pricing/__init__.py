@@ -141,11 +141,11 @@ def _relax(hedging: Hedging, bounds: Bounds | None, level: int) -> None:
             hedging.extrapolate(DRIFT_STEPS)
         if step % STEPS_PER_CUT:
             continue
-        if _settles(hedging, bounds, max(2 * STEPS_PER_CUT, step) // 3):
-            return
-        if bounds and level == 0:
-            before, bound = bound, search.master.solve(search.state.cuts, bounds)[1]
-            if relative_gap(bound, before) < STALL_SHARE * search.gap:
+        hedging.cut(max(2 * STEPS_PER_CUT, step) // 3)
+        if bounds:
+            before, bound = bound, _bound_within(hedging, bounds)
+            has_stalled = level == 0 and relative_gap(bound, before) < STALL_SHARE * search.gap
+            if has_stalled or search.has_reached(search.gap, bound):
                 return
 
 
@@ -159,19 +159,18 @@ def _soften(hedging: Hedging, bounds: Bounds) -> None:
     for step, softness in enumerate(np.geomspace(1.0, least, STEPS).tolist(), 1):
         hedging.softness = softness
         hedging.step(bounds, STIFFNESS[0][1])
-        if step % STEPS_PER_CUT == 0 and _settles(hedging, bounds, STEPS_PER_CUT):
-            return
+        if step % STEPS_PER_CUT == 0:
+            hedging.cut(STEPS_PER_CUT)
+            if search.has_reached(search.gap, _bound_within(hedging, bounds)):
+                return
 
 
-def _settles(hedging: Hedging, bounds: Bounds | None, steps: int) -> bool:
-    """Pool the cuts of the last steps, and say whether that settles the plans within any bounds."""
+def _bound_within(hedging: Hedging, bounds: Bounds) -> float:
+    """After new cuts: raise the bound on all plans, and return the one on the plans within these bounds."""
     search = hedging.search
-    hedging.cut(steps)
-    if bounds is None:
-        return False
     search.raise_bound(search.master.solve(search.state.cuts)[1])
     search.report("hedging", search.estimate(hedging.plan))
-    return _is_settled(search, bounds)
+    return search.master.solve(search.state.cuts, bounds)[1]
 
 
 def _is_settled(search: Search, bounds: Bounds) -> bool:

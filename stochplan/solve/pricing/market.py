@@ -8,7 +8,7 @@ from scipy import sparse
 
 from stochplan.model.blocks import Blocks
 from stochplan.model.program import NONE, Program
-from stochplan.solve.backends.workers import Workers
+from stochplan.solve.backends.workers import Workers, in_dealt_order
 from stochplan.solve.partition.scenarios import every_sample
 from stochplan.solve.pricing.penalty import Penalty, gainful_moves
 from stochplan.solve.pricing.subproblem import Pull, Reply, Subproblem
@@ -99,8 +99,7 @@ class Market:
         return np.array(self._merged(method, *arguments))
 
     def _merged(self, method: Callable[..., Any], *arguments: Any) -> list[Any]:
-        answers = self._workers.each(_call, method, arguments)
-        return [answers[number % len(answers)][number // len(answers)] for number in range(self.count)]
+        return in_dealt_order(self._workers.each(_call, method, arguments))
 
 
 class _Desk:
