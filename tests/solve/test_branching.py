@@ -1,6 +1,7 @@
 """Our own branch and cut, against HiGHS on the same cuts."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,22 +13,29 @@ from stochplan.model.inputs import Inputs
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state
-from stochplan.solve.master.branching import branch_and_cut
+from stochplan.solve.master import integer as integer_phase
+from stochplan.solve.master.branching import branch_and_cut, restart_if_overgrown
 from stochplan.solve.master.first_stage import cheapest
-from stochplan.solve.master.integer import coarse_columns
+from stochplan.solve.master.integer import coarse_columns, integer_rounds
 from stochplan.solve.master.subtrees import IntegerMaster
 from stochplan.solve.methods.l_shaped import relaxed_rounds
 from stochplan.solve.search import Search
 from stochplan.solve.settings import Settings
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_tree_that_is_kept_through_cutoffs_limits_and_new_cuts_loses_no_plan(tmp_path, seed):
-    program = build_model(Inputs(stochplan.load_case(random_case(tmp_path, seed, hours=6)))).program
-    settings, integer = Settings(gap=1e-3), program.first.constraints.integer
+def relaxed_search(folder, seed, gap=1e-3):
+    program = build_model(Inputs(stochplan.load_case(random_case(folder, seed, hours=6)))).program
+    settings = Settings(gap=gap)
     search = Search(program, Workers(None, Stop()), settings, new_state(program, np.arange(6), settings), lambda: None)
     search.consider(cheapest(search.first, search.stop))
     relaxed_rounds(search, 0.02)
+    return search
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tree_that_is_kept_through_cutoffs_limits_and_new_cuts_loses_no_plan(tmp_path, seed):
+    search = relaxed_search(tmp_path, seed)
+    integer = search.first.constraints.integer
     coarse, relaxed = coarse_columns(search, 0.01), search.state.lower_bound
     assert not branch_and_cut(search, integer, 1e-6, math.inf, 1).is_complete
     tree = search.tree
@@ -43,3 +51,34 @@ def test_a_tree_that_is_kept_through_cutoffs_limits_and_new_cuts_loses_no_plan(t
     assert found.is_complete
     assert relaxed < max(bounds) <= found.bound <= optimum * (1 + 1e-7)
     assert search.estimate(found.plans[0]) == pytest.approx(optimum, rel=1e-5)
+
+
+def test_a_tree_is_restarted_only_when_many_leaves_open_again_and_then_finds_the_same_optimum(tmp_path):
+    search = relaxed_search(tmp_path, 0)
+    integer = search.first.constraints.integer
+    optimum = branch_and_cut(search, integer, 1e-6, math.inf, 4000).bound
+    tree = search.tree
+    tree.most_reopened = 1
+    assert not restart_if_overgrown(search, optimum)
+    assert restart_if_overgrown(search, math.inf)
+    assert search.tree.open_leaves(math.inf) == 1 < tree.open_leaves(math.inf) < search.tree.most_reopened
+    assert branch_and_cut(search, integer, 1e-6, math.inf, 4000).bound == pytest.approx(optimum, rel=1e-5)
+
+
+def test_our_tree_goes_on_where_highs_has_taken_over_and_gets_no_further(tmp_path, monkeypatch):
+    search, solve_master, asked = relaxed_search(tmp_path, 0, 1e-5), integer_phase._solve_master, []
+
+    def without_a_bound(search, limits, anchors, gap, enough=None, most_nodes=None):
+        plans, bound = solve_master(search, limits, anchors, gap, enough, most_nodes)
+        asked.append(enough)
+        return plans, bound if enough is None else -math.inf
+
+    def too_large_at_first(search, coarse, gap, enough_bound, most_nodes):
+        found = branch_and_cut(search, coarse, gap, enough_bound, most_nodes if any(asked) else 1)
+        return found if any(asked) else replace(found, bound=-math.inf, is_shrinking=False)
+
+    monkeypatch.setattr(integer_phase, "_solve_master", without_a_bound)
+    monkeypatch.setattr(integer_phase, "branch_and_cut", too_large_at_first)
+    integer_rounds(search, 1.0)
+    assert sum(map(bool, asked)) >= 3
+    assert search.has_reached(search.gap)

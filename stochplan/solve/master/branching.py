@@ -1,6 +1,7 @@
-"""Branch and cut on the pooled master, in one tree that lasts as long as the search.
+"""Branch and cut on the pooled master, in a tree that lasts from one solve to the next.
 
-More cuts only raise a node's bound, so the leaves of one solve are the start of the next. The best leaves go to the
+More cuts only raise a node's bound, so the leaves of one solve are the start of the next. But a tree that grew on few
+cuts can be many times as large as a new one, so it is restarted when many leaves open again. The best leaves go to the
 lanes in turns, and the lanes branch by pseudo-costs (Bénichou et al.).
 """
 
@@ -19,6 +20,8 @@ from stochplan.solve.search import Search
 LANES, NODES_PER_LANE = 4, 6
 # A node is solved to this share of the gap.
 NODE_SHARE = 0.25
+# A restart takes so many open leaves at first, and then so many times as many as the last one gave up.
+RESTART_LEAVES, RESTART_GROWTH = 300, 1.5
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Branched:
     bound: float
     cutoff: float
     """The bound at which it is complete."""
+    is_shrinking: bool
+    """Whether fewer leaves are open than before."""
 
     @property
     def is_complete(self) -> bool:
@@ -43,9 +48,16 @@ def branch_and_cut(search: Search, coarse: np.ndarray, gap: float, enough_bound:
     return found
 
 
+def restart_if_overgrown(search: Search, enough_bound: float) -> bool:
+    if search.tree is None or (count := search.tree.open_leaves(enough_bound)) <= search.tree.most_reopened:
+        return False
+    search.tree = Tree(search, RESTART_GROWTH * count)
+    return True
+
+
 class Tree:
-    def __init__(self, search: Search) -> None:
-        first = search.first
+    def __init__(self, search: Search, most_reopened: float = RESTART_LEAVES) -> None:
+        first, self.most_reopened = search.first, most_reopened
         self._master = master = SummedMaster(first, search.thetas, len(search.program.slices))
         self._leaves = [Node(-math.inf, master.limits.lower[master.integers], master.limits.upper[master.integers])]
         self._gains, self._branchings = np.zeros((2, 2, len(master.integers)))
@@ -54,11 +66,18 @@ class Tree:
         self._prices = np.abs(np.append(first.cost[first.constraints.integer], per_count)) + master.unit
         self._sent = 0
 
+    @property
+    def bound(self) -> float:
+        return self._leaves[0].bound if self._leaves else math.inf
+
+    def open_leaves(self, cutoff: float) -> int:
+        return sum(node.bound < cutoff for node in self._leaves)
+
     def grow(self, search: Search, coarse: np.ndarray, gap: float, cutoff: float, most_nodes: int) -> Branched:
         """The pool adds its cuts at each whole plan."""
         is_branched = np.append(coarse[search.first.constraints.integer], self._master.counts @ ~coarse == 0)
         heap, closed, plans = self._leaves, list[Node](), list[tuple[float, np.ndarray]]()
-        tip, solves = None, 0
+        tip, solves, open_before = None, 0, self.open_leaves(cutoff)
         while (tip or (heap and heap[0].bound < cutoff)) and solves < most_nodes and not search.stop.is_due:
             # Until a plan cuts any nodes off, all but one plunge would be wasted.
             dealt = _dealt(heap, tip, cutoff, LANES if math.isfinite(cutoff) else 1)
@@ -74,10 +93,9 @@ class Tree:
             tip = _collect(heap, turns, cutoff)
         waiting = [*heap, tip] if tip else heap
         self._leaves = sorted(replace(node, solution=None) for node in waiting + closed)
-        bound = self._leaves[0].bound if self._leaves else math.inf
-        is_complete = all(node.bound >= cutoff for node in waiting)
+        cutoff = min(self.bound, cutoff) if all(node.bound >= cutoff for node in waiting) else cutoff
         best_first = [plan for _, plan in sorted(plans, key=lambda each: each[0])]
-        return Branched(best_first, bound, min(bound, cutoff) if is_complete else cutoff)
+        return Branched(best_first, self.bound, cutoff, self.open_leaves(cutoff) < open_before)
 
     def _pseudo_costs(self) -> np.ndarray:
         return np.where(self._branchings > 0, self._gains / np.maximum(self._branchings, 1), self._prices)

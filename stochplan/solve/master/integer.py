@@ -14,7 +14,7 @@ import numpy as np
 from stochplan.model.program import Constraints
 from stochplan.solve.backends.highs import Infeasible, SolverFailure
 from stochplan.solve.master.assignments import find_assignments, settled
-from stochplan.solve.master.branching import Branched, branch_and_cut
+from stochplan.solve.master.branching import Branched, branch_and_cut, restart_if_overgrown
 from stochplan.solve.master.counts import unit_counts
 from stochplan.solve.master.dive import dive
 from stochplan.solve.master.first_stage import ROUNDING_NODES, cleaned
@@ -31,8 +31,10 @@ ROUNDINGS = 3
 RESOLVES = 4
 MOST_DIVES = 5
 MOST_OWN_NODES, NODES_TO_ROUND = 4000, 300
-# Our own tree goes on while each round of so many nodes closes this share of what is left.
+# Our own tree goes on while each round of so many nodes closes this share of what is left, or shrinks it.
 CLOSED_SHARE = 0.2
+# HiGHS holds few cuts, and may only find one hole in them after another. So many times, and our tree goes on.
+FRUITLESS_SOLVES = 3
 MISJUDGED_GAPS = 20
 # A unit that costs this many times the gap is coarse, as is every yes-or-no decision.
 COARSE_GAPS = 4
@@ -88,10 +90,11 @@ def round_once(search: Search) -> None:
 
 
 class _CoarseMaster:
-    """Our own branch and cut, until a tree proves too large for it. Then a dive, and HiGHS."""
+    """Our own branch and cut, until a tree proves too large for it. Then a dive, and HiGHS while that gets further."""
 
     def __init__(self, search: Search, anchors: list[np.ndarray], is_small: bool, most_nodes: int) -> None:
         self._search, self._anchors, self._is_small, self._most_nodes = search, anchors, is_small, most_nodes
+        self._may_branch, self._fruitless = is_small, 0
 
     def solve(self, coarse: np.ndarray, gap: float, enough: float) -> tuple[list[np.ndarray], float]:
         """Plans that are whole in the `coarse` columns, the best first, and a bound."""
@@ -104,7 +107,7 @@ class _CoarseMaster:
                 if found.is_complete or search.stop.is_due:
                     return plans, found.bound
                 search.raise_bound(found.bound)
-                self._is_small = False
+                self._is_small, self._fruitless = False, 0
                 if (
                     search.incumbent is None
                     and (dived := _best_dive(search, coarse, self._anchors, enough)) is not None
@@ -112,16 +115,20 @@ class _CoarseMaster:
                     plans.append(dived)
                 if plans:
                     return sorted(plans, key=search.estimate), found.bound
-        self._is_small = False
-        return _solve_master(search, limits, self._anchors, gap, enough=enough)
+        plans, bound = _solve_master(search, limits, self._anchors, gap, enough=enough)
+        self._fruitless = 0 if self._is_small or bound > search.state.lower_bound else self._fruitless + 1
+        self._is_small = self._may_branch and self._fruitless >= FRUITLESS_SOLVES
+        return plans, bound
 
     def _branch(self, coarse: np.ndarray, gap: float, enough_bound: float) -> Branched:
         """In rounds of the most nodes, for as long as each closes much of what is left."""
-        search, plans, bound = self._search, list[np.ndarray](), self._search.state.lower_bound
+        search, plans = self._search, list[np.ndarray]()
+        bound, is_restarted = search.state.lower_bound, restart_if_overgrown(search, enough_bound)
         while True:
             found = branch_and_cut(search, coarse, gap, enough_bound, self._most_nodes)
             plans, enough_bound = sorted(plans + found.plans, key=search.estimate), found.cutoff
-            is_closing = found.bound - bound > CLOSED_SHARE * (found.cutoff - bound)
+            is_closing = found.is_shrinking or found.bound - bound > CLOSED_SHARE * (found.cutoff - bound)
+            is_closing, is_restarted = is_closing or is_restarted, False  # it first has to catch up
             if found.is_complete or search.stop.is_due or self._most_nodes < MOST_OWN_NODES or not is_closing:
                 return replace(found, plans=plans)
             search.raise_bound(bound := found.bound)

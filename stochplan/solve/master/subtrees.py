@@ -9,7 +9,7 @@ from scipy import sparse
 from stochplan.model.program import FirstStage
 from stochplan.solve.backends import highs
 from stochplan.solve.backends.stop import Stop, Stopped
-from stochplan.solve.backends.workers import Workers
+from stochplan.solve.backends.workers import Workers, in_dealt_order
 from stochplan.solve.master.counts import KEEP_COUNTS, with_counts
 from stochplan.solve.master.first_stage import cleaned, money_unit
 from stochplan.solve.master.problems import Bounds, add_cuts, master_constraints
@@ -40,8 +40,7 @@ class IntegerMaster:
         if len(subtrees) == 1:
             results = [self._search(workers, subtrees[0], listens=False)]
         else:
-            answers = workers.each(_search_own, self, subtrees)
-            results = [answers[at % workers.size][at // workers.size] for at in range(len(subtrees))]
+            results = in_dealt_order(workers.each(_search_own, self, subtrees))
         if all(each.is_infeasible for each in results) and not self.most_nodes:
             raise highs.SolverFailure("HiGHS found no solution of a master problem that has one")
         cost = np.concatenate([self.first.cost / money_unit(self.first), self.thetas.weight])
