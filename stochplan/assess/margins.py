@@ -20,7 +20,7 @@ from stochplan.model.assemble import Model
 from stochplan.model.declarations import MOST_MARGIN, Limit, Operation
 from stochplan.model.power_flow.taps import STEP_LIMITS
 from stochplan.solve.backends.workers import Workers
-from stochplan.solve.partition.scenarios import peaks, tour
+from stochplan.solve.partition.scenarios import pivot_scale, tour
 
 Margins = dict[Limit, float]
 
@@ -269,7 +269,8 @@ def _saving(model: Model, operation: Operation, room: Margins, critical: list[Mo
     count = min(len(others), max(DRAWN_HOURS // declared.operation.size, 1))
     drawn = [others[at] for at in np.random.default_rng(0).choice(len(others), count, replace=False).tolist()]
     if drawn:  # each is solved from the one before
-        rows = tour(program.data[[sample for _, sample in drawn]], np.arange(count), peaks(program.data))
+        scale = pivot_scale(program, operation.plan[program.first.links])
+        rows = tour(program.data[[sample for _, sample in drawn]], np.arange(count), scale)
         drawn = sorted((drawn[row] for row in rows.tolist()), key=lambda moment: moment[0])
     grid = PlannedGrid(declared, operation, declared.horizon.highest_leaf)
     per_voltage = 1.0 if declared.case.grid.power_flow == "sensitivity" else 2.0

@@ -140,6 +140,14 @@ class Recourse:
         """The datum of each input, for each row of `data`."""
         return with_one(np.hstack([data, with_one(data) @ self.mixes.T]))[:, self.input_datum]
 
+    def reach(self, links: np.ndarray) -> np.ndarray:
+        """For each datum: how far a unit of it moves all rows and bounds together, at these links."""
+        own, size = len(self.constraints.lower) - len(self.input_datum), self.mixes.shape[1] - 1
+        by_input = abs(self.constraints.matrix).sum(axis=0)[own:] + abs(self.bounds).sum(axis=0)
+        by_datum = np.zeros(size + self.mixes.shape[0] + 1)
+        np.add.at(by_datum, self.input_datum, by_input * np.append(links, 1.0)[self.input_link])
+        return np.asarray(by_datum[:size] + (by_datum[size:-1] @ abs(self.mixes))[:size])
+
     def cost_matrix(self, data_size: int, cap_price: float = 0.0) -> sparse.csr_array:
         shape = (len(self.constraints.lower), data_size)
         total = sum(

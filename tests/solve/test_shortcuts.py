@@ -1,6 +1,7 @@
 """The ways round solving a scenario in full, against solving it in full."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from cases import optimum, plan_rows, plan_without_ac, random_case
 from mixes import random_mix
@@ -14,7 +15,7 @@ from stochplan.model.declarations import Adjustments, Limit
 from stochplan.model.inputs import Inputs
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.backends.workers import Workers
-from stochplan.solve.partition.scenarios import every_sample
+from stochplan.solve.partition.scenarios import every_sample, pivot_scale, tour
 from stochplan.solve.recourse.batches import Batches
 from stochplan.solve.recourse.costing import Costing
 from stochplan.solve.recourse.passes import Passes
@@ -48,6 +49,28 @@ def test_pooled_duals_bound_every_scenario_at_any_plan_and_meet_it_where_they_we
     elsewhere = random_links(program, rng)
     true = year.operate(elsewhere).cuts.at(elsewhere)
     assert (cuts.at(elsewhere) <= true + 1e-6 * np.abs(true)).all()
+
+
+def test_threads_choose_the_same_duals(tmp_path, monkeypatch):
+    program = build_model(Inputs(stochplan.load_case(random_case(tmp_path, 0)))).program
+    rng, year = np.random.default_rng(0), year_of(program)
+    year.operate(random_links(program, rng))
+    links = random_links(program, rng)
+    alone = year.recalled_costs(links)[0]
+    monkeypatch.setattr("stochplan.solve.recourse.duals.THREADS_FROM_PRODUCTS", 0)
+    assert year.recalled_costs(links)[0] == pytest.approx(alone, rel=1e-6)
+
+
+def test_a_chain_follows_the_sun_only_where_the_plan_has_pv(tmp_path):
+    model = build_model(Inputs(stochplan.load_case(random_case(tmp_path, 0, hours=240))))
+    program, rows = model.program, np.arange(240)
+    sun = pd.read_csv(tmp_path / "series.csv")["pv"].to_numpy()
+
+    def travel(plan):
+        links = plan_solution(model, plan_rows(*plan), Stop())[program.first.links]
+        return np.abs(np.diff(sun[tour(program.data, rows, pivot_scale(program, links))])).sum()
+
+    assert travel([(1, "pv", "b3", "", 4)]) < 0.5 * travel([])
 
 
 @pytest.mark.parametrize("seed", [0, 1, 5, 6, 7])

@@ -7,6 +7,8 @@ from scipy import sparse
 
 from stochplan.model.program import Program
 
+LEAST_WEIGHT = 0.01
+
 
 @dataclass(frozen=True)
 class Scenarios:
@@ -87,9 +89,9 @@ def _corners(data: np.ndarray, probability: np.ndarray, is_price: np.ndarray) ->
     return points, weights
 
 
-def similar_sets(data: np.ndarray, count: int) -> list[np.ndarray]:
+def similar_sets(data: np.ndarray, count: int, scale: np.ndarray | None = None) -> list[np.ndarray]:
     """The rows in `count` sets of equal size, by cuts across the widest direction. Neighbours are alike."""
-    points = data / peaks(data)
+    points = data / (peaks(data) if scale is None else scale)
 
     def split(rows: np.ndarray, parts: int) -> list[np.ndarray]:
         if parts == 1:
@@ -122,6 +124,18 @@ def widest_direction(centred: np.ndarray) -> np.ndarray:
         direction = centred.T @ (centred @ direction)
         direction /= np.linalg.norm(direction) or 1.0
     return direction
+
+
+def pivot_scale(program: Program, links: np.ndarray) -> np.ndarray:
+    """What to divide the data by, so that scenarios which are near are few pivots apart. `links` may hold many plans'.
+
+    A profile that drives a large plant then counts for more than a household's. The root of its reach serves best,
+    since a small flow crosses as many segments of its losses as a large one.
+    """
+    highest = peaks(program.data)
+    reach = program.recourse.reach(np.abs(links).max(axis=tuple(range(links.ndim - 1)))) * highest
+    weight = np.where(program.is_price, 1.0, np.sqrt(reach / (reach.max(initial=0.0) or 1.0)))
+    return np.asarray(highest / np.maximum(weight, LEAST_WEIGHT))
 
 
 def peaks(data: np.ndarray) -> np.ndarray:

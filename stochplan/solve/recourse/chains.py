@@ -3,13 +3,14 @@
 import logging
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from stochplan.model.program import Program, with_one
 from stochplan.solve.backends.workers import Workers
-from stochplan.solve.partition.scenarios import peaks, similar_sets, tour
+from stochplan.solve.partition.scenarios import peaks, pivot_scale, similar_sets, tour
 from stochplan.solve.recourse.parts import Part, live_part, usage, used_part, whole_part
 from stochplan.solve.recourse.results import NOT_ASKED, Pass, part_names, read_solutions
 from stochplan.solve.recourse.solver import RecourseSolver, Solved, is_large
@@ -57,24 +58,40 @@ class _Share:
     data: np.ndarray
     workers: Workers
     program: Program
+    lasting: list[_Chain] = field(default_factory=list)
+    """The chains that carry bases from pass to pass."""
 
-    @cached_property
-    def chains(self) -> list[_Chain]:
+    @property
+    def keeps_bases(self) -> bool:
+        """In a large problem, or among few scenarios, a neighbour's basis is so far off that each keeps its own."""
+        fits = len(self.data) * self.program.values_per_sample <= MOST_BASIS_BYTES
+        return fits and (is_large(self.program.recourse) or len(self.data) <= FEW_SCENARIOS)
+
+    def chains_for(self, links: np.ndarray, is_in_part: bool) -> list[_Chain]:
+        """An order that has to serve later passes at other links does not go by these."""
+        if is_in_part:
+            return self._chains(pivot_scale(self.program, links))
+        if not self.lasting:
+            self.lasting += self._chains(pivot_scale(self.program, links) if self.keeps_bases else peaks(self.data))
+        return self.lasting
+
+    def _chains(self, scale: np.ndarray) -> list[_Chain]:
         columns = len(self.program.recourse.constraints.lower)
         longest = int(np.clip(LONGEST_CHAIN_VALUES // columns, 1, LONGEST_CHAIN))
         least = np.clip(len(self.data) * columns // SHORTEST_CHAIN_VALUES, 2, LEAST_CHAINS) // 2 * 2
-        return self._dealt(similar_sets(self.data, max(int(least), -(-len(self.data) // longest))))
+        return self._dealt(similar_sets(self.data, max(int(least), -(-len(self.data) // longest)), scale), scale)
 
     @cached_property
     def usage_chains(self) -> list[_Chain]:
         points = self.data / peaks(self.data)
         sets = similar_sets(self.data, USAGE_SETS)
         unusual = [rows[((points[rows] - points[rows].mean(axis=0)) ** 2).sum(axis=1).argmax()] for rows in sets]
-        return self._dealt(np.array_split(np.array(unusual), min(USAGE_CHAINS, len(unusual))))
+        return self._dealt(np.array_split(np.array(unusual), min(USAGE_CHAINS, len(unusual))), peaks(self.data))
 
-    def _dealt(self, sets: list[np.ndarray]) -> list[_Chain]:
-        work, scale = [(at, rows) for at in range(len(self.program.slices)) for rows in sets], peaks(self.data)
-        return [_Chain(at, tour(self.data, rows, scale)) for at, rows in work[self.workers.rank :: self.workers.size]]
+    def _dealt(self, sets: list[np.ndarray], scale: np.ndarray) -> list[_Chain]:
+        own = list(product(range(len(self.program.slices)), range(len(sets))))[self.workers.rank :: self.workers.size]
+        tours = {number: tour(self.data, sets[number], scale) for number in {number for _, number in own}}
+        return [_Chain(at, tours[number]) for at, number in own]
 
 
 @dataclass
@@ -133,7 +150,7 @@ def hold_scenarios(workers: Workers, key: str, data: np.ndarray) -> None:
         # The AC check rebuilds a model with other limits, and the samples' bases are still close.
         alike = (held.whole.solver.shape, len(held.program.slices), hash(data.tobytes()))
         kept = workers.memory.setdefault("chains of all samples", {})
-        share.chains = kept[alike] = kept.pop(alike, None) or share.chains
+        share.lasting = kept[alike] = kept.pop(alike, share.lasting)
         for stale in list(kept)[:-MODELS_WITH_BASES]:
             del kept[stale]
 
@@ -171,10 +188,9 @@ def solve_chains(
 ) -> list[tuple[int, np.ndarray, Pass]]:
     share, held = workers.memory[key]
     program, point, pieces = held.program, request.point, []
-    # In a large problem, or among few scenarios, a neighbour's basis is so far off that each keeps its own.
-    basis_bytes = len(share.data) * program.values_per_sample
-    keeps_bases = (is_large(program.recourse) or len(share.data) <= FEW_SCENARIOS) and basis_bytes <= MOST_BASIS_BYTES
-    for chain in (chain for chain in share.chains if not np.isnan(request.cap_prices[chain.slice])):
+    is_in_part = is_used is not None or request.presolve
+    chains = share.chains_for(request.links, is_in_part)
+    for chain in (chain for chain in chains if not np.isnan(request.cap_prices[chain.slice])):
         workers.check_stop()
         each, price = program.slices[chain.slice], float(request.cap_prices[chain.slice])
         rows = chain.rows if point is None else chain.rows[np.argsort(point[chain.rows], kind="stable")]
@@ -184,13 +200,13 @@ def solve_chains(
             share.data[rows] * each.scale,
             request.links[0 * rows if point is None else point[rows], each.node],
         )
-        if is_used is not None or request.presolve:
+        if is_in_part:
             own_use = None if is_used is None else is_used[chain.slice]
             solved = _solve_in_part(held, chain.slice, data, links, price, request.presolve, own_use)
         else:
             is_interior = bool((links[0] * (1 - links[0]))[~np.isnan(program.first.interior)].all())
             known = chain.bases.setdefault(is_interior, {})
-            bases = [known.get(row) for row in rows[: len(rows) if keeps_bases else 1].tolist()]
+            bases = [known.get(row) for row in rows[: len(rows) if share.keeps_bases else 1].tolist()]
             bases[0] = bases[0] or next(iter(known.values()), held.whole.basis)
             solved = held.whole.solver.solve(
                 data, links, price, bases, workers.check_stop if is_large(program.recourse) else None
@@ -198,7 +214,7 @@ def solve_chains(
             known.update(zip(rows.tolist(), bases, strict=False))
         pieces.append((chain.slice, rows, _read(program, request, data, solved, each.scale)))
         if workers.rank == 0 and len(share.data) >= LONG_PASS:
-            log.debug("pass over the scenarios", extra={"pass_progress": (len(pieces), len(share.chains))})
+            log.debug("pass over the scenarios", extra={"pass_progress": (len(pieces), len(chains))})
     return pieces
 
 

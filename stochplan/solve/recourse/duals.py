@@ -7,12 +7,14 @@ and for every plan. The highest of them gives a cut, as in stochastic decomposit
 import numpy as np
 from scipy import sparse
 
+from stochplan.cores import MOST_THREADS, in_threads
 from stochplan.model.program import NONE, Program, with_one
 from stochplan.solve.partition.scenarios import members_by_label
 
 MOST_PER_CLASS = 1500
 MOST_VALUES = 15_000_000
 BLOCK_VALUES = 100_000
+THREADS_FROM_PRODUCTS = 200_000_000
 DENSE_SHARE = 0.05
 
 
@@ -74,9 +76,7 @@ class DualPool:
         rough_data, rough_planes = data.astype(np.float32), planes.astype(np.float32)
         for rows, start, end in zip(members_by_label(own_class), starts, starts[1:], strict=False):
             if start < end:
-                own, block = np.ascontiguousarray(rough_planes[start:end].T), max(BLOCK_VALUES // (end - start), 1)
-                for some in (rows[first : first + block] for first in range(0, len(rows), block)):
-                    chosen[some] = start + (rough_data[some] @ own).argmax(axis=1)
+                chosen[rows] = start + _highest(rough_planes[start:end], rough_data[rows])
         found = chosen >= 0
         bound[found] = np.einsum("sk,sk->s", planes[chosen[found]], data[found])
         chosen[found] = known[chosen[found]]
@@ -114,6 +114,17 @@ class DualPool:
 
 def scaled_data(program: Program, data: np.ndarray, at: int) -> np.ndarray:
     return with_one(data * program.slices[at].scale)
+
+
+def _highest(planes: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """For each row of data, the number of the highest plane. The other ranks wait meanwhile, so threads may help."""
+    by_datum, block = np.ascontiguousarray(planes.T), max(BLOCK_VALUES // len(planes), 1)
+
+    def in_blocks(rows: np.ndarray) -> list[np.ndarray]:
+        return [(rows[first : first + block] @ by_datum).argmax(axis=1) for first in range(0, len(rows), block)]
+
+    shares = np.array_split(data, MOST_THREADS) if len(data) * planes.size > THREADS_FROM_PRODUCTS else [data]
+    return np.concatenate([each for _, blocks in in_threads(in_blocks, shares) for each in blocks])
 
 
 def _fastest(matrix: sparse.csr_array) -> sparse.csr_array | np.ndarray:
