@@ -34,10 +34,15 @@ log = logging.getLogger("stochplan")
 
 # The seconds that trying other plans may take, by the seconds of the run so far.
 EXPLAINING_S = {10.0: 0.3, 35.0: 1.0, 70.0: 1.0, 3600.0: 50.0}
+# Replaying and writing an operated hour takes this long on a slow core. A run may do so for a while after its limit.
+WRITING_S_PER_HOUR, WRITING_PAST_LIMIT_S = 1.5e-4, 3.0
 
 
 def start_results(run: Run, model: Model, keep: bool) -> None:
-    """Announce the run and save its inputs. Earlier results go only now, when the case is known to be valid."""
+    """Announce the run, save its inputs and set time aside for its results.
+
+    Earlier results go only now, when the case is known to be valid.
+    """
     declared, first, out = model.declared, model.program.first, run.folder
     log.info(
         f"{declared.case.name}: {len(declared.grid.buses)} buses, {counted(len(declared.inputs.hours), 'hour')}, "
@@ -54,6 +59,8 @@ def start_results(run: Run, model: Model, keep: bool) -> None:
     except OSError as error:
         raise InputError(f"{out}: cannot write there ({error.strerror}). Make room, or choose another --out.") from None
     run.keep_live_line()
+    operated_hours = len(declared.inputs.hours) * len(model.program.slices)
+    run.workers.stop.leave_for_writing(max(WRITING_S_PER_HOUR * operated_hours - WRITING_PAST_LIMIT_S, 0.0))
 
 
 def save_plan(run: Run, outcome: Outcome) -> dict[str, Any]:

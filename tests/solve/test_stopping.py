@@ -14,6 +14,7 @@ from cases import COMMAND, feeder_case, optimum, plan_without_ac, random_case, r
 import stochplan
 from benchmarks.kills import VICTIMS, kill_and_resume
 from stochplan.run.folder import claimed
+from stochplan.run.results import WRITING_PAST_LIMIT_S
 from stochplan.solve.backends.stop import MOST_GRACE_S, TIME_LIMIT, Stop
 from stochplan.solve.search import Search
 
@@ -149,6 +150,28 @@ def test_time_that_is_kept_in_hand_goes_to_the_grace_and_all_graces_end_together
     clock[0] = 105
     stop.grace()
     assert stop.seconds_left == MOST_GRACE_S - 5
+
+
+@pytest.mark.parametrize(("writing_s", "search_s"), [(0, 100), (30, 70), (500, 50)])
+def test_time_for_writing_comes_off_the_limit_once_and_no_grace_takes_it(monkeypatch, writing_s, search_s):
+    clock = [0.0]
+    monkeypatch.setattr("stochplan.solve.backends.stop.time", SimpleNamespace(monotonic=lambda: clock[0]))
+    stop = Stop(100)
+    stop.leave_for_writing(writing_s)
+    stop.leave_for_writing(writing_s)
+    assert stop.seconds_left == search_s
+    clock[0] = search_s
+    stop.grace()
+    assert stop.seconds_left == MOST_GRACE_S
+    assert not stop.go_on()
+
+
+def test_a_run_leaves_time_for_writing_each_hour_of_each_period(tmp_path, monkeypatch):
+    left = []
+    monkeypatch.setattr(Stop, "leave_for_writing", lambda _, seconds: left.append(seconds))
+    monkeypatch.setattr("stochplan.run.results.WRITING_S_PER_HOUR", 1.0)
+    stochplan.plan(random_case(tmp_path, hours=6, periods=2))
+    assert left == [6 * 2 - WRITING_PAST_LIMIT_S]
 
 
 def test_the_search_goes_on_after_it_has_costed_a_plan_in_the_time_kept_in_hand(tmp_path, monkeypatch):

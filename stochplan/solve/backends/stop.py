@@ -25,10 +25,15 @@ class Stop:
         self.started = time.monotonic() if started is None else started
         self.reason: str | None = None
         self._in_hand_s = 0.0
-        self._deadline = math.inf if seconds is None else self.started + seconds
+        self._limit_s = math.inf if seconds is None else seconds
+        self._deadline = self.started + self._limit_s
         self._grace_s = 0.0
         self._grace_ends: float | None = None
         self._last_moment = math.inf
+
+    def leave_for_writing(self, seconds: float) -> None:
+        """End all work, graces too, this much earlier, but not before half time."""
+        self._deadline = self.started + max(self._limit_s - seconds, self._limit_s / 2)
 
     def keep_in_hand(self, seconds: float) -> None:
         """Let the time limit stop the work this much earlier, but not before half time, and leave that to `grace`."""
