@@ -216,3 +216,38 @@ def test_the_summary_and_the_report_lead_with_what_to_build_now(tmp_path):
 def test_value_says_what_waiting_is_worth(tmp_path):
     done = run_command("value", tiny_tree(tmp_path), "--out", tmp_path / "value", "--gap", 0, "--json")
     assert json.loads(done.stdout)["value_of_waiting"] == pytest.approx({"lower": 1050, "upper": 1050}, abs=0.01)
+
+
+@pytest.fixture
+def stop_before_hedging(monkeypatch):
+    def stop(hedging):
+        hedging._search.stop.request("SIGTERM")
+        hedging._search.stop.check()
+
+    monkeypatch.setattr("stochplan.solve.futures.hedging._Hedging.relax", stop)
+    monkeypatch.setattr("stochplan.solve.futures.hedging.TIMES_STEP_ONE", 1e9)
+
+
+@pytest.mark.usefixtures("stop_before_hedging")
+def test_under_a_near_time_limit_each_node_first_follows_its_dearest_future(tmp_path):
+    result = plan_without_ac(tiny_tree(tmp_path), gap=1e-6, time_limit_s=3600)
+    assert chargers(result) == [[1, "", 2], [2, "fast", 3], [2, "faster", 3]]
+    assert result.cost == pytest.approx(2 * 1000 + 0.3 * 3 * 500)
+
+
+@pytest.mark.usefixtures("stop_before_hedging")
+@pytest.mark.parametrize("seed", [0, 1])
+def test_that_first_plan_has_its_true_cost_and_is_near_the_best(tmp_path, seed):
+    case = random_tree(tmp_path, seed)
+    result, best = plan_without_ac(case, gap=1e-4, time_limit_s=3600), optimum(case)
+    assert result.cost == pytest.approx(stochplan.evaluate(case, result.plan, overrides={"ac.check": False}).cost)
+    assert result.lower_bound <= best * (1 + 1e-6) <= result.cost * (1 + 2e-6) <= 1.1 * best
+
+
+def test_hedging_goes_on_from_that_first_plan_to_the_proof(tmp_path, monkeypatch):
+    monkeypatch.setattr("stochplan.solve.futures.hedging.TIMES_STEP_ONE", 1e9)
+    case = random_tree(tmp_path, 2)
+    result = plan_without_ac(case, gap=0.002, time_limit_s=3600)
+    assert result.tables["convergence"]["phase"].tolist()[:3] == ["foresight", "full year", "hedging"]
+    assert result.status == "solved"
+    assert result.lower_bound <= optimum(case) * (1 + 1e-6) <= result.cost * (1 + 2e-6)

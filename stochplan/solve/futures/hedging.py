@@ -6,9 +6,11 @@
 4. Period by period, each node takes the best of its futures' choices, and they solve again with that fixed.
 
 The first time, steps 3 and 4 only round, since the relaxation's bound often proves their plan.
+Where a time limit may come before step 4 ends, a rougher plan follows step 1.
 """
 
 import math
+import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -32,6 +34,8 @@ STALL_BOUNDS, STALL_SHARE = 1, 0.1
 # The share of the gap to which the futures are solved in each round.
 GAP_SHARES = (0.2, 0.4, 0.2, 0.1)
 MOST_OPTIONS = 5
+# A first agreed plan and its cost take up to so many times as long as step 1. A rough one is solved to so many gaps.
+TIMES_STEP_ONE, ROUGH_GAPS = 10.0, 2.0
 
 
 def can_hedge_futures(search: Search) -> bool:
@@ -42,7 +46,11 @@ def can_hedge_futures(search: Search) -> bool:
 
 def hedged_plans(search: Search, steps: Steps) -> Iterator[tuple[np.ndarray, float]]:
     """Integer plans that use only what is known, each with an estimate of its cost. The bound rises meanwhile."""
+    started = time.monotonic()
     hedging = _Hedging(search, steps)
+    is_pressed = search.stop.seconds_left < TIMES_STEP_ONE * (time.monotonic() - started)
+    if is_pressed and math.isinf(search.state.best_cost) and (rough := hedging.follow_dearest()):
+        yield rough
     hedging.relax()
     for number, share in enumerate(GAP_SHARES):
         hedging.rounding_only = number == 0
@@ -69,10 +77,26 @@ class _Hedging:
         self._least_cost, self._last_bound, self.rounding_only = math.inf, -math.inf, True
         arguments = (program, state.labels, search.settings, steps)
         search.workers.each(_start, *arguments, state.multipliers, state.consensus)
-        bound, investment = self._mean(self._each(Subproblem.relax_alone, dict.fromkeys(self._futures, ())))
+        alone = self._each(Subproblem.relax_alone, dict.fromkeys(self._futures, ()))
+        self._cheapest_first = sorted(alone, key=lambda future: alone[future][0])
+        bound, investment = self._mean(alone)
         self._gap = search.settings.target_gap(bound, investment)
         search.raise_bound(bound)
         search.report("foresight")
+
+    def follow_dearest(self) -> tuple[np.ndarray, float] | None:
+        """Each node builds what its dearest future would alone. So no future is solved twice."""
+        chosen, costs = dict[int, Choice](), np.zeros(len(self._paths))
+        for nodes in self._paths.T:
+            dearest = {int(nodes[future]): future for future in self._cheapest_first}
+            leaders = [future for node, future in dearest.items() if node not in chosen]
+            solved = self._solve(chosen, np.zeros(self._rho.shape), ROUGH_GAPS, leaders)
+            for future, choices, cost, _ in zip(leaders, *solved, strict=True):
+                if choices is None:
+                    return None
+                chosen = dict(zip(self._paths[future].tolist(), choices, strict=True)) | chosen
+                costs[nodes == nodes[future]] = cost
+        return self._whole_plan(chosen, float(self._probability @ costs))
 
     def relax(self) -> None:
         search, state, bounds = self._search, self._search.state, list[float]()
@@ -128,10 +152,7 @@ class _Hedging:
                 proposals[future], costs[future] = again, cost
             search.report("agreeing", float(self._probability @ costs))
         self._least_cost = min(self._least_cost, cost := float(self._probability @ costs))
-        try:
-            return cheapest(search.first, search.stop, *fixed(search.first, chosen)), cost
-        except NoFeasiblePlan:
-            return None
+        return self._whole_plan(chosen, cost)
 
     def move_multipliers(self, proposals: list[list[Choice] | None]) -> None:
         """A subgradient step (Polyak) from the whole plans, which the relaxed prices do not hold together."""
@@ -143,6 +164,13 @@ class _Hedging:
         apart = self._centred(links.reshape(len(links), -1))
         if size := float(self._probability @ (self._rho * apart**2).sum(axis=1)):
             state.multipliers = self._prices() + self._rho * apart * (self._least_cost - self._last_bound) / size / 2
+
+    def _whole_plan(self, chosen: dict[int, Choice], cost: float) -> tuple[np.ndarray, float] | None:
+        first = self._search.first
+        try:
+            return cheapest(first, self._search.stop, *fixed(first, chosen)), cost
+        except NoFeasiblePlan:
+            return None
 
     def _best_options(
         self, period: int, own: dict[int, Choice], chosen: dict[int, Choice], prices: np.ndarray
