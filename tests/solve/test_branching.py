@@ -10,6 +10,7 @@ from cases import random_case
 import stochplan
 from stochplan.model.assemble import build_model
 from stochplan.model.inputs import Inputs
+from stochplan.solve.backends.highs import SolverFailure
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state
@@ -82,3 +83,20 @@ def test_our_tree_goes_on_where_highs_has_taken_over_and_gets_no_further(tmp_pat
     integer_rounds(search, 1.0)
     assert sum(map(bool, asked)) >= 3
     assert search.has_reached(search.gap)
+
+
+@pytest.mark.parametrize("failures, tries", [(1, 5), (5, 3)])
+def test_our_tree_is_given_up_only_after_several_failures(tmp_path, monkeypatch, failures, tries):
+    search, calls = relaxed_search(tmp_path, 0), []
+
+    def failing_at_first(*arguments):
+        calls.append(arguments)
+        if len(calls) <= failures:
+            raise SolverFailure("HiGHS failed on a node")
+        return branch_and_cut(*arguments)
+
+    monkeypatch.setattr(integer_phase, "branch_and_cut", failing_at_first)
+    master = integer_phase._CoarseMaster(search, [search.relaxed_plan], True, integer_phase.MOST_OWN_NODES)
+    for _ in range(5):
+        assert master.solve(search.first.constraints.integer, 1e-3, 1e-3)[0]
+    assert len(calls) == tries

@@ -31,3 +31,14 @@ def test_unbounded_is_not_read_as_infeasible():
     with pytest.raises(highs.SolverFailure, match="unbounded"):
         highs.solve_mip(highs.load(at_least_one(), -np.ones(2), integer=True), 0.0, Stop())
     assert highs.solve_mip(highs.load(at_least_one(0.2), -np.ones(2), integer=True), 0.0, Stop()).is_infeasible
+
+
+def test_a_program_that_only_a_later_try_finds_infeasible_is_no_failure(monkeypatch):
+    monkeypatch.setattr(highs, "try_lp", lambda solver: False)
+    with pytest.raises(highs.Infeasible):
+        highs.solve_lp(highs.load(at_least_one(0.2), np.ones(2)), may_be_infeasible=True)
+    with pytest.raises(highs.SolverFailure, match="ended a linear program as 'Infeasible'"):
+        highs.solve_lp(highs.load(at_least_one(0.2), np.ones(2)))
+    solver = highs.load(at_least_one(), np.ones(2))
+    highs.solve_lp(solver, may_be_infeasible=True)
+    assert solver.getObjectiveValue() == pytest.approx(1)

@@ -132,6 +132,8 @@ def solve_lp(highs: highspy.Highs, may_be_infeasible: bool = False) -> None:
         highs.setOptionValue(name, before)
         if highs.getModelStatus() == OPTIMAL:
             return
+    if may_be_infeasible and highs.getModelStatus() == INFEASIBLE:
+        raise Infeasible
     raise SolverFailure(f"HiGHS ended a linear program as '{highs.modelStatusToString(highs.getModelStatus())}'")
 
 

@@ -35,6 +35,8 @@ MOST_OWN_NODES, NODES_TO_ROUND = 4000, 300
 CLOSED_SHARE = 0.2
 # HiGHS holds few cuts, and may only find one hole in them after another. So many times, and our tree goes on.
 FRUITLESS_SOLVES = 3
+# A node that cannot be solved loses the tree. A new one seldom meets it again, and is far quicker than HiGHS.
+MOST_LOST_TREES = 3
 MISJUDGED_GAPS = 20
 # A unit that costs this many times the gap is coarse, as is every yes-or-no decision.
 COARSE_GAPS = 4
@@ -94,7 +96,7 @@ class _CoarseMaster:
 
     def __init__(self, search: Search, anchors: list[np.ndarray], is_small: bool, most_nodes: int) -> None:
         self._search, self._anchors, self._is_small, self._most_nodes = search, anchors, is_small, most_nodes
-        self._may_branch, self._fruitless = is_small, 0
+        self._may_branch, self._fruitless, self._lost_trees = is_small, 0, 0
 
     def solve(self, coarse: np.ndarray, gap: float, enough: float) -> tuple[list[np.ndarray], float]:
         """Plans that are whole in the `coarse` columns, the best first, and a bound."""
@@ -116,8 +118,12 @@ class _CoarseMaster:
                 if plans:
                     return sorted(plans, key=search.estimate), found.bound
         plans, bound = _solve_master(search, limits, self._anchors, gap, enough=enough)
-        self._fruitless = 0 if self._is_small or bound > search.state.lower_bound else self._fruitless + 1
-        self._is_small = self._may_branch and self._fruitless >= FRUITLESS_SOLVES
+        if self._is_small:  # our tree has failed
+            self._lost_trees, self._fruitless = self._lost_trees + 1, 0
+            self._is_small = self._lost_trees < MOST_LOST_TREES
+        else:
+            self._fruitless = 0 if bound > search.state.lower_bound else self._fruitless + 1
+            self._is_small = self._may_branch and self._fruitless >= FRUITLESS_SOLVES
         return plans, bound
 
     def _branch(self, coarse: np.ndarray, gap: float, enough_bound: float) -> Branched:
