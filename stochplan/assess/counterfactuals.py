@@ -35,6 +35,7 @@ FLEET = "the cars' schedules would have to be found again"
 PEAKS = "its peaks would have to be found again"
 NOT_ALLOWED = "the case's rules do not allow it"
 HIGHWAY = "the case's rules demand stations for every trip"
+IS_THE_PLAN = "it is the plan"
 NO_TIME = "no time was left"
 
 
@@ -53,7 +54,8 @@ def counterfactuals(assessment: Assessment, workers: Workers, budget_s: float) -
     if assessment.model.declared.case.energy.demand_charges:
         return found | {"do_nothing": {"skipped": PEAKS}}
     if workers.stop.is_due or workers.stop.reason:
-        return found
+        is_empty = not assessment.year.plan[decision_columns(assessment.model)].any()
+        return found | {"do_nothing": {"skipped": IS_THE_PLAN if is_empty else NO_TIME}}
     ends = time.thread_time() + budget_s
     try:
         trials = _Trials(assessment, workers)
@@ -105,7 +107,7 @@ class _Trials:
         with contextlib.suppress(NoFeasiblePlan):
             nothing = completed(model, model.program.first.constraints.lower, chosen, self._stop)
             if np.allclose(nothing[decision_columns(model)], self._year.plan[decision_columns(model)]):
-                return {"skipped": "it is the plan"}
+                return {"skipped": IS_THE_PLAN}
             return self._figures(nothing)
         return {"skipped": NOT_ALLOWED}
 

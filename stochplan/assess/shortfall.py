@@ -91,10 +91,11 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
             if lack:
                 cause, lacks_chargers = f" {lack}{_held_back_by(binding)}" + f" {too_dear}" * bool(too_dear), True
             cause += _one_entry(model, operation, binding, at[worst])
-            is_part = probability[at] @ amounts < 0.99 * unserved_kwh[kind]
-            besides = " besides that of the cars which find no free charger," * bool(is_part)
+            own_kwh = float(probability[at] @ amounts)
+            queued = f"{_amount(unserved_kwh[kind] - own_kwh)} kWh of cars that find no free charger, and another "
             findings.warnings.append(
-                f"UNSERVED {label.upper()}: {_amount(float(probability[at] @ amounts))} kWh{besides} in "
+                f"UNSERVED {label.upper()}: {queued * bool(own_kwh < 0.99 * unserved_kwh[kind])}"
+                f"{_amount(own_kwh)} kWh in "
                 f"{len(set(zip(at, hour, strict=True)))} of the {counted(kw[:, :, 0].size, 'hour')} operated. "
                 f"The worst is {_amount(amounts[worst])} kW at {places[place[worst]]} on "
                 f"{describe_moment(operation, at[worst], hour[worst])}.{cause} See unserved.csv."

@@ -10,7 +10,9 @@ HOURS_PER_YEAR = 8760
 MOST_PLACES = 40
 UNCOSTED = "The run stopped before any plan was costed, so it has no answer yet. --resume continues."
 UNEVALUATED = "The run stopped before the plan was costed. Run it again, and let it finish."
-NOTHING_YET = "The run stopped before it found anything worth building. That does not show that nothing is."
+NOTHING_YET = (
+    "No plan yet: the run stopped before it found anything worth building. The costs are those of building nothing."
+)
 
 
 @dataclass(frozen=True)

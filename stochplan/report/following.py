@@ -24,6 +24,8 @@ class Branch:
 def branches(result: Result) -> list[Branch]:
     """Each node after the first period, followed by those that can come from it."""
     tree = result.summary.get("tree") or []
+    if result.status == "stopped" and not len(result.built):  # no advice to build nothing in each future
+        return []
 
     def below(parent: int) -> list[Branch]:
         children = [at for at, node in enumerate(tree) if node["parent"] == parent]

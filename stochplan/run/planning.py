@@ -49,6 +49,8 @@ def plan_case(
         if resume and (out / RESULT_FILE).exists() and _is_finished(out, case, saved):
             log.info(f"{out} already holds this run, finished")
             return load_result(out)
+        if saved:
+            log.info(f"Resuming from {out / CHECKPOINT_FILE}")
         # A checkpoint is further on than any start, so a job that is queued again can keep both flags.
         earlier = EarlierRun.read(start_from) if start_from and not saved else None
         with run.phase("prepare"):

@@ -56,6 +56,7 @@ MORE_CHARGERS = (
     "Replayed one by one, the cars needed more chargers than estimated to keep ev.max_lost_share. "
     "The bound is for the plans that have those."
 )
+UNCORRECTED = "The cost and the bound are not yet corrected by AC for this plan, so `evaluate` may give another cost."
 
 
 def with_first_room(model: Model, workers: Workers) -> Model:
@@ -128,7 +129,7 @@ def _rounds(run: Run, model: Model, settings: Settings, state: State, ac_round: 
         if following == adjustments and UNCLOSED in outcome.notes and settled.unfolded not in folds:
             following = replace(following, unfolded=settled.unfolded)
         if following == adjustments or run.workers.stop.reason:
-            if following != adjustments and best is not outcome:
+            if following != adjustments and (is_looser or best is not outcome):
                 outcome.status = "stopped"
                 outcome.notes.append("No time was left to solve again with what checking the plan had shown.")
             return outcome if best in (None, outcome) else _stopped(best, outcome, settings)
@@ -193,11 +194,13 @@ def _as_settled(solved: Outcome, assessment: Assessment, settings: Settings) -> 
     if assessment is not solved.assessment and is_year:
         outcome.model, outcome.plan, outcome.solved = assessment.model, assessment.year.plan, assessment.year
     assert outcome.solved
-    if outcome.lower_bound is None or (solved.status == "stopped" and UNCLOSED not in solved.notes):
+    if outcome.lower_bound is None:
         return outcome
     # What settling saved on this plan, it may save on the best one too.
     saved = max(solved.solved.cost - outcome.solved.cost, 0.0) * (solved.status != "infeasible")
     outcome.lower_bound = min(outcome.lower_bound - saved, outcome.solved.cost)
+    if solved.status == "stopped" and UNCLOSED not in solved.notes:
+        return outcome
     outcome.notes = [note for note in outcome.notes if note != UNCLOSED]
     if solved.status == "infeasible" and breaks_limits(outcome.model, outcome.solved.operated):
         return outcome
@@ -293,18 +296,17 @@ def _stopped(best: Outcome, last: Outcome, settings: Settings) -> Outcome:
 def _unsettled(run: Run, solved: Outcome) -> Outcome:
     """What can still be said of a plan when the time has ended: its AC check, in the model that chose it."""
     assert solved.assessment
-    solved.status, stop = "stopped", run.workers.stop
+    solved.status, stop, ac = "stopped", run.workers.stop, solved.model.declared.case.ac
+    if not any(note.startswith("Stopped by") for note in solved.notes):
+        solved.notes.append(f"Stopped by {stop.reason}. --resume continues.")
+    solved.notes += [UNCORRECTED] * bool(ac.check and ac.rounds)
     stop.grace()
     try:
-        if solved.model.declared.case.ac.check and solved.assessment.ac is None:
+        if ac.check and solved.assessment.ac is None:
             with run.phase("ac"):
                 solved.assessment.check_ac(run.workers)
     except Stopped:
         solved.notes.append("No time was left for the AC check.")
     finally:
         stop.grace(0.0)
-    if not any(note.startswith("Stopped by") for note in solved.notes):
-        solved.notes.append(
-            f"Stopped by {stop.reason} before the AC check had corrected the model. --resume continues."
-        )
     return solved

@@ -17,4 +17,4 @@ def log_line(row: Row) -> str:
     if row["primal_residual"] is None:
         return line
     residuals = f"{text('primal_residual', '.1e')} {text('dual_residual', '.1e')}"
-    return f"{line}  own bound {text('hedging_bound'):>13}  residuals {residuals}  rho {text('rho', '.2g')}"
+    return f"{line}  hedging_bound {text('hedging_bound'):>13}  residuals {residuals}  rho {text('rho', '.2g')}"

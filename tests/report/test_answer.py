@@ -100,7 +100,7 @@ def test_unserved_charging_weighs_by_its_share_of_demand(tmp_path, demand_kw, we
 
 def test_a_stopped_run_never_advises_to_build_nothing(tmp_path):
     stopped = stochplan.plan(random_case(tmp_path, hours=48), time_limit_s=1e-3)
-    assert stopped.summary["do_nothing"] == {"skipped": "no time was left"}
+    assert stopped.built.empty and "Doing nothing was not costed" not in str(stopped)
     empty = replace(stopped, tables=stopped.tables | {"plan": stopped.plan[:0]})
     unknown = dict.fromkeys(("cost", "lower_bound", "gap"))
     uncosted = replace(empty, summary=empty.summary | unknown | {"costs": {}, "full_year": unknown | {"hours": 48}})

@@ -6,15 +6,18 @@ import random
 import signal
 import subprocess
 import time
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
-from cases import COMMAND, feeder_case, optimum, plan_without_ac, random_case, run_command
+from cases import COMMAND, feeder_case, optimum, plan_without_ac, random_case, run_command, write_case, write_grid
 
 import stochplan
 from benchmarks.kills import VICTIMS, kill_and_resume
 from stochplan.run.folder import claimed
 from stochplan.run.results import WRITING_PAST_LIMIT_S
+from stochplan.run.rounds import UNCORRECTED
+from stochplan.run.solving import solve_model
 from stochplan.solve.backends.stop import MOST_GRACE_S, TIME_LIMIT, Stop
 from stochplan.solve.search import Search
 
@@ -189,3 +192,44 @@ def test_the_search_goes_on_after_it_has_costed_a_plan_in_the_time_kept_in_hand(
     assert (result.status, result.summary["stopped_by"]) == ("solved", None)
     assert history["cost"][:3].isna().all() and history["cost"][3:].notna().all()
     assert result.lower_bound <= optimum(case) <= result.cost * (1 + 1e-7)
+
+
+@pytest.fixture
+def cautious_case(tmp_path):
+    """The charger loads the line to 99.6% in AC. The model's polygon is narrower, and leaves some charging unserved."""
+    write_grid(tmp_path, [0, 0], [(0, 1, 0.01, 0.01, 100)])
+    charger = {"rating_kw": 1710, "cost": 1, "power_factor": 0.9914, "max_per_site": 1}
+    content = {"grid": {"source": "buses.csv", "power_flow": "lindistflow"}, "time": {"hours": 1}}
+    return write_case(tmp_path, content | {"ev": {"demand_kw": 1710}, "stations": {"chargers": {"dc": charger}}})
+
+
+def stop_after_the_solve(monkeypatch, grace_s, is_closed=False):
+    def stopped(model, search):
+        solved = solve_model(model, search)
+        search.stop.request("SIGTERM")
+        monkeypatch.setattr(Stop, "seconds_left", grace_s)
+        return solved if is_closed else replace(solved, status="stopped", notes=["Stopped by SIGTERM."])
+
+    monkeypatch.setattr("stochplan.run.rounds.solve_model", stopped)
+
+
+def test_a_stopped_run_lowers_its_bound_by_what_ac_saves(cautious_case, monkeypatch):
+    uncorrected, finished = plan_without_ac(cautious_case), stochplan.plan(cautious_case)
+    stop_after_the_solve(monkeypatch, grace_s=60.0)
+    result = stochplan.plan(cautious_case)
+    assert result.status == "stopped" and result.summary["loosened_limits"]
+    assert result.lower_bound <= finished.cost == pytest.approx(result.cost)
+    assert result.cost < uncorrected.lower_bound
+
+
+def test_a_run_is_not_solved_if_it_stops_before_using_the_room_that_ac_showed(cautious_case, monkeypatch):
+    stop_after_the_solve(monkeypatch, grace_s=60.0, is_closed=True)
+    result = stochplan.plan(cautious_case)
+    assert result.status == "stopped" and "No time was left to solve again" in " ".join(result.summary["notes"])
+
+
+def test_a_cost_that_ac_had_no_time_to_correct_says_so(cautious_case, monkeypatch):
+    stop_after_the_solve(monkeypatch, grace_s=0.0)
+    result = stochplan.plan(cautious_case)
+    assert UNCORRECTED in result.summary["notes"] and not result.summary["loosened_limits"]
+    assert result.summary["do_nothing"] == {"skipped": "no time was left"}
