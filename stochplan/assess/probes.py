@@ -128,15 +128,14 @@ def _with_schedules(
 
 def _read(model: Model, solution: np.ndarray, reduced_costs: np.ndarray) -> Probe:
     instruments, steps = model.instruments, model.declared.operation.size
+    columns, prices = instruments.slack_columns
+    # A slack's reduced cost is its price less the value of loosening its limit.
+    slacks, worth = solution[columns], (prices[:, None] - reduced_costs[columns]).clip(0).sum(axis=1)
     broken, penalties, shadow_prices = {}, {}, {}
-    slack_columns, prices = instruments.slack_columns
-    is_active = (solution[slack_columns] > 0) | (reduced_costs[slack_columns] < (1 - BINDING_SHARE / 100) * prices)
-    active = set(slack_columns[is_active].tolist())
-    for limit, columns, price in (each for each in instruments.slacks if not active.isdisjoint(each[1])):
-        if solution[columns].max() > NOTICEABLE_SLACK / 10:
-            broken[limit], penalties[limit] = solution[columns], float(solution[columns].sum() * price)
-        # A slack's reduced cost is its price less the value of loosening its limit.
-        if (value := float((price - reduced_costs[columns]).clip(0).sum())) > BINDING_SHARE * price:
-            shadow_prices[limit] = value
+    for at in np.flatnonzero(slacks.max(axis=1) > NOTICEABLE_SLACK / 10).tolist():
+        limit = instruments.slacks[at][0]
+        broken[limit], penalties[limit] = slacks[at], float(slacks[at].sum() * prices[at])
+    for at in np.flatnonzero(worth > BINDING_SHARE * prices).tolist():
+        shadow_prices[instruments.slacks[at][0]] = float(worth[at])
     values = (model.program.recourse.outputs @ solution).reshape(steps, -1)
     return Probe(values, broken, penalties, shadow_prices, instruments, solution)

@@ -47,13 +47,16 @@ class Radial:
 
     def below(self, values: np.ndarray) -> np.ndarray:
         """For each bus, the sum over it and all that it feeds."""
-        running = np.zeros((len(values) + 1, *values.shape[1:]), dtype=values.dtype)
-        np.cumsum(values[self._order], axis=0, out=running[1:])
-        return np.asarray(running[self._end] - running[self._start])
+        running = np.empty((len(values) + 1, *values.shape[1:]), dtype=values.dtype)
+        running[0] = 0
+        np.cumsum(values.take(self._order, axis=0), axis=0, out=running[1:])
+        sums = running.take(self._end, axis=0)
+        sums -= running.take(self._start, axis=0)
+        return sums
 
     def above(self, values: np.ndarray) -> np.ndarray:
         """For each bus, the sum over it and all that feed it."""
-        return np.asarray(np.cumsum(self._steps @ values, axis=0)[self._start])
+        return np.asarray(np.cumsum(self._steps @ values, axis=0).take(self._start, axis=0))
 
     def flows(self, net_load_mva: np.ndarray, sending_level: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The power at the middle of each branch, and its squared current at these levels.

@@ -288,10 +288,10 @@ class Builder:
             priced = self.profile("priced_co2_kg_per_kwh", intensity, "co2", is_price=True).steps
             self.operation.cost("co2", priced * per_t * power_mw)
 
-    def slack(self, limit: Limit, unit: str = "power", upper: Expr = np.inf, size: int | None = None) -> np.ndarray:
+    def slack(self, limit: Limit, unit: str = "power", upper: Expr = np.inf) -> np.ndarray:
         """By how much a hard limit is broken. It lets any plan be evaluated; a plan that needs it is infeasible."""
         price = self.violation_price(unit)
-        amount = self.operation.variable(0.0, upper, size=size)
+        amount = self.operation.variable(0.0, upper)
         self.operation.cost(VIOLATION, amount * price)
         self.slacks.append((limit, amount, price))
         return amount

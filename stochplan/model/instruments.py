@@ -43,11 +43,9 @@ class Instruments:
 
     @cached_property
     def slack_columns(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of all slacks, and the price of each."""
-        columns, prices = (
-            np.array([(column, price) for _, own, price in self.slacks for column in own]).reshape(-1, 2).T
-        )
-        return columns.astype(int), prices
+        """Slacks by steps, and the price of each slack."""
+        columns = np.array([own for _, own, _ in self.slacks], dtype=int).reshape(-1, self.steps)
+        return columns, np.array([price for _, _, price in self.slacks])
 
     def readings(self, solutions: np.ndarray) -> Iterator[tuple[Limit, np.ndarray]]:
         """Each gauge's voltage, or its flow as a share of the rating, as steps by solutions."""
