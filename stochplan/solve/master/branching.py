@@ -21,7 +21,7 @@ LANES, NODES_PER_LANE = 4, 6
 # A node is solved to this share of the gap.
 NODE_SHARE = 0.25
 # A restart takes so many open leaves at first, and then so many times as many as the last one gave up.
-RESTART_LEAVES, RESTART_GROWTH = 300, 1.5
+RESTART_LEAVES, RESTART_GROWTH = 1500, 1.5
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Tree:
         assert node.solution is not None
         solution, whole = node.solution.copy(), self._master.integers[is_branched]
         solution[whole] = np.round(solution[whole])
-        plan = solution[: len(search.first.cost)]
+        plan = self._master.plan(solution)
         return None if search.recall(plan) > gap * abs(node.bound) else plan
 
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from stochplan.model.program import Constraints, FirstStage
 from stochplan.solve.backends import highs
+from stochplan.solve.master.condensing import condensed
 from stochplan.solve.master.counts import unit_counts, with_counts
 from stochplan.solve.master.first_stage import money_unit
 from stochplan.solve.master.problems import WARM_LP
@@ -64,16 +65,20 @@ class Turn:
 
 
 class SummedMaster:
-    """Its columns are the first stage's, the sums of terms, and the counts of units."""
+    """Its columns are those of the condensed first stage, the sums of terms, and the counts of units."""
 
     def __init__(self, first: FirstStage, thetas: CostToGo, slices: int) -> None:
-        self.unit, self.links, limits = money_unit(first), first.links.ravel(), first.constraints
+        self._first = condensed(first.constraints)
+        self.unit, limits, expansion = money_unit(first), self._first.limits, self._first.expansion
+        links = first.links.ravel()
+        self._linked = np.unique(expansion[links].indices)
+        self._to_linked, self._link_offset = expansion[links][:, self._linked], self._first.offset[links]
         per_slice, plain = min(max(SUMS // slices, 1), thetas.groups), len(thetas.weight) - thetas.shared
         total = np.append(np.arange(plain) * per_slice // thetas.groups, slices * per_slice + np.arange(thetas.shared))
         self._adding = sparse.csr_array((np.ones(len(total)), (total, np.arange(len(total)))))
         one_term = np.unique(total, return_index=True)[1]
         self._covers, self._weight = (thetas.covers[one_term] @ self._adding.T > 0) * 1.0, thetas.weight[one_term]
-        self.sums, self.counts = len(limits.lower) + np.arange(len(one_term)), unit_counts(first)
+        self._sums, self.counts = len(limits.lower) + np.arange(len(one_term)), unit_counts(first)
         padded = Constraints(
             sparse.hstack([limits.matrix, sparse.csr_array((len(limits.row_upper), len(one_term)))], format="csr"),
             limits.row_lower,
@@ -82,25 +87,33 @@ class SummedMaster:
             np.append(limits.upper, np.full(len(one_term), np.inf)),
             np.append(limits.integer, np.zeros(len(one_term), dtype=bool)),
         )
-        self.limits = with_counts(padded, self.counts)
+        self.limits = with_counts(padded, self.counts[:, self._first.kept])
         self.integers = np.flatnonzero(self.limits.integer).astype(np.int32)
-        self.cost = np.concatenate([first.cost / self.unit, self._weight, np.zeros(self.counts.shape[0])])
-        self._cuts = Cuts.none(first.links.size)
+        self.cost = np.concatenate([first.cost @ expansion / self.unit, self._weight, np.zeros(self.counts.shape[0])])
+        self.fixed_cost, self.least_excess = float(first.cost @ self._first.offset), 1e-6 * self.unit * len(one_term)
+        self._cuts = Cuts.none(len(self._linked))
+
+    def plan(self, values: np.ndarray) -> np.ndarray:
+        return self._first.expanded(values[: len(self._first.kept)])
+
+    def below_all_cuts(self, plan: np.ndarray) -> np.ndarray:
+        return np.append(plan[self._first.kept], np.full(len(self._sums), -1e30))
 
     def learn(self, news: Cuts) -> None:
         if len(news):
-            cuts = self._cuts + news
+            constant = news.constant + news.slope @ self._link_offset
+            cuts = self._cuts + Cuts(news.owner, constant, news.slope @ self._to_linked)
             self._cuts = cuts[np.argsort(cuts.owner, kind="stable")]
             owners, self._starts, self._place = np.unique(self._cuts.owner, return_index=True, return_inverse=True)
             self._adding_known = self._adding[:, owners].toarray()
-            self._slope_by_link = np.ascontiguousarray(self._cuts.slope.T)
+            self._slope_by_column = np.ascontiguousarray(self._cuts.slope.T)
 
     def violated(self, values: np.ndarray, allowed: float) -> tuple[sparse.csr_array, np.ndarray] | None:
         """Rows and their lower bounds, if the sums are too low by more than `allowed` in all."""
-        cuts, links = self._cuts, values[self.links]
-        heights = cuts.constant + (sparse.csr_array(links[None]) @ self._slope_by_link)[0]  # most links are 0
+        cuts, linked = self._cuts, values[self._linked]
+        heights = cuts.constant + (_sparse_rows(linked[None]) @ self._slope_by_column)[0]  # most columns are 0
         highest = np.maximum.reduceat(heights, self._starts)
-        excess = self._adding_known @ highest - self._covers @ values[self.sums] * self.unit
+        excess = self._adding_known @ highest - self._covers @ values[self._sums] * self.unit
         excess = np.maximum(excess, 0.0) * self._adding_known.any(axis=1)
         if self._weight @ excess <= allowed and allowed:
             return None
@@ -108,8 +121,14 @@ class SummedMaster:
         tops = tops[np.searchsorted(self._place[tops], np.arange(len(highest)))]
         short = np.flatnonzero(excess > allowed / len(excess) / 2)
         adding, rows = self._adding_known[short] / self.unit, np.zeros((len(short), len(self.limits.lower)))
-        rows[:, self.links], rows[:, self.sums] = -adding @ cuts.slope[tops], self._covers[short]
-        return sparse.csr_array(rows), adding @ cuts.constant[tops]
+        rows[:, self._linked], rows[:, self._sums] = -adding @ cuts.slope[tops], self._covers[short]
+        return _sparse_rows(rows), adding @ cuts.constant[tops]
+
+
+def _sparse_rows(rows: np.ndarray) -> sparse.csr_array:
+    """SciPy's own conversion takes several times as long for so few."""
+    row, column = rows.nonzero()
+    return sparse.csr_array((rows[row, column], column, np.searchsorted(row, np.arange(len(rows) + 1))), rows.shape)
 
 
 class Lane:
@@ -120,7 +139,7 @@ class Lane:
         self._master, self._idle = master, np.zeros(0, dtype=int)
         # A node takes so few pivots that scaling its LP would add half as much again.
         self._highs = highs.load(master.limits, master.cost, presolve="off", simplex_scale_strategy=0, **WARM_LP)
-        self._add_cuts(np.append(start, np.full(len(master.sums), -1e30)), 0.0)
+        self._add_cuts(master.below_all_cuts(start), 0.0)
 
     def take_turn(self, nodes: list[Node], orders: Orders) -> Turn:
         """Plunge from the first node, and wherever that ends from the best that is left."""
@@ -163,12 +182,10 @@ class Lane:
                 highs.solve_lp(solver, may_be_infeasible=True)
             except highs.Infeasible:
                 return replace(node, bound=math.inf, solution=None)
-            if (bound := solver.getObjectiveValue() * master.unit) >= orders.cutoff:
-                return replace(node, bound=max(bound, node.bound), solution=None)
-            solution = solver.getSolution()
-            values = np.array(solution.col_value)
-            if not self._add_cuts(values, max(orders.tolerance * abs(bound), 1e-6 * master.unit * len(master.sums))):
-                self._drop_stale_cuts(np.array(solution.row_dual)[len(master.limits.row_upper) :])
+            bound, solution = solver.getObjectiveValue() * master.unit + master.fixed_cost, solver.getSolution()
+            values = np.array(solution.col_value) if bound < orders.cutoff else None
+            if values is None or not self._add_cuts(values, max(orders.tolerance * abs(bound), master.least_excess)):
+                self._drop_stale_cuts(np.array(solution.row_dual[len(master.limits.row_upper) :]))
                 break
         return replace(node, bound=max(bound, node.bound), solution=values)
 
