@@ -18,6 +18,7 @@ from stochplan.solve.backends.workers import Workers
 from stochplan.solve.partition.scenarios import every_sample, pivot_scale, tour
 from stochplan.solve.recourse.batches import Batches
 from stochplan.solve.recourse.costing import Costing
+from stochplan.solve.recourse.parts import is_within_bounds
 from stochplan.solve.recourse.passes import Passes
 from stochplan.solve.recourse.solver import RecourseSolver
 
@@ -51,6 +52,15 @@ def test_pooled_duals_bound_every_scenario_at_any_plan_and_meet_it_where_they_we
     assert (cuts.at(elsewhere) <= true + 1e-6 * np.abs(true)).all()
 
 
+def test_posing_only_the_bounds_that_changed_gives_the_same_costs(tmp_path, monkeypatch):
+    program = build_model(Inputs(stochplan.load_case(random_case(tmp_path, 0)))).program
+    links = random_links(program, np.random.default_rng(0))
+    monkeypatch.setattr("stochplan.solve.recourse.solver.MOST_TABLEAU_VALUES", 0)
+    posing_all = year_of(program).costs(links)
+    monkeypatch.setattr("stochplan.solve.recourse.solver.MANY_BOUNDS", 0)
+    assert year_of(program).costs(links) == pytest.approx(posing_all, rel=1e-9)
+
+
 def test_threads_choose_the_same_duals(tmp_path, monkeypatch):
     program = build_model(Inputs(stochplan.load_case(random_case(tmp_path, 0)))).program
     rng, year = np.random.default_rng(0), year_of(program)
@@ -80,13 +90,31 @@ def test_a_sifted_pass_gives_the_same_costs_and_valid_cuts(tmp_path, monkeypatch
     links, elsewhere = random_links(program, rng), random_links(program, rng)
     exact, true = year_of(program).operate(links), year_of(program).operate(elsewhere).cuts.at(elsewhere)
     monkeypatch.setattr("stochplan.solve.recourse.passes.SIFTING_FROM", 1)
-    monkeypatch.setattr("stochplan.solve.recourse.chains.USAGE_SETS", 2)
     verdicts, check = [], RecourseSolver._check_spares
     monkeypatch.setattr(RecourseSolver, "_check_spares", lambda *given: verdicts.append(check(*given)) or verdicts[-1])
     sifted = year_of(program).operate(links)
     assert np.concatenate(verdicts).any()
     assert sifted.results.cost == pytest.approx(exact.results.cost, rel=1e-7, abs=1e-5)
     assert (sifted.cuts.at(elsewhere) <= true + 1e-6 * np.abs(true)).all()
+
+
+@pytest.mark.parametrize("seed", [3, 4])
+def test_an_hour_that_breaks_the_bound_of_a_substituted_column_is_solved_in_full(tmp_path, monkeypatch, seed):
+    case = stochplan.load_case(random_case(tmp_path, seed, hours=72), {"load.scale": 3.3})
+    program = build_model(Inputs(case)).program
+    links = random_links(program, np.random.default_rng(seed))
+    exact, verdicts = year_of(program).operate(links), []
+    # Every column is used and no bound is known to hold, so all that can be is substituted.
+    rows, columns = program.recourse.constraints.matrix.shape
+    is_used = np.tile(np.arange(rows + 2 * columns) < rows + columns, (len(program.slices), 1))
+    monkeypatch.setattr("stochplan.solve.recourse.passes.SIFTING_FROM", 1)
+    monkeypatch.setattr(Passes, "_usage", lambda *_: is_used)
+    monkeypatch.setattr(
+        "stochplan.solve.recourse.solver.is_within_bounds",
+        lambda *given: verdicts.append(is_within_bounds(*given)) or verdicts[-1],
+    )
+    assert year_of(program).operate(links).results.cost == pytest.approx(exact.results.cost, rel=1e-7, abs=1e-5)
+    assert not np.concatenate(verdicts).all()
 
 
 @pytest.mark.parametrize("share", [-0.05, 0.1])

@@ -93,7 +93,7 @@ def learn_from_year(search: Search, year: Candidate) -> None:
 
 def _solve_samples(search: Search, plan: np.ndarray, samples: np.ndarray) -> None:
     scenarios = some_samples(search.program, np.unique(samples))
-    search.costing_of(scenarios).pool_duals(nudged(search.first, plan[search.first.links]))
+    search.costing_of(scenarios).pool_duals(plan[search.first.links])
     search.recall(plan)
 
 

@@ -27,7 +27,8 @@ MODELS_WITH_BASES = 2
 LONG_PASS = 365
 FEW_SCENARIOS = 1000
 # To find the usage, the most unusual scenario of so many sets is solved, in so many chains.
-USAGE_SETS, USAGE_CHAINS = 96, 8
+USAGE_SETS, USAGE_CHAINS = 256, 8
+LEAST_USAGE_SET = 32
 # What is used is not enough for a scenario that would cost so many times all that is paid and earned at mean data.
 HOPELESS_COSTS = 100.0
 
@@ -84,12 +85,15 @@ class _Share:
     @cached_property
     def usage_chains(self) -> list[_Chain]:
         points = self.data / peaks(self.data)
-        sets = similar_sets(self.data, USAGE_SETS)
+        sets = similar_sets(self.data, min(USAGE_SETS, max(len(self.data) // LEAST_USAGE_SET, 2)))
         unusual = [rows[((points[rows] - points[rows].mean(axis=0)) ** 2).sum(axis=1).argmax()] for rows in sets]
         return self._dealt(np.array_split(np.array(unusual), min(USAGE_CHAINS, len(unusual))), peaks(self.data))
 
     def _dealt(self, sets: list[np.ndarray], scale: np.ndarray) -> list[_Chain]:
-        own = list(product(range(len(self.program.slices)), range(len(sets))))[self.workers.rank :: self.workers.size]
+        """Dealt to and fro: every other set has the higher data of a pair, and so the harder problems."""
+        rank, turn = self.workers.rank, 2 * self.workers.size
+        chains = product(range(len(self.program.slices)), range(len(sets)))
+        own = [chain for place, chain in enumerate(chains) if place % turn in (rank, turn - 1 - rank)]
         tours = {number: tour(self.data, sets[number], scale) for number in {number for _, number in own}}
         return [_Chain(at, tours[number]) for at, number in own]
 
@@ -124,16 +128,18 @@ class _Held:
             self.program, 0, np.where(np.isnan(first.interior), first.constraints.upper[first.links[0]] / 2, 0)
         )
 
-    def partial(self, at: int, links: np.ndarray, presolve: bool, is_used: np.ndarray | None = None) -> _Warm:
+    def partial(self, at: int, links: np.ndarray, request: Request, is_used: np.ndarray | None = None) -> _Warm:
         """For one slice at these links: without what they switch off, and without what is not used."""
+        presolve, interior = request.presolve, self.program.first.interior if request.with_duals else None
         if not presolve and is_used is None:
             return self.whole
         kind, recourse = "live" if is_used is None else "used", self.program.recourse
         key = b"".join(
-            np.asarray(each).tobytes() for each in (at, links, presolve, False if is_used is None else is_used)
+            np.asarray(each).tobytes()
+            for each in (at, links, presolve, request.with_duals, False if is_used is None else is_used)
         )
         if kind not in self.latest or self.latest[kind][0] != key:
-            part = live_part(recourse, links) if presolve else whole_part(recourse)
+            part = live_part(recourse, links, interior) if presolve else whole_part(recourse)
             part = part if is_used is None else used_part(recourse, part, is_used)
             self.latest[kind] = key, _Warm.of(self.program, at, links, part)
         return self.latest[kind][1]
@@ -159,12 +165,13 @@ def find_usage(workers: Workers, key: str, request: Request) -> np.ndarray:
     """By slice: what `usage` marks in this rank's share of a few scenarios."""
     share, held = workers.memory[key]
     program = held.program
-    is_used = np.zeros((len(program.slices), sum(program.recourse.constraints.matrix.shape)), dtype=bool)
+    rows, columns = program.recourse.constraints.matrix.shape
+    is_used = np.zeros((len(program.slices), rows + 2 * columns), dtype=bool)
     for chain in (chain for chain in share.usage_chains if not np.isnan(request.cap_prices[chain.slice])):
         workers.check_stop()
         each = program.slices[chain.slice]
         links = request.links[0 * chain.rows, each.node]
-        warm = held.partial(chain.slice, links[0], request.presolve)
+        warm = held.partial(chain.slice, links[0], request)
         data, price = share.data[chain.rows] * each.scale, float(request.cap_prices[chain.slice])
         solved = warm.solver.solve(data, links, price, [warm.basis])
         is_used[chain.slice] |= usage(program.recourse, warm.solver.part, solved.solutions, solved.reduced_costs)
@@ -178,7 +185,7 @@ def count_sifted(workers: Workers, key: str, request: Request, is_used: np.ndarr
     for chain in (chain for chain in share.usage_chains if not np.isnan(request.cap_prices[chain.slice])):
         each, rows = held.program.slices[chain.slice], chain.rows[:2]
         links, price = request.links[0 * rows, each.node], float(request.cap_prices[chain.slice])
-        warm = held.partial(chain.slice, links[0], request.presolve, is_used[chain.slice])
+        warm = held.partial(chain.slice, links[0], request, is_used[chain.slice])
         verdicts.append(warm.solver.solve(share.data[rows] * each.scale, links, price, [warm.basis]).is_optimal)
     return int(np.concatenate(verdicts).sum()), sum(map(len, verdicts))
 
@@ -202,7 +209,7 @@ def solve_chains(
         )
         if is_in_part:
             own_use = None if is_used is None else is_used[chain.slice]
-            solved = _solve_in_part(held, chain.slice, data, links, price, request.presolve, own_use)
+            solved = _solve_in_part(held, chain.slice, data, links, price, request, own_use)
         else:
             is_interior = bool((links[0] * (1 - links[0]))[~np.isnan(program.first.interior)].all())
             known = chain.bases.setdefault(is_interior, {})
@@ -219,13 +226,19 @@ def solve_chains(
 
 
 def _solve_in_part(
-    held: _Held, at: int, data: np.ndarray, links: np.ndarray, price: float, presolve: bool, is_used: np.ndarray | None
+    held: _Held,
+    at: int,
+    data: np.ndarray,
+    links: np.ndarray,
+    price: float,
+    request: Request,
+    is_used: np.ndarray | None,
 ) -> Solved:
     """The scenarios that need more than what is used are solved again with it."""
-    warm = held.partial(at, links[0], presolve, is_used)
+    warm = held.partial(at, links[0], request, is_used)
     solved = warm.solver.solve(data, links, price, [warm.basis])
     if len(rest := np.flatnonzero(~solved.is_optimal)):
-        warm = held.partial(at, links[0], presolve)
+        warm = held.partial(at, links[0], request)
         again = warm.solver.solve(data[rest], links[rest], price, [warm.basis])
         for name in (each.name for each in fields(Solved) if each.name != "reduced_costs"):
             getattr(solved, name)[rest] = getattr(again, name)

@@ -21,6 +21,8 @@ from stochplan.solve.recourse.solver import is_large
 CAP_EXCESS = "cap_excess"
 CAP_SEARCH_STEPS = 12
 NUDGE = 1e-3
+# A switch counts as on only where its rivals count as off, even within an LP's tolerance.
+OFF, ON = 1e-6, 1 - 1e-9
 MOST_DUAL_VALUES = 5_000_000
 
 
@@ -206,7 +208,13 @@ class Costing:
         return self._cuts(results, points, point)
 
     def pool_duals(self, links: np.ndarray) -> None:
-        self._remember(self._passes.solve(links[None], with_duals=True), links[None], 0 * self.group)
+        """From next to these links. These scenarios are solved once, so they have no bases to lose by a presolve."""
+        first = self.program.first
+        # The tangents of a cone stay in a presolved problem, where their duals are arbitrary.
+        presolve = pays_to_presolve(self.program) and not len(self.program.recourse.cones)
+        is_whole = ~np.isnan(first.interior) & ((links < OFF) | (links > ON))
+        point = np.where(is_whole & presolve, links.round(), nudged(first, links))[None]
+        self._remember(self._passes.solve(point, presolve=presolve, with_duals=True), point, 0 * self.group)
 
     def recall(self, points: np.ndarray, point_of_group: np.ndarray) -> Cuts:
         """The same from the pool alone."""

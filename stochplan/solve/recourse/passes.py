@@ -16,11 +16,14 @@ from stochplan.solve.recourse.chains import (
     hold_scenarios,
     solve_chains,
 )
+from stochplan.solve.recourse.parts import with_all_held
 from stochplan.solve.recourse.results import Pass
 from stochplan.solve.recourse.solver import is_large
 
 # From so many scenarios, it pays to find out first which rows and columns they use.
 SIFTING_FROM = 1500
+# Columns are substituted only if more than this share of a trial then keeps their bounds.
+LEAST_SUBSTITUTED = 0.8
 
 
 def pays_to_presolve(program: Program) -> bool:
@@ -54,7 +57,8 @@ class Passes:
     ) -> Pass:
         """Solve every scenario at `links[point[scenario]]`. A slice whose cap price is NaN is left out.
 
-        `presolve` takes one point, and leaves out what it switches off. The gradients in the links are then void.
+        `presolve` takes one point, and leaves out what it switches off. The gradients in the links then hold
+        only `with_duals`.
         `only` marks the scenarios to solve, and the others get results of 0.
         """
         slices, started, is_used = len(self.program.slices), time.monotonic(), None
@@ -63,10 +67,7 @@ class Passes:
         cap_prices = np.where(twin == np.arange(slices), cap_prices, np.nan)
         request = Request(links, point, cap_prices, detail, presolve, with_duals, only)
         if len(self.scenarios) >= SIFTING_FROM and point is None:
-            is_used = np.any(self.workers.each(find_usage, self._key, request), axis=0)
-            # In a degenerate problem, the duals of a part may not hold for the rest.
-            sifted, tried = np.sum(self.workers.each(count_sifted, self._key, request, is_used), axis=0)
-            is_used = is_used if 2 * sifted > tried else None
+            is_used = self._usage(request)
         answers = self.workers.each(solve_chains, self._key, request, is_used)
         solved = len(self.scenarios) if only is None else int(only.sum())
         self.seconds_per_scenario.append((time.monotonic() - started) / solved)
@@ -79,6 +80,15 @@ class Passes:
             for target, values in zip(whole.arrays(), piece.arrays(), strict=True):
                 target[np.ix_(twin == at, rows)] = values
         return whole
+
+    def _usage(self, request: Request) -> np.ndarray | None:
+        """None if sifting does not pay. In a degenerate problem, the solution of a part may not hold for the rest."""
+        found = np.any(self.workers.each(find_usage, self._key, request), axis=0)
+        for is_used, least_share in ((found, LEAST_SUBSTITUTED), (with_all_held(self.program.recourse, found), 0.5)):
+            sifted, tried = np.sum(self.workers.each(count_sifted, self._key, request, is_used), axis=0)
+            if sifted > least_share * tried:
+                return np.asarray(is_used)
+        return None
 
     def _twins(self, cap_prices: np.ndarray) -> np.ndarray:
         """For each slice, the first that poses the same problems, as futures do before they part."""

@@ -11,9 +11,11 @@ from scipy import sparse
 from stochplan.model.program import Constraints, Recourse, with_one
 from stochplan.solve.backends import highs
 from stochplan.solve.recourse.bunches import TOLERANCE, Bunch, Vertices, solve_bunch
-from stochplan.solve.recourse.parts import Part, whole_part
+from stochplan.solve.recourse.parts import Part, is_within_bounds, whole_part
 
 FEW_ROWS = 4
+# Of more, it pays to find those that have changed.
+MANY_BOUNDS = 300
 # Larger problems are so many pivots apart that HiGHS is faster.
 LEAST_BUNCH, MOST_TABLEAU_VALUES = 16, 800_000
 LARGE_ROWS_AND_COLUMNS = 5000
@@ -70,10 +72,10 @@ class RecourseSolver:
         self._first_input = own = len(limits.lower) - inputs
         self.part = part = part or whole_part(recourse)
         self._own, rows = part.columns, part.rows
-        self._spare_columns, self._spare_rows = (
-            limits.matrix[rows][:, part.spare_columns],
-            limits.matrix[part.spare_rows],
-        )
+        self._spare_rows = limits.matrix[part.spare_rows]
+        limits = part.substitution.limits if part.substitution else limits
+        self._spare_columns = limits.matrix[rows][:, part.spare_columns]
+        self._idle_terms = limits.matrix[rows] @ part.idle.expansion if part.idle else None
         is_live = np.isin(recourse.bounded, self._own)
         self._bounded, self._bounds = np.searchsorted(self._own, recourse.bounded[is_live]), recourse.bounds[is_live]
         by_input = sparse.csc_array(limits.matrix[rows][:, own:])
@@ -108,6 +110,12 @@ class RecourseSolver:
         """That of its bases."""
         return self._lp.matrix.shape
 
+    @property
+    def _suits_bunches(self) -> bool:
+        """Substitution shrinks the tableau, but leaves the problems as many pivots apart."""
+        gone = len(self.part.substitution.columns) if self.part.substitution else 0
+        return self.shape[0] > 0 and (self.shape[0] + gone) * (sum(self.shape) + 2 * gone) <= MOST_TABLEAU_VALUES
+
     def give_up_above(self, cost: float) -> None:
         """For a part with spares: a problem that has no solution gets there long before HiGHS has a proof."""
         self._highs.setOptionValue("objective_bound", cost)
@@ -132,7 +140,7 @@ class RecourseSolver:
         inputs, shape = input_data * input_links, (len(data), sum(self.shape))
         changes, found = self._changes(data, inputs), None
         self._highs.clearSolver()
-        if len(bases) == 1 and len(data) >= LEAST_BUNCH and 0 < self.shape[0] * shape[1] <= MOST_TABLEAU_VALUES:
+        if len(bases) == 1 and len(data) >= LEAST_BUNCH and self._suits_bunches:
             found = self._solve_as_bunch(changes, bases)
         found = found or Vertices(np.zeros(shape), np.zeros(shape), np.zeros(len(data), dtype=bool))
         self._solve_in_turn(changes, bases, between, found)
@@ -140,12 +148,18 @@ class RecourseSolver:
         duals, row_duals = np.hsplit(reduced_costs, [columns])
         solutions = np.zeros((len(data), len(recourse.constraints.lower)))
         solutions[:, self._own], solutions[:, self._first_input :] = values[:, :own], inputs
+        if substitution := self.part.substitution:
+            substitution.fill_in(solutions)
+            is_optimal &= is_within_bounds(recourse, solutions, substitution.columns, TOLERANCE)
         by_input = with_one(data) @ self._costs[self._first_input :].T
         by_input += np.minimum(duals[:, self._bounded], 0.0) @ self._bounds
         by_input[:, self._shared] += duals[:, own:]
         by_input[:, self._moved] -= row_duals[:, self._rows] @ self._in_rows
         if self.part.has_spares:
             is_optimal &= self._check_spares(data, solutions, row_duals, by_input)
+        if idle := self.part.idle:
+            prices = with_one(data) @ (self._costs.T @ idle.expansion)
+            by_input += idle.input_gradient(prices - row_duals @ self._idle_terms, input_data)
         link_gradient = (by_input * input_data) @ self._to_links
         data_gradient = (by_input * input_links) @ self._to_data + (solutions @ self._costs)[:, :-1]
         return Solved(solutions, duals[:, :own], link_gradient, data_gradient, by_input, is_optimal)
@@ -162,10 +176,14 @@ class RecourseSolver:
         )
         return _Changes(*map(np.ascontiguousarray, changes))
 
-    def _solves(self, changes: _Changes, row: int) -> bool:
-        """Pose one problem to HiGHS. Only a part with spares may have no solution."""
-        solver = self._highs
-        solver.changeColsBounds(len(self._varying), self._varying, changes.lower[row], changes.upper[row])
+    def _solves(self, changes: _Changes, row: int, before: int | None = None) -> bool:
+        """Pose one to HiGHS, which holds that of the row `before`. Only a part with spares may have no solution."""
+        solver, columns, lower, upper = self._highs, self._varying, changes.lower[row], changes.upper[row]
+        if before is not None and len(columns) > MANY_BOUNDS:
+            # A column's lower bound changes only with its upper one.
+            changed = np.flatnonzero(upper != changes.upper[before])
+            columns, lower, upper = columns[changed], lower[changed], upper[changed]
+        solver.changeColsBounds(len(columns), columns, lower, upper)
         if len(self._rows):
             solver.changeRowsBounds(len(self._rows), self._rows, changes.row_lower[row], changes.row_upper[row])
         if len(self._priced):
@@ -198,12 +216,13 @@ class RecourseSolver:
         solver, columns = self._highs, len(self._lp.lower)
         # HiGHS answers with lists, which NumPy takes three times as long to read.
         pack_rows, pack_columns = (struct.Struct(f"{count}d").pack_into for count in self.shape)
-        for row in np.flatnonzero(~found.is_optimal).tolist():
+        rows = np.flatnonzero(~found.is_optimal).tolist()
+        for before, row in zip([None, *rows], rows, strict=False):
             if between:
                 between()
             if row < len(bases) and bases[row] is not None:
                 solver.setBasis(bases[row])
-            if not self._solves(changes, row):
+            if not self._solves(changes, row, before):
                 if bases and bases[0] is not None:  # where it gave up is far from any solution
                     solver.setBasis(bases[0])
                 continue
