@@ -45,6 +45,7 @@ SMALL_GROUP = 4
 TRACE = 0.3
 TARGET_REVISIONS = 4
 MISS_MARGIN, LEAST_SHARE_FOR_MISSES = 2.0, 0.5
+NEARLY_PROVEN_GAPS = 2.0
 QUICK_PLAN_SECONDS = 2.0
 
 
@@ -241,6 +242,11 @@ def _refine(search: Search) -> None:
             # The pool will misjudge the next plan about as much as it still does this one, and passes are dear.
             missed = relative_gap(year.cost, search.estimate(earlier)) / search.gap
             share = min(share, max(1 - MISS_MARGIN * missed, LEAST_SHARE_FOR_MISSES))
+            # A first plan that is nearly proven needs more branching, which finer clusters would only slow.
+            if not evaluated and share + missed < 1 and state.gap < NEARLY_PROVEN_GAPS * search.gap:
+                evaluated.add(earlier.tobytes())
+                search.rank_offers()
+                continue
         if not split(search, earlier, year) or earlier.tobytes() in evaluated:
             if share < 0.01:
                 return

@@ -27,6 +27,8 @@ MOST_ITERATIONS = 150
 ITERATIONS_PER_CHECK, CHECKS_PER_OWN_BOUND = 2, 3
 # Hedging has stalled if so many checks leave this share of its gap.
 STALL_CHECKS, STALL_SHARE = 5, 0.6
+# Clusters only steer. On them, it ends within so many gaps, once a check raises the bound by this share of one.
+SETTLED_GAPS, SETTLED_RISE = 4, 0.25
 RHO_SHARE = 2.0
 # Residual balancing (He, Yang and Wang): rho moves by a step when one residual is so many times the other.
 RHO_STEP, IMBALANCE, RHO_RANGE = 1.5, 3.0, (1e-3, 1e2)
@@ -82,7 +84,7 @@ class _Hedging:
         search, state = self._search, self._search.state
         best = math.inf if search.relaxed_plan is None else search.survey(search.relaxed_plan)
         self._pooled_bound()
-        gaps: list[float] = []
+        gaps, last_bound = list[float](), -math.inf
         for iteration in range(1, MOST_ITERATIONS + 1):
             search.stop.check()
             consensus, figures = self._iterate(best - state.lower_bound)
@@ -97,6 +99,8 @@ class _Hedging:
                 best, search.relaxed_plan = cost, consensus
             gaps.append(relative_gap(best, bound))
             is_done = search.has_reached(0.0) or (gaps[-1] <= gap and self._is_confirmed(cost, best, bound, gap))
+            is_settled = gaps[-1] <= SETTLED_GAPS * gap and relative_gap(bound, last_bound) <= SETTLED_RISE * gap
+            is_done, last_bound = is_done or (is_settled and not search.is_exact), bound
             has_stalled = len(gaps) > STALL_CHECKS and gaps[-1] > STALL_SHARE * gaps[-1 - STALL_CHECKS]
             if is_done or has_stalled or len(gaps) % CHECKS_PER_OWN_BOUND == 0:
                 figures["hedging_bound"] = self._own_bound()
