@@ -45,3 +45,14 @@ def test_it_goes_on_after_each_split_with_its_multipliers(tmp_path, monkeypatch)
     assert (relaxed.groupby("scenarios")["phase"].first() == "hedging").all()
     assert not starts[0][0].any()
     assert all(np.abs(multipliers).max() > 0 and consensus is not None for multipliers, consensus in starts[1:])
+
+
+def test_on_clusters_it_ends_once_its_bound_has_settled_and_the_plan_is_still_proven(tmp_path, monkeypatch):
+    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 8)
+    case = random_case(tmp_path, 4, hours=240)
+    early = plan_without_ac(case, gap=0.005)
+    monkeypatch.setattr("stochplan.solve.methods.hedging.SETTLED_GAPS", 0)
+    late = plan_without_ac(case, gap=0.005)
+    few, many = ((each.tables["convergence"]["phase"] == "hedging").sum() for each in (early, late))
+    assert few < many and early.status == "solved"
+    assert early.lower_bound <= late.cost and late.lower_bound <= early.cost

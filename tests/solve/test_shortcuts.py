@@ -13,6 +13,7 @@ from stochplan.assess.reuse import operate_again
 from stochplan.model.assemble import build_model
 from stochplan.model.declarations import Adjustments, Limit
 from stochplan.model.inputs import Inputs
+from stochplan.solve import driver
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.partition.scenarios import every_sample, pivot_scale, tour
@@ -187,3 +188,20 @@ def test_room_at_the_limits_leaves_the_shape_of_the_second_stage_and_so_its_base
     before, after = (each.program.recourse.constraints for each in (plain, build_model(inputs, Adjustments(room))))
     assert after.matrix.shape == before.matrix.shape
     assert (after.upper >= before.upper).all() and (after.upper > before.upper).any()
+
+
+@pytest.mark.parametrize(("gaps_open", "is_split"), [(1.5, False), (3.0, True)])
+def test_a_first_plan_that_is_nearly_proven_keeps_its_clusters(tmp_path, monkeypatch, gaps_open, is_split):
+    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 8)
+    passes, splits, operate, split = [], [], driver._operate_all_samples, driver.split
+
+    def with_a_weak_first_bound(search, plan):
+        passes.append(operate(search, plan))
+        if len(passes) == 1:
+            search.state.lower_bound = passes[0].cost * (1 - gaps_open * search.gap)
+        return passes[-1]
+
+    monkeypatch.setattr(driver, "_operate_all_samples", with_a_weak_first_bound)
+    monkeypatch.setattr(driver, "split", lambda *given, **named: splits.append(len(passes)) or split(*given, **named))
+    assert plan_without_ac(random_case(tmp_path, 1, hours=240), gap=0.005).status == "solved"
+    assert (1 in splits) == is_split

@@ -158,8 +158,8 @@ class RecourseSolver:
         if self.part.has_spares:
             is_optimal &= self._check_spares(data, solutions, row_duals, by_input)
         if idle := self.part.idle:
-            prices = with_one(data) @ (self._costs.T @ idle.expansion)
-            by_input += idle.input_gradient(prices - row_duals @ self._idle_terms, input_data)
+            idle_costs = with_one(data) @ self._idle_costs - row_duals @ self._idle_terms
+            by_input += idle.input_gradient(idle_costs, input_data)
         link_gradient = (by_input * input_data) @ self._to_links
         data_gradient = (by_input * input_links) @ self._to_data + (solutions @ self._costs)[:, :-1]
         return Solved(solutions, duals[:, :own], link_gradient, data_gradient, by_input, is_optimal)
@@ -252,6 +252,7 @@ class RecourseSolver:
         if cap_price == self._cap_price:
             return
         self._cap_price, self._costs = cap_price, self.recourse.cost_matrix(self._data_size, cap_price)
+        self._idle_costs = self._costs.T @ self.part.idle.expansion if self.part.idle else None
         costs = self._costs[self._own]
         self._priced = np.unique(costs[:, :-1].nonzero()[0]).astype(np.int32)
         self._prices = costs[self._priced]
