@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import isclose
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -44,7 +45,7 @@ def find_buses(inputs: Inputs, sites: Sites, key: str) -> list[int]:
             for bus in inputs.feeders.order
             if inputs.feeders.parent[bus] >= 0
             and (bus in loaded or not sites.with_load)
-            and (sites.voltage_kv is None or np.isclose(grid.buses[bus].voltage_kv, sites.voltage_kv))
+            and (sites.voltage_kv is None or isclose(grid.buses[bus].voltage_kv, sites.voltage_kv, rel_tol=1e-5))
         ][:: sites.every]
     if not buses:
         levels = ", ".join(f"{kv:g}" for kv in sorted({bus.voltage_kv for bus in grid.buses}))

@@ -1,6 +1,6 @@
 """The losses inside the folded parts, as a few series. Being data, they keep the bound that clusters give."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -19,9 +19,6 @@ MISPLACED_SHARE = 0.02
 # The currents are the same for every fold, so up to this many of them are kept for the next.
 MOST_KEPT_CURRENTS = 100_000_000
 
-Batches = Iterable[tuple[np.ndarray, np.ndarray]]
-"""Some hours, and an array of buses by those hours."""
-
 
 def inner_losses(model: Builder, whole: WholeGrid, fold: Fold) -> InnerLosses:
     """The total of the active losses is exact in every hour. Their places follow their principal components."""
@@ -30,11 +27,12 @@ def inner_losses(model: Builder, whole: WholeGrid, fold: Fold) -> InnerLosses:
     basis = _basis(whole.growth) if whole.has_losses else []
     keeps_currents = len(basis) * len(model.grid.buses) * len(model.inputs.hours) <= MOST_KEPT_CURRENTS
 
+    def squared_currents(at: int, hours: np.ndarray) -> np.ndarray:
+        compute = partial(_squared_currents, whole, at, hours)
+        return model.inputs.once(f"squared currents {at} {hours[0]}", compute) if keeps_currents else compute()
+
     def compressed(at: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        currents = _squared_currents(whole, at)
-        if keeps_currents:
-            currents = model.inputs.once(f"squared currents {at}", partial(list, currents))
-        return _compressed(_by_hour(whole, fold, at, currents))
+        return _compressed(_by_hour(whole, fold, at, partial(squared_currents, at)))
 
     for at, factors in basis:
         places, series, largest = model.inputs.once(f"inner losses {at} {fold.kept.tolist()}", partial(compressed, at))
@@ -54,11 +52,11 @@ def _basis(growth: np.ndarray) -> list[tuple[int, np.ndarray]]:
     return list(zip(chosen.tolist(), factors, strict=True))
 
 
-def _squared_currents(whole: WholeGrid, at: int) -> Batches:
-    return in_threads(lambda hours: whole.flows(whole.net_load_mva(at, hours))[1].astype(np.float32), whole.batches())
+def _squared_currents(whole: WholeGrid, at: int, hours: np.ndarray) -> np.ndarray:
+    return whole.flows(whole.net_load_mva(at, hours))[1].astype(np.float32)
 
 
-def _by_hour(whole: WholeGrid, fold: Fold, at: int, squared_currents: Batches) -> np.ndarray:
+def _by_hour(whole: WholeGrid, fold: Fold, at: int, squared_currents: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Kept buses by hours: what the folded branches lose beyond the branches that stand for chains.
 
     On the voltages, a branch's losses act as a load of which half is at each end.
@@ -72,16 +70,19 @@ def _by_hour(whole: WholeGrid, fold: Fold, at: int, squared_currents: Batches) -
         for each, part in zip(shares, (radial.z.real, radial.z.imag), strict=True)
     )
     lumped_mva = fold.lump(whole.per_unit_mva.toarray())
-    chain_level, parts = reduced.sending_levels(whole.loss_level[fold.kept]), []
-    for hours, squared in squared_currents:
+    chain_level = reduced.sending_levels(whole.loss_level[fold.kept])
+
+    def lost_mva(hours: np.ndarray) -> np.ndarray:
+        squared = squared_currents(hours)
         inner = active @ squared + 1j * (reactive @ squared)
         own = squared[fold.kept] * (radial.z * ~is_folded)[fold.kept, None]
         middle = reduced.below(lumped_mva @ whole.factors(at, hours) + inner + own)
         per_squared = (reduced.z / chain_level * is_chain)[:, None]
         half = per_squared * np.abs(middle + per_squared * np.abs(middle) ** 2 / 2) ** 2 / 2
         np.subtract.at(inner, reduced.parent[is_chain], half[is_chain])
-        parts.append(inner - half)
-    return np.hstack(parts)
+        return np.asarray(inner - half)
+
+    return np.hstack([part for _, part in in_threads(lost_mva, whole.batches())])
 
 
 def _compressed(lost_mva: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
