@@ -49,8 +49,16 @@ def run_job(job: Job, ranks: int | None) -> Any:
     return outcome
 
 
-def take_part(job: Job, stop: Stop | None = None, on_joined: Callable[[], None] = lambda: None) -> Any:
-    """Be one of the ranks. Each gets the job's result, or the error that the user can mend."""
+def take_part(
+    job: Job,
+    stop: Stop | None = None,
+    on_joined: Callable[[], None] = lambda: None,
+    on_idle: Callable[[], None] = lambda: None,
+) -> Any:
+    """Be one of the ranks. Each gets the job's result, or the error that the user can mend.
+
+    `on_idle` is called once a rank has nothing to do but wait for rank 0.
+    """
     stop = stop or stop_for(job)
     with stop.on_signals():
         with outside_a_shells_step():
@@ -76,6 +84,7 @@ def take_part(job: Job, stop: Stop | None = None, on_joined: Callable[[], None] 
             with threadpool_limits(1), errors_naming_keys():
                 if workers.rank:
                     _warm_up(workers)
+                    on_idle()
                     return workers.serve()
                 outcome = function(workers, **job.arguments)
         except InputError as error:

@@ -20,8 +20,8 @@ from stochplan.run.surroundings import local_environment
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.backends.workers import NO_MPI_CURE
 
-# The files through which we and rank 0 speak, in a private folder.
-JOB_FILE, JOINED_FILE, OUTCOME_FILE = "job", "joined", "outcome"
+# The files through which we and the ranks speak, in a private folder.
+JOB_FILE, JOINED_FILE, IDLE_FILE, OUTCOME_FILE = "job", "joined", "idle", "outcome"
 JOIN_SECONDS = 60.0
 JOIN_SECONDS_PER_RANK = 1.0
 JOIN_SECONDS_AFTER_SIGNAL = 5.0
@@ -93,8 +93,9 @@ def _watch(process: subprocess.Popen[bytes], folder: Path, stop: Stop, join_s: f
     assert process.stdin
     started, signalled, answered, has_joined = time.monotonic(), math.inf, math.inf, False
     while process.poll() is None:
-        if not has_joined and (has_joined := (folder / JOINED_FILE).exists()):
-            import_module("stochplan.report.summary")  # the outcome needs it, and now there is time
+        has_joined = has_joined or (folder / JOINED_FILE).exists()
+        if (folder / IDLE_FILE).exists():
+            import_module("stochplan.report.summary")  # the outcome needs it, and now a core is free
         now = time.monotonic()
         if stop.reason and math.isinf(signalled):
             signalled = now

@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 
 from stochplan.run.launch import leave, stop_for, take_part, tune_memory
-from stochplan.run.launcher import JOB_FILE, JOINED_FILE, OUTCOME_FILE
+from stochplan.run.launcher import IDLE_FILE, JOB_FILE, JOINED_FILE, OUTCOME_FILE
 from stochplan.run.logs import follow_launcher
 from stochplan.run.surroundings import is_first_rank
 from stochplan.solve.backends.stop import Stop
@@ -28,7 +28,7 @@ def main(folder: Path) -> None:
     if is_first_rank():
         follow_launcher()
         threading.Thread(target=_obey_launcher, args=(stop, folder), daemon=True).start()
-    outcome = take_part(job, stop, (folder / JOINED_FILE).touch)
+    outcome = take_part(job, stop, (folder / JOINED_FILE).touch, (folder / IDLE_FILE).touch)
     if is_first_rank():
         partial = folder / f"{OUTCOME_FILE}.{os.getpid()}"  # the launcher may end us once it sees the outcome
         partial.write_bytes(pickle.dumps(outcome))
