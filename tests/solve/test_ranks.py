@@ -15,6 +15,7 @@ from cases import COMMAND, mpiexec, plan_rows, plan_without_ac, random_case, run
 
 import stochplan
 from stochplan.case.settings import parse_settings
+from stochplan.solve.recourse.chains import rank_of
 
 
 def on_ranks(ranks, script, *arguments, **options):
@@ -217,3 +218,9 @@ from pyomo.common.dependencies import scipy
 print(scipy.stats.norm.cdf(0), scipy.integrate.trapezoid([1, 3]))
 """
     assert subprocess.check_output([sys.executable, "-c", script, case], text=True).split()[-2:] == ["0.5", "2.0"]
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 4])
+def test_the_ranks_get_equal_work_if_each_halving_makes_the_later_chains_harder(ranks):
+    work = np.bincount([rank_of(place, ranks) for place in range(64)], [(1 + at.bit_count()) ** 2 for at in range(64)])
+    assert work.tolist() == [work.sum() / ranks] * ranks

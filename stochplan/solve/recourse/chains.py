@@ -90,10 +90,8 @@ class _Share:
         return self._dealt(np.array_split(np.array(unusual), min(USAGE_CHAINS, len(unusual))), peaks(self.data))
 
     def _dealt(self, sets: list[np.ndarray], scale: np.ndarray) -> list[_Chain]:
-        """Dealt to and fro: every other set has the higher data of a pair, and so the harder problems."""
-        rank, turn = self.workers.rank, 2 * self.workers.size
         chains = product(range(len(self.program.slices)), range(len(sets)))
-        own = [chain for place, chain in enumerate(chains) if place % turn in (rank, turn - 1 - rank)]
+        own = [chain for place, chain in enumerate(chains) if rank_of(place, self.workers.size) == self.workers.rank]
         tours = {number: tour(self.data, sets[number], scale) for number in {number for _, number in own}}
         return [_Chain(at, tours[number]) for at, number in own]
 
@@ -143,6 +141,15 @@ class _Held:
             part = part if is_used is None else used_part(recourse, part, is_used)
             self.latest[kind] = key, _Warm.of(self.program, at, links, part)
         return self.latest[kind][1]
+
+
+def rank_of(place: int, ranks: int) -> int:
+    """The digit sum of a chain's place (Thue-Morse).
+
+    Sets come from halving, and at each level the later half has the higher data, and so the harder problems. Dealt in
+    turn, or to and fro, the hardest would all go to one rank.
+    """
+    return (place + rank_of(place // ranks, ranks)) % ranks if place and ranks > 1 else 0
 
 
 def hold_program(workers: Workers, program: Program) -> None:
