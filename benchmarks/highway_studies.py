@@ -1,6 +1,6 @@
 """The four cases of Zhang et al., "Joint PEV Charging Station and Distributed PV Generation Planning".
 
-python -m benchmarks.highway_studies [--data DATA] --out DIR [--cases 1 3] [--ranks 2] [--targets]
+python -m benchmarks.highway_studies [--data DATA] --out DIR [--cases 1 3] [--ranks 2] [--seed 2] [--targets]
 
 The prices, cars and limits are the paper's. Its grid and hourly data are not published, so those here are
 assumed; docs/highway.md states them.
@@ -126,10 +126,12 @@ def paper_case(trips_per_day: int, pv_per_kw: float | None) -> dict[str, Any]:
     } | ({"pv": pv} if pv_per_kw else {})
 
 
-def measured(case: str | Path, out: Path, ranks: int) -> dict[str, Any]:
+def measured(case: str | Path, out: Path, ranks: int, seed: int | None = None) -> dict[str, Any]:
     """Plan one case. The memory is that of the largest process, so give each case a process of its own."""
-    start = time.monotonic()
-    result = unless_interrupted(stochplan.plan(case, out, gap=0.01, ranks=ranks, time_limit_s=600, overwrite=True))
+    start, overrides = time.monotonic(), {} if seed is None else {"seed": seed}
+    result = unless_interrupted(
+        stochplan.plan(case, out, overrides=overrides, gap=0.01, ranks=ranks, time_limit_s=600, overwrite=True)
+    )
     seconds = time.monotonic() - start
     peak_kb = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     built, costs, year = result.plan.groupby("asset")["quantity"], result.costs / 1e6, result.summary["full_year"]
@@ -164,6 +166,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cases", type=int, nargs="*", choices=CASES, default=list(PRINTED))
     parser.add_argument("--ranks", type=int, default=1)
+    parser.add_argument("--seed", type=int, help="in place of each case's own")
     parser.add_argument("--targets", action="store_true", help="also plan example:highway on two ranks")
     arguments = parse_with_data(parser, "highway")
     folder = arguments.out / "inputs"
@@ -177,7 +180,7 @@ def main() -> None:
     rows = {}
     for name, job in jobs.items():
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            rows[name] = row = pool.submit(measured, *job).result()
+            rows[name] = row = pool.submit(measured, *job, arguments.seed).result()
         line = "{status}, gap {gap_percent:.2f}%, {seconds:.0f} s, {peak_gb:.2f} GB".format(**row)
         print(f"{name}: {line}", flush=True)
     for number in PRINTED.keys() & arguments.cases:

@@ -1,6 +1,6 @@
 """Time, memory and true full-year cost for each method, scenario count, rank count and case.
 
-    python -m benchmarks.methods --out DIR [--case my.toml] [--methods ph benders ef mpi-sppy] ...
+    python -m benchmarks.methods --out DIR [--case my.toml] [--methods ph benders ef mpi-sppy] [--seeds 1 2 3] ...
 
 `ef` and `mpi-sppy` are the baselines. Rows that DIR/methods.csv already has are kept, so that a grid can
 be filled in parts. Run nothing else meanwhile.
@@ -25,7 +25,7 @@ CYLINDERS = "--solver-name appsi_highs --max-solver-threads 1 --linearize-proxim
 CYLINDERS += "--lagrangian --xhatshuffle --max-iterations 1000 --solver-options mip_rel_gap=0.02"
 
 
-def run_cylinders(case: str, count: str, gap: float, cap_s: float, out: Path) -> dict:
+def run_cylinders(case: str, settings: list[str], count: str, gap: float, cap_s: float, out: Path) -> dict:
     """mpi-sppy's PH as shipped. Its last line of bounds counts, also when it has to be killed at the cap."""
     out.mkdir(parents=True, exist_ok=True)
     case = case if case.startswith("example:") else str(Path(case).resolve())
@@ -38,6 +38,8 @@ def run_cylinders(case: str, count: str, gap: float, cap_s: float, out: Path) ->
         case,
         "--num-scens",
         count,
+        "--case-settings",
+        ";".join(settings),
     ]
     measured = measure([*command, *CYLINDERS.split(), "--rel-gap", str(gap)], cap_s, cwd=out)
     (out / "log.txt").write_text(measured.output)
@@ -51,6 +53,24 @@ def run_cylinders(case: str, count: str, gap: float, cap_s: float, out: Path) ->
         "lower_bound": lower,
     }
     return row | {"gap": reached, "status": "solved" if reached <= gap else "stopped"}
+
+
+def summary(table: pd.DataFrame) -> pd.DataFrame:
+    """Medians over the seeds. The times count stopped runs too."""
+    table = table.reindex(columns=[*KEYS, "scenarios_solved", "seconds", "peak_mb", "cost", "full_year_cost"]).assign(
+        is_stopped=table["status"] == "stopped"
+    )
+    return table.groupby(KEYS, sort=False, as_index=False).agg(
+        runs=("seconds", "size"),
+        stopped=("is_stopped", "sum"),
+        seconds=("seconds", "median"),
+        best_s=("seconds", "min"),
+        worst_s=("seconds", "max"),
+        peak_mb=("peak_mb", "max"),
+        scenarios_solved=("scenarios_solved", "median"),
+        cost=("cost", "median"),
+        full_year_cost=("full_year_cost", "median"),
+    )
 
 
 def plot(table: pd.DataFrame, out: Path) -> None:
@@ -68,7 +88,7 @@ def plot(table: pd.DataFrame, out: Path) -> None:
                 fixed, auto = line[line["scenarios"] != "auto"], line[line["scenarios"] == "auto"]
                 (drawn,) = axes.plot(fixed["count"], fixed[column], "o-", label=f"{method} on {ranks}", markersize=4)
                 axes.plot(auto["count"], auto[column], "*", color=drawn.get_color(), markersize=12)
-                stopped = line[line["status"] == "stopped"]
+                stopped = line[line["stopped"] > 0]
                 axes.plot(stopped["count"], stopped[column], "kx", markersize=9)
             axes.set(xscale="log", xlabel="scenarios (star: auto)", title=f"{case}: {title}")
         row[0].set(yscale="log")
@@ -83,16 +103,20 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=["ph", "benders", "ef", "mpi-sppy"])
     parser.add_argument("--scenarios", nargs="+", default=["10", "40", "200", "1000", "all", "auto"])
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1])
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a change to every case")
     parser.add_argument("--gap", type=float, default=0.005)
     parser.add_argument("--cap", type=float, default=600, help="seconds for each run")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     path = options.out / "methods.csv"
     rows = pd.read_csv(path, dtype={"scenarios": str}).to_dict("records") if path.exists() else []
-    for case, method, count, ranks in itertools.product(
-        options.case, options.methods, options.scenarios, options.ranks
+    rows = [{"seed": 1} | row for row in rows]
+    for case, seed, method, count, ranks in itertools.product(
+        options.case, options.seeds, options.methods, options.scenarios, options.ranks
     ):
         key = dict(zip(KEYS, (case, method, count, {"ef": 1, "mpi-sppy": 3}.get(method, ranks)), strict=True))
+        key, settings = key | {"seed": seed}, [*options.set, f"seed={seed}"]
         is_too_large = method in MOST_BASELINE_SCENARIOS and not (
             count.isdigit() and int(count) <= MOST_BASELINE_SCENARIOS[method]
         )
@@ -103,19 +127,18 @@ def main() -> None:
             ours = [
                 row["seconds"] for row in rows if (row["case"], row["method"], row["scenarios"]) == (case, "ph", count)
             ]
-            figures = run_cylinders(case, count, options.gap, 10 * min(ours) if ours else options.cap, folder)
+            cap_s = 10 * min(ours) if ours else options.cap
+            figures = run_cylinders(case, settings, count, options.gap, cap_s, folder)
         else:
             arguments = ["plan", case, "--method", method, "--scenarios", count, "--ranks", key["ranks"]]
+            arguments += [word for setting in settings for word in ("--set", setting)]
             figures = measure_run([*arguments, "--gap", options.gap, "--time-limit", options.cap], folder, options.cap)
         rows.append(key | figures)
         print(rows[-1], flush=True)
         pd.DataFrame(rows).to_csv(path, index=False)
-    plot(
-        pd.DataFrame(rows).reindex(
-            columns=[*KEYS, "status", "scenarios_solved", "seconds", "peak_mb", "full_year_cost"]
-        ),
-        options.out,
-    )
+    medians = summary(pd.DataFrame(rows))
+    print(medians.round(1).to_string(index=False))
+    plot(medians, options.out)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The speed and memory targets that the table of methods does not show.
 
-python -m benchmarks.targets --out DIR [--only ev evaluate oberrhein ten-years]
+python -m benchmarks.targets --out DIR [--only demo ev evaluate oberrhein start-from ten-years] [--seeds 1 2 3]
 """
 
 import argparse
@@ -9,37 +9,65 @@ from pathlib import Path
 
 from benchmarks.measure import measure, measure_run
 
+NEW_PRICES = {
+    "cheaper PV and wind": ["--set", "pv.cost_per_kw=800", "--set", "wind.cost_per_kw=1450"],
+    "cheaper PV, other energy price": ["--set", "pv.cost_per_kw=850", "--set", "energy.price_per_kwh=0.11"],
+}
 
-def ev(out: Path) -> dict:
-    measured = measure([sys.executable, "-c", "import scenario_gen; scenario_gen.simulate_ev_demand(100_000)"], 120)
+
+def plan_example(name: str, out: Path, seed: int, *options: object, cap_s: float = 600) -> dict:
+    arguments = ["plan", f"example:{name}", "--set", f"seed={seed}", "--ranks", 2, "--time-limit", cap_s]
+    return measure_run([*arguments, *options], out, cap_s)
+
+
+def demo(out: Path, seed: int) -> dict:
+    return plan_example("joint", out, seed)
+
+
+def ev(out: Path, seed: int) -> dict:
+    program = f"import scenario_gen; scenario_gen.simulate_ev_demand(100_000, seed={seed})"
+    measured = measure([sys.executable, "-c", program], 120)
     return {"seconds": round(measured.seconds, 1), "peak_mb": round(measured.peak_mb), "exit_code": measured.exit_code}
 
 
-def evaluate(out: Path) -> dict:
-    """One plan over the year, on one rank and on two: the best of four turns each, since short runs are noisy."""
-    measure_run(["plan", "example:joint", "--scenarios", 10, "--ranks", 2], out / "plan", 120)
-    arguments = ["evaluate", "example:joint", "--plan", out / "plan" / "plan.csv", "--ranks"]
-    turns = [[measure_run([*arguments, ranks], out / f"ranks-{ranks}", 120) for ranks in (1, 2)] for _ in range(4)]
-    best = {key: [min(turn[at][key] for turn in turns) for at in (0, 1)] for key in ("solve_seconds", "seconds")}
-    return {key: (one, two, round(one / two, 2)) for key, (one, two) in best.items()}
+def evaluate(out: Path, seed: int) -> dict:
+    """One plan over the year: the seconds on one rank and on two, and their ratio."""
+    plan_example("joint", out / "plan", seed, "--scenarios", 10)
+    arguments = ["evaluate", "example:joint", "--set", f"seed={seed}", "--plan", out / "plan" / "plan.csv"]
+    one, two = (measure_run([*arguments, "--ranks", ranks], out / f"ranks-{ranks}", 120) for ranks in (1, 2))
+    return {key: (one[key], two[key], round(one[key] / two[key], 2)) for key in ("solve_seconds", "seconds")}
 
 
-def oberrhein(out: Path) -> dict:
-    return measure_run(["plan", "example:oberrhein", "--ranks", 2, "--time-limit", 600], out, 600)
+def oberrhein(out: Path, seed: int) -> dict:
+    return plan_example("oberrhein", out, seed)
 
 
-def ten_years(out: Path) -> dict:
-    return measure_run(["plan", "example:joint", "--set", "time.hours=87600", "--ranks", 2], out, 1800)
+def start_from(out: Path, seed: int) -> dict:
+    """After each change of prices: the seconds of a fresh run, and of one that starts from the run before it."""
+    plan_example("joint", out / "base", seed)
+    return {
+        change: [
+            plan_example("joint", out / "changed", seed, *settings, *start)["seconds"]
+            for start in ([], ["--start-from", out / "base"])
+        ]
+        for change, settings in NEW_PRICES.items()
+    }
+
+
+def ten_years(out: Path, seed: int) -> dict:
+    return plan_example("joint", out, seed, "--set", "time.hours=87600", cap_s=1800)
 
 
 def main() -> None:
-    targets = {"ev": ev, "evaluate": evaluate, "oberrhein": oberrhein, "ten-years": ten_years}
+    targets = {each.__name__.replace("_", "-"): each for each in (demo, ev, evaluate, oberrhein, start_from, ten_years)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--only", nargs="+", choices=list(targets), default=list(targets))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
     options = parser.parse_args()
     for name in options.only:
-        print(name, targets[name](options.out / name), flush=True)
+        for seed in options.seeds:
+            print(f"{name}, seed {seed}", targets[name](options.out / f"{name}-{seed}", seed), flush=True)
 
 
 if __name__ == "__main__":

@@ -163,11 +163,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=["targets", "sweeps"], default=["targets", "sweeps"])
     parser.add_argument("--sweeps", nargs="+", choices=SWEEPS, default=SWEEPS, metavar="NAME", help="only these points")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3], help="for the targets")
     options = parse_with_data(parser, "urban")
     case, rows = write_case(options.data, options.out), []
     for name, cap_s in (("point", 120), ("year", 600)) if "targets" in options.only else ():
         arguments = ["plan", case.with_stem(name), "--ranks", 2, "--time-limit", cap_s]
-        print(name, measure_run(arguments, options.out / name, cap_s), flush=True)
+        for seed in options.seeds:
+            row = measure_run([*arguments, "--set", f"seed={seed}"], options.out / name, cap_s)
+            print(f"{name}, seed {seed}", row, flush=True)
     grid = read_grid(stochplan.load_case(case).grid.source)
     feeders = find_feeders(grid)
     ohm = {
