@@ -11,7 +11,8 @@ MOST_PLACES = 40
 UNCOSTED = "The run stopped before any plan was costed, so it has no answer yet. --resume continues."
 UNEVALUATED = "The run stopped before the plan was costed. Run it again, and let it finish."
 NOTHING_YET = (
-    "No plan yet: the run stopped before it found anything worth building. The costs are those of building nothing."
+    "No plan yet: the run stopped before it found anything worth building. The costs are those of building nothing. "
+    "Give it more time: resuming under as short a limit may get no further."
 )
 
 
