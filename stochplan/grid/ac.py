@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stochplan.case.hours import Load
 from stochplan.grid.network import Grid, Unit
 from stochplan.grid.newton import newton_raphson
 from stochplan.grid.sweeps import Drawn, sweep
@@ -71,8 +72,12 @@ class Loading:
 
     def net_load_mva(self, voltage_pu: np.ndarray) -> np.ndarray:
         """What the loads draw at these voltage magnitudes, less the injections."""
-        zip_factor = 1 + self.impedance_share * (voltage_pu**2 - 1) + self.current_share * (voltage_pu - 1)
-        return np.asarray(self.load_mva * zip_factor - self.injection_mva)
+        return np.asarray(self.load_mva * zip_factor(self, voltage_pu) - self.injection_mva)
+
+
+def zip_factor(loads: Load | Loading, voltage_pu: np.ndarray) -> np.ndarray:
+    """What a load draws at a voltage, as a share of what it draws at 1 p.u."""
+    return 1 + loads.impedance_share * (voltage_pu**2 - 1) + loads.current_share * (voltage_pu - 1)
 
 
 def base_loading(grid: Grid) -> Loading:

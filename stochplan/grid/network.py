@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from stochplan.errors import InputError, suggest
 
@@ -182,3 +184,9 @@ class Grid:
 def _positions(elements: Sequence[Bus | Branch]) -> dict[str, int]:
     aliases = {alias: index for index, element in enumerate(elements) for alias in element.aliases}
     return aliases | {element.name: index for index, element in enumerate(elements)}
+
+
+def are_degrees(points: ArrayLike) -> bool:
+    """Of x and y. A drawing spans many units, or starts at the origin; a distribution grid does neither in degrees."""
+    (width, height), (longitude, latitude) = np.ptp(points, axis=0), np.abs(points).max(axis=0)
+    return bool(width < 2 and 0 < height < 2 and longitude <= 180 and 3 < latitude <= 90)

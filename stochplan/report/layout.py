@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from stochplan.grid.network import are_degrees
 from stochplan.report.tree_layout import tree_layout
 
 WIDTH, MOST_HEIGHT, LEAST_HEIGHT, MARGIN = 1100.0, 720.0, 220.0, 45.0
@@ -41,15 +42,10 @@ def layout(buses: pd.DataFrame, geographic: bool, roads: pd.DataFrame | None = N
     known = ~np.isnan(xy).any(axis=1)
     if not known.any() or not np.ptp(xy[known], axis=0).any():
         return _as_tree(buses, parents)
-    geographic = geographic or _is_in_degrees(xy[known])
+    geographic = geographic or are_degrees(xy[known])
     if geographic or is_meshed or roads is not None or _is_to_scale(xy, parents, buses["distance_km"].to_numpy()):
         return _as_placed(buses, _filled(xy, parents), geographic, roads)
     return _as_tree(buses, parents)
-
-
-def _is_in_degrees(xy: np.ndarray) -> bool:
-    spans, (longitude, latitude) = np.ptp(xy, axis=0), np.abs(xy).max(axis=0)
-    return bool(0 < spans.min() <= spans.max() < 2 and longitude <= 180 and 3 < latitude <= 90)
 
 
 def _is_to_scale(xy: np.ndarray, parents: np.ndarray, distance_km: np.ndarray) -> bool:

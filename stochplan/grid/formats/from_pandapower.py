@@ -12,7 +12,7 @@ from stochplan.errors import InputError
 from stochplan.grid.formats.draft import Draft, check_size, choose_names
 from stochplan.grid.formats.pandapower_files import Net, Row
 from stochplan.grid.formats.transformers import has_doubtful_tap, star_windings, two_winding, usable_share
-from stochplan.grid.network import Branch, Bus, Source, Unit
+from stochplan.grid.network import Branch, Bus, Source, Unit, are_degrees
 
 UNSUPPORTED = ("xward", "dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc")
 # pandapower's own ratio of resistance to reactance for a switch with an impedance.
@@ -81,11 +81,7 @@ class _Converter:
                 Bus(name, float(row["vn_kv"]), aliases, *_coordinates(row), stated_limits_pu=limits_pu)
             )
         points = [(bus.x, bus.y) for bus in self.draft.buses if bus.x is not None and bus.y is not None]
-        if points:
-            # A drawing spans many units, or starts at the origin; a distribution grid does neither in degrees.
-            xs, ys = zip(*points, strict=True)
-            small = max(xs) - min(xs) < 2 and 0 < max(ys) - min(ys) < 2
-            self.draft.geographic = small and max(map(abs, xs)) <= 180 and 3 < max(map(abs, ys)) <= 90
+        self.draft.geographic = bool(points) and are_degrees(points)
 
     def _kv(self, bus: Any) -> float:
         if bus not in self.net.tables["bus"]:

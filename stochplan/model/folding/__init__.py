@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from stochplan.grid.ac import zip_factor
 from stochplan.grid.folding import fold_grid, with_junctions
 from stochplan.grid.radial import Radial
 from stochplan.model.builder import Builder
@@ -17,7 +18,7 @@ from stochplan.model.declarations import FixedPower, Folding
 from stochplan.model.folding.choice import critical_buses, decided_buses, rated_buses
 from stochplan.model.folding.flows import WholeGrid
 from stochplan.model.folding.losses import inner_losses
-from stochplan.model.power_flow.typical import typical_point, zip_factor
+from stochplan.model.power_flow.typical import typical_point
 
 # Under `auto`, a fold must leave out this many buses, and this share of them.
 LEAST_BUSES, LEAST_SHARE = 25, 0.2

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
+from stochplan.grid.ac import zip_factor
 from stochplan.grid.network import Grid
 from stochplan.grid.radial import Radial
 from stochplan.model.builder import Builder
-from stochplan.model.power_flow.typical import zip_factor
 
 BATCH_VALUES, MOST_BATCH_HOURS = 100_000, 1100
 

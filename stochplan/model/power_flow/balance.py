@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from stochplan.grid.ac import zip_factor
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Box, Injection
-from stochplan.model.power_flow.typical import typical_point, zip_factor
+from stochplan.model.power_flow.typical import typical_point
 from stochplan.model.power_flow.voltages import Voltages
 from stochplan.model.stage import Expr
 

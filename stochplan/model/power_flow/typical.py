@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochplan.case.hours import Load
-from stochplan.grid.ac import Loading
+from stochplan.grid.ac import Loading, zip_factor
 from stochplan.grid.network import Grid
 from stochplan.grid.taps import solve_with_taps, tap_controls, with_taps
 from stochplan.model.builder import Builder
@@ -44,8 +43,3 @@ def typical_point(model: Builder) -> TypicalPoint:
     voltage = np.nan_to_num(solved.voltage_pu[at], nan=1.0)
     net_load = (load * zip_factor(table, np.abs(voltage)) - generation) * shares[at]
     return TypicalPoint(voltage, net_load, load * shares[at], with_taps(grid, controls, positions[at]))
-
-
-def zip_factor(table: Load, voltage_pu: np.ndarray) -> np.ndarray:
-    """What a load draws at a voltage, as a share of what it draws at 1 p.u."""
-    return 1 + table.impedance_share * (voltage_pu**2 - 1) + table.current_share * (voltage_pu - 1)
