@@ -26,7 +26,7 @@ def replay_plan(
 ) -> Findings:
     horizon, inputs, types = operation.horizon, model.inputs, station_table(model).chargers
     counts = [{name: np.rint(operation.planned(each)) for name, each in own.chargers.items()} for own in stations]
-    tables, peak_ratio, least = [], 1.0, LeastChargers()
+    tables, peak_ratios, least = [], np.ones(len(horizon.period)), LeastChargers()
 
     def equipped_at(node: int) -> Equipped:
         return [
@@ -51,11 +51,12 @@ def replay_plan(
         tables.append(
             when.join(rows).assign(modelled_unserved_kwh=[modelled_kwh.get(zone.label, 0.0) for zone in zones])
         )
-        if len(types) > 1 and (modelled_kw := (operation.total("ev_kw")[at] + unserved_kw[at].sum(axis=1)).max()):
-            peak_ratio = max(peak_ratio, peak_kw / modelled_kw)
+        if modelled_kw := (operation.total("ev_kw")[at] + unserved_kw[at].sum(axis=1)).max():
+            peak_ratios[at] = peak_kw / modelled_kw
     replayed = pd.concat(tables, ignore_index=True).round({"kwh": 1, "lost_kwh": 1, "modelled_unserved_kwh": 1})
     figures = {"lost_car_share": float(replayed["lost_share"].max())}
-    return Findings(_warnings(table, replayed, peak_ratio), figures, {"charger_replay": replayed}, least_chargers=least)
+    warnings = _warnings(table, replayed, peak_ratios.max(), horizon.period[peak_ratios.argmax()] + 1)
+    return Findings(warnings, figures, {"charger_replay": replayed}, least_chargers=least)
 
 
 def _replay(drawn: DrawnSessions, zones: list[Zone], growth: float, equipped: Equipped) -> tuple[pd.DataFrame, float]:
@@ -102,7 +103,7 @@ def _enough_chargers(
     }
 
 
-def _warnings(table: Pooled, replayed: pd.DataFrame, peak_ratio: float) -> list[str]:
+def _warnings(table: Pooled, replayed: pd.DataFrame, peak_ratio: float, peak_period: int) -> list[str]:
     worst, warnings = replayed.loc[replayed["lost_share"].idxmax()], []
     where = f"zone '{worst.zone}' in period {worst.period}" + f", future '{worst.future}'" * (
         replayed["future"].nunique() > 1
@@ -118,17 +119,17 @@ def _warnings(table: Pooled, replayed: pd.DataFrame, peak_ratio: float) -> list[
         warnings.append(f"Replayed one by one, {lost}. {cure}. See charger_replay.csv.")
     if table.sizing == "kw":
         return warnings
-    if (error := (replayed["lost_kwh"] - replayed["modelled_unserved_kwh"]).sum()) > NOTABLE_ERROR * replayed[
-        "kwh"
-    ].sum():
+    error_kwh, total_kwh = (replayed["lost_kwh"] - replayed["modelled_unserved_kwh"]).sum(), replayed["kwh"].sum()
+    if error_kwh > NOTABLE_ERROR * total_kwh:
         warnings.append(
-            f"Replayed one by one, the sessions lose {error / replayed['kwh'].sum():.1%} more of their energy than the "
+            f"Replayed one by one, the sessions lose {error_kwh / total_kwh:.1%} more of their energy than the "
             "cost assumes, as cars take chargers that others need. More chargers may pay: "
             f"{'set' if table.max_lost_share is None else 'lower'} ev.max_lost_share. See charger_replay.csv."
         )
     if peak_ratio > NOTABLE_PEAK and table.charging != "smart":
         warnings.append(
-            f"Replayed one by one, charging peaks {peak_ratio - 1:.0%} higher than the grid was planned for, as the "
-            "mix of ratings is only estimated. Evaluate the plan with ev.scale_by_period that much higher."
+            f"Replayed one by one, charging peaks {peak_ratio - 1:.0%} higher in period {peak_period} than the grid "
+            "was planned for. The model scales similar growths from one series, and estimates the mix of ratings. "
+            "Evaluate the plan with ev.scale_by_period that much higher."
         )
     return warnings
