@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stochplan.assess.ac import AcCheck, check_ac
-from stochplan.assess.energy import energy_cost_error, energy_warning
+from stochplan.assess.energy import energy_cost_error, energy_warning, losses_kwh_per_year
 from stochplan.assess.modelled import ModelledRanges, modelled_ranges
 from stochplan.assess.shortfall import Shortfall, find_shortfall
 from stochplan.assess.tables import branch_table, bus_table, dispatch_table, site_table
@@ -78,6 +78,7 @@ class Assessment:
         self.ac = check_ac(self.model.declared, self.operation, self.shortfall.breaks_limits, workers)
         error = energy_cost_error(self.model.declared, self.operation, self.ac.extremes.source_kw)
         self.ac.summary["energy_cost_error"] = error
+        self.ac.summary["losses_kwh_per_year"] = losses_kwh_per_year(self.operation, self.ac.extremes.losses_kw)
         if warning := energy_warning(self.model.declared, error, self.year.cost):
             self.ac.findings.warnings.append(warning)
         return self.ac

@@ -1,4 +1,4 @@
-"""The energy that AC draws at the sources, against that which the model pays for."""
+"""The energy that AC loses and draws at the sources, against that which the model pays for."""
 
 import numpy as np
 
@@ -18,6 +18,12 @@ MESHED_CURE = (
     "Its losses are linear, so they can even be negative. Compare plans with this amount added, or open the loops and "
     'set grid.power_flow = "distflow".'
 )
+
+
+def losses_kwh_per_year(operation: Operation, losses_kw: np.ndarray) -> float | None:
+    """In a mean year, expected over futures. None if AC has no solution in some hour."""
+    mean_kw = np.average(losses_kw[:, operation.operated_hours].mean(axis=1), weights=operation.horizon.probability)
+    return None if np.isnan(mean_kw) else float(mean_kw * HOURS_PER_YEAR)
 
 
 def energy_cost_error(model: Builder, operation: Operation, source_kw: np.ndarray) -> float:

@@ -40,6 +40,7 @@ def figures_of(name: str, result: Result) -> dict[str, Any]:
         "co2_t_per_year": sum(co2_t) / len(co2_t) if co2_t else None,
         "hours_breaking_limits_per_year": (summary.get("per_year") or {}).get("hours_breaking_limits"),
         "ac_hours_in_violation": ac.get("hours_in_violation"),
+        "ac_losses_kwh_per_year": ac.get("losses_kwh_per_year"),
         "costs": costs,
     }
 
@@ -95,6 +96,7 @@ def figure_rows(runs: list[dict[str, Any]]) -> list[list[str]]:
             "CO₂, t a year": amount(run["co2_t_per_year"] if any(each["co2_t_per_year"] for each in runs) else None),
             "Limits broken, hours a year": amount(run["hours_breaking_limits_per_year"]),
             "Hours beyond a limit in AC": amount(run["ac_hours_in_violation"]),
+            "Losses in AC, kWh a year": amount(run.get("ac_losses_kwh_per_year")),
         }
 
     columns = [column(run) for run in runs]

@@ -61,7 +61,7 @@ def beside_nothing(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
 def about_nothing(summary: dict[str, Any], folder: Path | None = None) -> str:
     """What holds the grid back if nothing is built, and how far to trust the figures."""
     nothing = summary.get("do_nothing") or {}
-    exact = f"`stochplan compare {shlex.quote(str(folder or 'RUN'))} --with-nothing --out DIR`"
+    exact = f"`stochplan compare {_argument(folder)} --with-nothing --out DIR`"
     if not nothing or nothing.get("skipped") == "it is the plan":
         return ""
     if why := nothing.get("skipped"):
@@ -86,12 +86,22 @@ def reasons(summary: dict[str, Any]) -> list[Reason]:
     return rows
 
 
-def about_reasons(summary: dict[str, Any]) -> str:
-    text = "Each part is taken out alone and the rest is kept, so the savings do not add up."
+def about_reasons(summary: dict[str, Any], folder: Path | None = None) -> str:
+    sentences = ["Each part is taken out alone and the rest is kept, so the savings do not add up."]
     if summary.get("tree"):
-        return f"{text} Money is discounted, and weighted by each future's chance, as are the yearly figures."
-    is_staged = (summary.get("horizon") or {}).get("periods", 1) > 1
-    return text + " Money is discounted, and yearly figures are means over the periods." * is_staged
+        sentences.append("Money is discounted, and weighted by each future's chance, as are the yearly figures.")
+    elif (summary.get("horizon") or {}).get("periods", 1) > 1:
+        sentences.append("Money is discounted, and yearly figures are means over the periods.")
+    if summary["status"] == "solved":
+        sentences.append(
+            f"Other plans may cost nearly the same: `stochplan alternatives {_argument(folder)}` says which choices "
+            "are firm."
+        )
+    return " ".join(sentences)
+
+
+def _argument(folder: Path | None) -> str:
+    return shlex.quote(str(folder or "RUN"))
 
 
 def _without(summary: dict[str, Any], reason: dict[str, Any]) -> str:

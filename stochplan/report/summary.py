@@ -61,16 +61,18 @@ def _recording(result: Result) -> Console:
 
 
 def _write(result: Result, console: Console) -> None:
-    summary = result.summary
+    summary, instead = result.summary, answer.instead_of_plan(result)
+    if instead == answer.NOTHING_YET:
+        console.print(instead, style="bold")
     if headline := summary.get("headline"):
         console.print(f"! {headline}", style="bold red")
     for line in _opening(summary):
         console.print(line, style="bold")
-    if instead := answer.instead_of_plan(result):
-        console.print(instead)
-    else:
+    if not instead:
         rows = map(astuple, answer.build_rows(result))
         console.print(_table((answer.plan_title(summary), "Period", "Total", "Cost", "Where"), rows, 3))
+    elif instead != answer.NOTHING_YET:
+        console.print(instead)
     if answer.has_plan(summary) and (branches := following.branches(result)):
         later = (("  " * each.depth + each.condition, *astuple(each)[1:-1]) for each in branches)
         console.print(_table(("What follows, if so far", "Period", "Chance", "Cost if so", "Build"), later, 3))
@@ -84,7 +86,7 @@ def _write(result: Result, console: Console) -> None:
         console.print(about)
     if reasons := defence.reasons(summary):
         console.print(_table(("Why it is built", "Cost", "Reason"), map(astuple, reasons), 1))
-        console.print(defence.about_reasons(summary))
+        console.print(defence.about_reasons(summary, result.folder))
     if assumed := summary.get("assumptions"):
         console.print(_table(("Assumed", ""), assumed.items(), 0))
     console.print(

@@ -44,6 +44,13 @@ def test_doing_nothing_and_the_saving_agree_with_a_calculation_by_hand(sunny):
     assert f"It saves {200 * 876:,} USD in running costs" in (sunny.folder / "report.html").read_text()
 
 
+def test_a_plan_points_to_its_alternatives_but_an_evaluation_has_none(sunny):
+    assert f"`stochplan alternatives {sunny.folder}`" in str(sunny)
+    assert "<code>stochplan alternatives RUN</code>" in (sunny.folder / "report.html").read_text()
+    evaluated = str(stochplan.evaluate(sunny.folder / "case.resolved.toml", sunny.plan))
+    assert "Why it is built" in evaluated and "stochplan alternatives" not in evaluated
+
+
 def test_each_row_bears_its_own_site_and_the_removal_of_the_device_before_it(tmp_path):
     steps = {"steps": [[50, 100], [80, 200], [120, 300]], "installation_cost": 1000, "removal_cost": 70}
     overrides = NO_AC | {"pv.site_cost": 9000, "economics.budget": 1e9, "protection.catalogue.fuse": steps}

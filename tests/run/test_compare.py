@@ -5,7 +5,7 @@ import shutil
 
 import pandas as pd
 import pytest
-from cases import FIXTURES, feeder_case, plan_rows, plan_without_ac, run_command
+from cases import FIXTURES, feeder_case, plan_rows, plan_without_ac, run_command, write_case, write_grid
 from typer.testing import CliRunner
 
 from stochplan import InputError
@@ -47,6 +47,24 @@ def test_a_run_a_typed_plan_and_doing_nothing(folder, tmp_path):
     assert write_report(tmp_path)[0].read_text() == page
     with pytest.raises(InputError, match="Add --overwrite"):
         compared(folder / "dear", folder / "cheap", "--out", tmp_path)
+
+
+def test_losses_agree_with_a_calculation_by_hand(tmp_path):
+    """At 10 kV, the current of 1 MW and 0.3 Mvar over a resistance follows from a quadratic equation."""
+
+    def losses_kwh(share):
+        r_pu, active, apparent_squared = 0.03, share, 1.09 * share**2
+        half = (1 - 2 * r_pu * active) / (2 * r_pu**2)
+        return r_pu * (half - (half**2 - apparent_squared / r_pu**2) ** 0.5) * 1000 * 8760
+
+    write_grid(tmp_path, [0, 1000], [(0, 1, 3.0, 0.0, 200)])
+    futures = {"low": {"probability": 0.75, "load_scale_by_period": 0.5}, "high": {"probability": 0.25}}
+    case = write_case(tmp_path, {"grid": {"source": "buses.csv"}, "time": {"hours": 2}, "futures": futures})
+    plan_rows().to_csv(tmp_path / "none.csv", index=False)
+    ended = compared(tmp_path / "none.csv", "--with-nothing", "--case", case, "--out", tmp_path / "out")
+    expected_kwh = 0.75 * losses_kwh(0.5) + 0.25 * losses_kwh(1.0)
+    assert pd.read_csv(tmp_path / "out" / "compare.csv")["ac_losses_kwh_per_year"][0] == pytest.approx(expected_kwh)
+    assert "Losses in AC" in ended.output
 
 
 def test_runs_keep_their_own_cases_unless_one_is_set(folder, tmp_path):

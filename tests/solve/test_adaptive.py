@@ -217,6 +217,7 @@ def test_a_run_without_a_plan_gives_no_advice_for_any_future(tmp_path):
     result = stochplan.plan(tiny_tree(tmp_path), tmp_path / "run", time_limit_s=1e-3)
     for text in (str(result), (tmp_path / "run" / "report.html").read_text()):
         assert "No plan yet" in text and "Give it more time" in text and "What follows" not in text
+        assert text.count("No plan yet") == 1 and text.index("No plan yet") < text.index("Investment")
 
 
 def test_value_says_what_waiting_is_worth(tmp_path):
