@@ -121,7 +121,9 @@ class _Trials:
             return reason
         if (smaller := without(self._model, plan, columns, self._stop)) is None:
             return reason | {"required_by": "rules"}
-        if (required := float(purchase_costs(self._model, smaller)[columns].sum())) > 0:
+        if (required := float(purchase_costs(self._model, smaller)[columns].sum())) >= cost * (1 - 1e-9):
+            return reason | {"required_by": "rules"}  # it has only moved to other sites
+        if required > 0:
             reason["required_cost"] = required
         is_affordable = smaller.tobytes() in self._known or time.thread_time() + self._pass_s / 2 < ends
         return reason | {"without": self._figures(smaller)} if is_affordable else reason

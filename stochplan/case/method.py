@@ -52,6 +52,9 @@ class Solve(Table):
     """The solver of the extensive form: any that Pyomo has."""
     bundles: int = Field(4, ge=1, le=1024)
     """`ph`: the scenarios are dealt out over this many subproblems. A fleet has one for each scenario."""
+    explain_seconds: float | None = Field(None, ge=0)
+    """The time for finding out why each main part is built. The default is 0.3 s of a short run, and up to 3% of a
+    longer one."""
 
     @property
     def target_investment_gap(self) -> float | None:

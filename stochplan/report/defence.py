@@ -13,7 +13,7 @@ PENALTIES = ("limit_violation", "cap_excess")
 UNSERVED_COSTS = ("unserved_load", "unserved_ev")
 PARTS = {"station": "stations and chargers", "substation": "substation capacity", "capacitor": "capacitors"}
 REASONS = {
-    None: "Not tried, to save time. Evaluate the plan without it.",
+    None: "Not tried, to save time. Raise solve.explain_seconds.",
     "given.committed": "The case commits to it.",
     "rules": "The case's rules require it, given the demand and the rest of the plan.",
 }

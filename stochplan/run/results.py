@@ -32,7 +32,7 @@ from stochplan.run.provenance import provenance, save_inputs
 
 log = logging.getLogger("stochplan")
 
-# The seconds that trying other plans may take, by the seconds of the run so far.
+# The seconds that trying other plans may take by default, by the seconds of the run so far.
 EXPLAINING_S = {10.0: 0.3, 35.0: 1.0, 70.0: 1.0, 3600.0: 50.0}
 # Replaying and writing an operated hour takes this long on a slow core. A run may do so for a while after its limit.
 WRITING_S_PER_HOUR, WRITING_PAST_LIMIT_S = 1.5e-4, 3.0
@@ -97,7 +97,8 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
                 )
     if assessment and outcome.status != "infeasible":
         with run.phase("explain"), _optional("the comparison with doing nothing", summary):
-            budget_s = float(np.interp(run.seconds["total"], list(EXPLAINING_S), list(EXPLAINING_S.values())))
+            if (budget_s := outcome.model.declared.case.solve.explain_seconds) is None:
+                budget_s = float(np.interp(run.seconds["total"], list(EXPLAINING_S), list(EXPLAINING_S.values())))
             summary |= counterfactuals(assessment, run.workers, budget_s)
     save_summary()
     result = load_result(folder)

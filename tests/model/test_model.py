@@ -222,3 +222,6 @@ def test_a_setting_that_nothing_uses_gets_a_warning(tmp_path):
     result = stochplan.plan(feeder_case(tmp_path, energy={"co2_cost_per_t": 40}, generation={"curtailable": True}))
     idle = [each.split(":")[0] for each in result.summary["warnings"] if "has no effect" in each]
     assert idle == ["energy.co2_cost_per_t", "generation"]
+    billed = {"energy.demand_charges.grid.cost_per_kw": 10, "solve.explain_seconds": 5}
+    warnings = stochplan.plan(feeder_case(tmp_path), overrides=billed).summary["warnings"]
+    assert any(each.startswith("solve.explain_seconds: has no effect") for each in warnings)

@@ -44,6 +44,25 @@ def test_doing_nothing_and_the_saving_agree_with_a_calculation_by_hand(sunny):
     assert f"It saves {200 * 876:,} USD in running costs" in (sunny.folder / "report.html").read_text()
 
 
+@pytest.mark.parametrize(("seconds", "is_tried"), [(0, False), (60, True)])
+def test_reasons_get_the_time_that_is_set(sunny, seconds, is_tried):
+    overrides = {"solve.explain_seconds": seconds}
+    result = stochplan.evaluate(sunny.folder / "case.resolved.toml", sunny.plan, overrides=overrides)
+    (reason,) = defence.reasons(result.summary)
+    assert reason.why.startswith("It saves") == is_tried != ("solve.explain_seconds" in reason.why)
+
+
+def test_stations_that_could_only_move_are_required_as_a_whole():
+    """Each site of the toy needs 30 spots, and the cheapest to build is not the best to run."""
+    result = plan_without_ac("example:urban-toy", {"solve.explain_seconds": 60})
+    assert result.summary["reasons"][0] == {
+        "asset": "station",
+        "location": None,
+        "cost": pytest.approx(163_000 + 30 * 31_640),
+        "required_by": "rules",
+    }
+
+
 def test_a_plan_points_to_its_alternatives_but_an_evaluation_has_none(sunny):
     assert f"`stochplan alternatives {sunny.folder}`" in str(sunny)
     assert "<code>stochplan alternatives RUN</code>" in (sunny.folder / "report.html").read_text()
