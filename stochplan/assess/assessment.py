@@ -79,7 +79,8 @@ class Assessment:
         error = energy_cost_error(self.model.declared, self.operation, self.ac.extremes.source_kw)
         self.ac.summary["energy_cost_error"] = error
         self.ac.summary["losses_kwh_per_year"] = losses_kwh_per_year(self.operation, self.ac.extremes.losses_kw)
-        if warning := energy_warning(self.model.declared, error, self.year.cost):
+        investment = self.model.program.first.investment(self.year.plan)
+        if warning := energy_warning(self.model.declared, error, self.year.cost, investment):
             self.ac.findings.warnings.append(warning)
         return self.ac
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stochplan.assess.purchases import notable_money
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Operation
 from stochplan.model.program import HOURS_PER_YEAR
@@ -37,13 +38,17 @@ def energy_cost_error(model: Builder, operation: Operation, source_kw: np.ndarra
     return float((horizon.probability * horizon.yearly_worth[horizon.period]) @ per_hour.mean(axis=1) * HOURS_PER_YEAR)
 
 
-def energy_warning(model: Builder, error: float, cost: float) -> str | None:
-    """None if the error is within the target gap, or too small to matter."""
+def energy_warning(model: Builder, error: float, cost: float, investment: float) -> str | None:
+    """None if the error is within the target gaps, or too small to matter."""
     case = model.case
-    if abs(error) <= max(max(case.solve.gap, LEAST_NOTABLE_SHARE) * abs(cost), 1.0):
+    allowed = max(case.solve.gap, LEAST_NOTABLE_SHARE) * abs(cost)
+    if investment > 0 and (investment_gap := case.solve.target_investment_gap) is not None:
+        allowed = min(allowed, max(investment_gap * investment, notable_money(cost, investment)))
+    if abs(error) <= max(allowed, 1.0):
         return None
     money = f"{float(f'{abs(error):.2g}'):,.0f} {case.currency}{' a year' * case.economics.annualised}"
-    share = f" ({abs(error / cost):.1%})" if cost else ""
+    of_investment = f", or {abs(error) / investment:.1%} of the investment" if investment > 0 else ""
+    share = f" ({abs(error / cost):.1%}{of_investment})" if cost else ""
     cure = MESHED_CURE if model.inputs.feeders.ties else CURES[case.grid.power_flow]
     return (
         f"The cost is about {money}{share} too {'low' if error > 0 else 'high'}, which no gap covers: AC draws other "

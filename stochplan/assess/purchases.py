@@ -7,6 +7,13 @@ from scipy import sparse
 from stochplan.assess.plans import decision_columns
 from stochplan.model.assemble import Model
 
+NOTABLE_OF_INVESTMENT, LEAST_NOTABLE_OF_COST = 0.05, 0.0005
+
+
+def notable_money(cost: float, investment: float) -> float:
+    """An amount that could change what is built. A share of the cost says little where most of that is energy."""
+    return max(NOTABLE_OF_INVESTMENT * investment, LEAST_NOTABLE_OF_COST * abs(cost))
+
 
 def purchase_costs(model: Model, plan: np.ndarray) -> np.ndarray:
     """By column: the present value of what a decision buys. They add up to the investment.

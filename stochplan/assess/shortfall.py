@@ -14,6 +14,7 @@ from stochplan.model.assets.stations import TURNED_AWAY, UNSERVED_EV
 from stochplan.model.builder import VIOLATION, Builder
 from stochplan.model.declarations import Findings, Limit, Operation
 from stochplan.model.existing import UNSERVED_LOAD
+from stochplan.model.program import HOURS_PER_YEAR
 from stochplan.solve.backends.highs import SolverFailure
 from stochplan.solve.recourse.costing import CAP_EXCESS, Operated
 from stochplan.solve.recourse.results import Pass, part_names
@@ -91,11 +92,12 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
             if lack:
                 cause, lacks_chargers = f" {lack}{_held_back_by(binding)}" + f" {too_dear}" * bool(too_dear), True
             cause += _one_entry(model, operation, binding, at[worst])
-            own_kwh = float(probability[at] @ amounts)
-            queued = f"{_amount(unserved_kwh[kind] - own_kwh)} kWh of cars that find no free charger, and another "
+            per_year = HOURS_PER_YEAR / kw.shape[1] / probability.sum()
+            own_kwh, all_kwh = float(probability[at] @ amounts) * per_year, unserved_kwh[kind] * per_year
+            queued = f"{_amount(all_kwh - own_kwh)} kWh a year of cars that find no free charger, and another "
             findings.warnings.append(
-                f"UNSERVED {label.upper()}: {queued * bool(own_kwh < 0.99 * unserved_kwh[kind])}"
-                f"{_amount(own_kwh)} kWh in "
+                f"UNSERVED {label.upper()}: {queued * bool(own_kwh < 0.99 * all_kwh)}"
+                f"{_amount(own_kwh)} kWh a year, in "
                 f"{len(set(zip(at, hour, strict=True)))} of the {counted(kw[:, :, 0].size, 'hour')} operated. "
                 f"The worst is {_amount(amounts[worst])} kW at {places[place[worst]]} on "
                 f"{describe_moment(operation, at[worst], hour[worst])}.{cause} See unserved.csv."

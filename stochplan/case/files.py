@@ -82,7 +82,7 @@ def load_case(
     try:
         return Case.model_validate(prepare(content), context={"folder": folder})
     except ValidationError as error:
-        raise InputError(*describe(error, Case, label, text)) from None
+        raise InputError(*describe(error, Case, label, text, overrides or ())) from None
 
 
 def case_content(case: Case, rename: Callable[[Path], str | Path] = str, defaults: bool = True) -> dict[str, Any]:
@@ -140,7 +140,8 @@ def _from_working_directory(value: Any) -> Any:
 def _read_text(path: Path) -> str:
     if not path.is_file():
         cause = "is a folder" if path.is_dir() else "there is no such file"
-        raise InputError(f"{path}: {cause}. Give a TOML case file, or example:NAME.")
+        such_as = "".join(f" such as {each}" for each in sorted(path.glob("*.toml"))[:1])
+        raise InputError(f"{path}: {cause}. Give a TOML case file{such_as}, or example:NAME.")
     return read_text(path)
 
 

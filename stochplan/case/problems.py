@@ -1,7 +1,7 @@
 """pydantic's findings as messages that name the file, the key and the cure."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, get_args
 
 from pydantic import ValidationError
@@ -11,8 +11,10 @@ from stochplan.case.base import Series, Table
 from stochplan.errors import suggest
 
 
-def describe(error: ValidationError, root: type[Table], source: str, text: str = "") -> list[str]:
-    """One message per problem. `text` is the TOML, which gives the line numbers."""
+def describe(
+    error: ValidationError, root: type[Table], source: str, text: str = "", overridden: Collection[str] = ()
+) -> list[str]:
+    """One message per problem. `text` is the TOML, which gives the line numbers of keys that are not `overridden`."""
     lines = _key_lines(text)
     messages = []
     for problem in error.errors():
@@ -23,6 +25,8 @@ def describe(error: ValidationError, root: type[Table], source: str, text: str =
                 key, _, message = message.partition(": ")
             line = next((lines[each] for each in _prefixes(key) if each in lines), None)
             place = f"{source}, line {line}" if line else source
+            if text and any(each in overridden for each in _prefixes(key)):
+                place = f"{source}, as overridden"
             messages.append(f"{place}: {key}: {message}{'' if message[-1:] in '.?' else '.'}")
     return list(dict.fromkeys(messages))
 

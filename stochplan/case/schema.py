@@ -124,7 +124,8 @@ class Case(Table):
     def _missing_tables(self) -> Iterator[str]:
         is_all_at_home = isinstance(self.ev, Pooled) and not self.ev.station_share
         if self.ev and not (self.stations or is_all_at_home):
-            yield "ev: needs a [stations] table with the chargers that could serve it"
+            at_home = ", or ev.home.share = 1 if all cars charge at home" * isinstance(self.ev, Pooled)
+            yield f"ev: needs a [stations] table with the chargers that could serve it{at_home}"
         if self.stations and is_all_at_home:
             yield "stations: would serve nobody, since ev.home.share is 1. Lower that, or remove the table"
         if isinstance(self.ev, Pooled) and self.ev.charging == "smart" and self.scenarios.length_hours % 24:

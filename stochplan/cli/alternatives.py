@@ -15,7 +15,11 @@ def alternatives(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a finished plan run.")],
     margin: Annotated[
         float | None,
-        typer.Option("--margin", metavar="SHARE", help="How much more a plan may cost; 0.01 of the run's cost."),
+        typer.Option(
+            "--margin",
+            metavar="SHARE",
+            help="How much more a plan may cost; 0.01 of the run's cost, or less if little is built.",
+        ),
     ] = None,
     margin_money: Annotated[
         float | None, typer.Option("--margin-money", metavar="AMOUNT", help="The same in the case's currency.")

@@ -273,6 +273,7 @@ class Findings:
     plan_details: dict[tuple[int, str, str], dict[str, Any]] = field(default_factory=dict)
     """Further columns for `plan.csv`, by node, asset and location."""
     least_chargers: LeastChargers = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 Inspection = Callable[[Operation], Findings]

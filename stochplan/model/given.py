@@ -65,6 +65,7 @@ class Given:
     def __init__(self, table: GivenTable, grid: Grid) -> None:
         self.rows: list[Row] = []
         self._taken: set[Row] = set()
+        self._options: dict[tuple[str, str], list[str]] = {}
         files = [(path, True) for path in table.existing] + [(path, False) for path in table.committed]
         for number, (path, is_existing) in enumerate(files):
             for place, (period, asset, location, option, quantity, future) in read_plan(path).iterrows():
@@ -101,6 +102,7 @@ class Given:
 
     def count(self, asset: str, location: str, option: str = "", is_only: bool = True) -> tuple[float, float]:
         """How many of an option exist, and how many exist or are committed. The only option need not be named."""
+        self._options.setdefault((asset, location), []).extend([option] * bool(option))
         names = (plain(option), "") if is_only else (plain(option),)
         rows = [row for row in self.at(asset, location) if plain(row.option) in names]
         for row in rows:
@@ -126,6 +128,7 @@ class Given:
         problems = [
             f"{row.place}: the case cannot take the {row.asset} {f'{row.option!r} ' * bool(row.option)}at "
             f"'{row.location}' as existing. Describe it in [{ASSET_TABLES[row.asset]}], or correct the row."
+            + (f" {suggest(row.option, known)}" if (known := self._options.get((row.asset, row.location))) else "")
             for row in self.rows
             if row.is_existing and row not in self._taken
         ]

@@ -35,6 +35,7 @@ USUAL = {
     "cost_per_kwh": Usual(0.0, 20_000.0, "", "per MWh", True),
     "cost_per_kva": Usual(0.0, 10_000.0, "", "per MVA", True),
     "cost_per_kvar": Usual(0.0, 3_000.0, "", "per Mvar", True),
+    "cost_per_km": Usual(1_000.0, np.inf, "per m", "", True),
     "co2_cost_per_t": Usual(0.5, np.inf, "per kg", "", True),
     "co2_kg_per_kwh": Usual(0.0, 2.0, "", "in grams"),
     "rating_kw": Usual(1.0, 3_500.0, "in MW", "in W"),

@@ -52,9 +52,10 @@ class Alternatives:
 
 
 def _opening(summary: dict[str, Any]) -> list[str]:
-    currency = summary["currency"]
+    currency, money, investment = summary["currency"], summary["margin_money"], summary["investment"]
+    of_investment = f", or {percent(money / investment)} of the investment" if investment else ""
     return [
-        f"Plans that cost at most {summary['margin_money']:,.0f} {currency} ({percent(summary['margin'])}) more than "
+        f"Plans that cost at most {money:,.0f} {currency} ({percent(summary['margin'])}{of_investment}) more than "
         f"the run's {summary['cost']:,.0f} {currency}:"
     ]
 
@@ -119,8 +120,8 @@ def _closing(result: Alternatives) -> list[str]:
         lines.append("What is still open would close no further.")
     lines += summary["notes"]
     lines.append(
-        "Found plans are costed over all hours in the run's model, and are not checked in AC. "
-        "`stochplan evaluate` checks one."
+        "Found plans are costed over all hours in the run's model, and are not checked in AC. They may pay for "
+        "unserved demand in place of equipment. `stochplan evaluate` checks one."
     )
     if result.folder:
         lines.append(f"Files in {result.folder}: alternatives.csv, alternative_sites.csv and the plans that they name.")

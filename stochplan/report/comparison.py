@@ -41,6 +41,7 @@ def figures_of(name: str, result: Result) -> dict[str, Any]:
         "hours_breaking_limits_per_year": (summary.get("per_year") or {}).get("hours_breaking_limits"),
         "ac_hours_in_violation": ac.get("hours_in_violation"),
         "ac_losses_kwh_per_year": ac.get("losses_kwh_per_year"),
+        "ac_energy_cost_error": ac.get("energy_cost_error"),
         "costs": costs,
     }
 
@@ -83,6 +84,8 @@ def figure_rows(runs: list[dict[str, Any]]) -> list[list[str]]:
 
     def column(run: dict[str, Any]) -> dict[str, str]:
         more = None if first is None or run["cost"] is None or run is runs[0] else run["cost"] - first
+        error, first_error = (each.get("ac_energy_cost_error") for each in (run, runs[0]))
+        more_in_ac = None if more is None or error is None or first_error is None else more + error - first_error
         return {
             "Status": run["status"],
             "Money": number(None if shares_a_basis(runs) else f"{run['currency']}, {run['basis']}"),
@@ -90,6 +93,7 @@ def figure_rows(runs: list[dict[str, Any]]) -> list[list[str]]:
             "Total cost": amount(run["cost"]),
             "  of it penalties for broken limits": amount(run["penalty"] or None),
             f"  more than {runs[0]['name']}": number(more, "+z,.0f"),
+            "  the same with the losses of AC": number(more_in_ac, "+z,.0f"),
             "Proven gap": amount(run["gap_money"]),
             "Unserved energy, kWh a year": amount(run["unserved_kwh_per_year"]),
             "  as a share of demand": percent(run["unserved_share"]),

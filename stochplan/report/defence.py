@@ -10,6 +10,7 @@ from stochplan.report.answer import unserved_kwh_per_year, unserved_share
 from stochplan.report.words import amount, capitalised, label, percent
 
 PENALTIES = ("limit_violation", "cap_excess")
+RESIDUAL_VALUE = "residual_value"
 UNSERVED_COSTS = ("unserved_load", "unserved_ev")
 PARTS = {"station": "stations and chargers", "substation": "substation capacity", "capacitor": "capacitors"}
 REASONS = {
@@ -88,6 +89,11 @@ def reasons(summary: dict[str, Any]) -> list[Reason]:
 
 def about_reasons(summary: dict[str, Any], folder: Path | None = None) -> str:
     sentences = ["Each part is taken out alone and the rest is kept, so the savings do not add up."]
+    if any(each.get("without", {}).get("is_estimate") for each in summary.get("reasons", ())):
+        sentences.append(
+            "They are estimates from a sample, and may be off twofold where few hours matter: `stochplan compare` "
+            "with a copy of plan.csv that lacks the part gives the exact figure."
+        )
     if summary.get("tree"):
         sentences.append("Money is discounted, and weighted by each future's chance, as are the yearly figures.")
     elif (summary.get("horizon") or {}).get("periods", 1) > 1:
@@ -121,16 +127,18 @@ def _without(summary: dict[str, Any], reason: dict[str, Any]) -> str:
     sentences = [f"The case's rules or commitments require {amount(required)} of it."] if required else []
     sentences += [f"Without {part}, {' and '.join(harms)}{limits}."] * bool(harms)
     if other["penalty"] < own["penalty"] + 1:
-        saving = other["cost"] - other["investment"] - (own["cost"] - own["investment"])
+        worth = other["costs"].get(RESIDUAL_VALUE, 0.0) - own["costs"].get(RESIDUAL_VALUE, 0.0)
+        saving = other["cost"] - other["investment"] - (own["cost"] - own["investment"]) - worth
         saves = _saving(saving, own["costs"], other["costs"], about, summary["currency"])
         sentences.append(f"{part.capitalize()} {saves}")
+        sentences += [f"What is left of it at the end is worth {amount(worth)} today."] * (worth >= 0.5)
     return " ".join(sentences)
 
 
 def _saving(saving: float, own: dict[str, float], other: dict[str, float], about: str, currency: str) -> str:
     if saving < 0.5:
         return f"saves nothing{' in the hours sampled' * bool(about)}."
-    largest = max(other, key=lambda name: other[name] - own.get(name, 0.0))
+    largest = max((name for name in other if name != RESIDUAL_VALUE), key=lambda name: other[name] - own.get(name, 0.0))
     where = {"unserved_ev": "unserved charging"}.get(largest, label(largest))
     return f"saves {about}{amount(saving, bool(about))} {currency} in running costs, most of all in {where}."
 

@@ -15,6 +15,7 @@ import pandas as pd
 
 from scenario_gen.words import counted
 from stochplan.assess.plans import decision_columns, plan_solution, plan_table
+from stochplan.assess.purchases import notable_money
 from stochplan.assess.shortfall import breaks_limits
 from stochplan.assess.totals import Total, Totals
 from stochplan.errors import InputError, suggest
@@ -34,7 +35,7 @@ from stochplan.solve.settings import Settings
 
 log = logging.getLogger("stochplan")
 
-DEFAULT_MARGIN = 0.01
+MOST_DEFAULT_MARGIN = 0.01
 # The gap that decides which cuts and duals are worth keeping, as a share of the margin.
 GAP_SHARE = 0.1
 # Costs that differ by less than this share of the margin are not worth a note.
@@ -54,7 +55,7 @@ def find_alternatives(
     _check_margins(margin, margin_money)
     run = FinishedRun.read(folder)
     stated_cost = run.summary["full_year"]["cost"]
-    money = margin_money or (margin or DEFAULT_MARGIN) * abs(stated_cost)
+    money = margin_money or (margin * abs(stated_cost) if margin else _default_margin_money(run.summary))
     if out:
         _require_room(out, overwrite)
     settings = Settings("benders", GAP_SHARE * money / max(abs(stated_cost), 1.0), refine=True)
@@ -85,6 +86,7 @@ def find_alternatives(
             "cost": reference.cost,
             "margin": money / max(abs(stated_cost), 1.0),
             "margin_money": money,
+            "investment": run.summary.get("investment"),
             "most_cost": reference.cost + money,
             "ranges": [_range_row(*each, reference, files) for each in ranges],
             "sites": [_site_row(*each, files) for each in needs],
@@ -96,6 +98,14 @@ def find_alternatives(
         if out:
             _save(result, out)
     return result
+
+
+def _default_margin_money(summary: dict[str, Any]) -> float:
+    cost = summary["full_year"]["cost"]
+    most = MOST_DEFAULT_MARGIN * abs(cost)
+    if summary.get("investment") is None:
+        return float(most)
+    return float(min(most, max(notable_money(cost, summary["investment"]), summary["gap_money"] or 0.0)))
 
 
 def _check_margins(margin: float | None, margin_money: float | None) -> None:
@@ -199,7 +209,10 @@ def _notes(run: FinishedRun, model: Model, ranging: Ranging, money: float, is_cl
             f"its plan.csv costs {cost:,.0f}. The margin counts from that."
         )
     if model.declared.horizon.tree.branches:
-        notes.append("The plan differs by future. Totals are means over the futures, and a site counts if any uses it.")
+        notes.append(
+            "The plan differs by future. Totals are means over the futures, and a site counts if any uses it, "
+            "so it may not be needed now."
+        )
     if run.case.scenarios.count not in ("auto", "all"):
         notes.append("The run chose its plan on a fixed set of scenarios. All costs and proofs here are for all hours.")
     if (saving := cost - min(each.cost for each in ranging.plans)) > NOTABLE_SHARE * money:

@@ -77,8 +77,8 @@ def alternatives(
     """How little and how much of each asset a plan near a run's cost can have, and which sites it needs.
 
     `run` is the folder of a finished `plan`, and is only read. A plan may cost `margin` more, as a share of the run's
-    cost (0.01 by default), or `margin_money`. `assets` picks some by their names in the plan. Without `out`, no files
-    are written. The plans that are found are not checked in AC.
+    cost, or `margin_money`. The default is 1% of the cost, or less if little is built. `assets` picks some by their
+    names in the plan. Without `out`, no files are written. The plans that are found are not checked in AC.
     """
     arguments: dict[str, Any] = {"folder": Path(run), "out": None if out is None else Path(out), "overwrite": overwrite}
     arguments |= {"margin": margin, "margin_money": margin_money}

@@ -50,6 +50,7 @@ def summary_of(outcome: Outcome, workers: Workers) -> dict[str, Any]:
     model, solved, assessment, bound = outcome.model, outcome.solved, outcome.assessment, outcome.lower_bound
     case, findings = model.declared.case, assessment.findings if assessment else []
     margins, notes = (assessment.model if assessment else model).declared.adjustments.margins, list(outcome.notes)
+    notes += [text for each in findings for text in each.notes]
     if tightened := sum(margin > 0 for margin in margins.values()):
         notes.append(
             f"The AC check tightened {counted(tightened, 'limit')}, where the grid carries less than the linear model "

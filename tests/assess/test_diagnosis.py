@@ -113,6 +113,22 @@ def test_a_cost_that_misses_the_losses_is_warned_of_by_its_amount(tmp_path):
     assert "too low" not in warnings_of(stochplan.evaluate(case, plan_rows(), overrides={"solve.gap": 0.1}))
 
 
+def test_an_error_in_the_losses_is_weighed_against_the_investment(tmp_path):
+    """It is a small share of a cost that is nearly all energy, but could change what is built."""
+    pv = {"sites": ["b1"], "unit_kw": 10, "max_kw": 10, "cost_per_kw": 300, "profile": 0.5}
+    case = feeder_case(tmp_path, r_ohm=0.3, pv=pv)
+
+    def evaluated(overrides):
+        return stochplan.evaluate(case, plan_rows((1, "pv", "b1", "", 1)), overrides=overrides)
+
+    lossless = evaluated({"grid.power_flow": "lindistflow"})
+    error = lossless.summary["ac"]["energy_cost_error"]
+    assert error == pytest.approx(0.003 * (0.995**2 + 0.3**2) * 8760 * 100, rel=0.02) and error < 0.005 * lossless.cost
+    assert f"{error / 3000:.1%} of the investment) too low" in warnings_of(lossless)
+    assert "The cost is about" not in warnings_of(evaluated({"grid.power_flow": "distflow"}))
+    assert "too low" not in warnings_of(evaluated({"grid.power_flow": "lindistflow", "solve.gap": 0.005}))
+
+
 @pytest.mark.parametrize(
     ("table", "entry", "meant"),
     [

@@ -48,3 +48,15 @@ def test_a_list_of_equal_weights_takes_another():
 def test_a_day_of_too_few_or_too_many_values_is_counted(tmp_path, count, said):
     with pytest.raises(stochplan.InputError, match=f"has {count} values, but takes {said}"):
         stochplan.load_case(feeder_case(tmp_path, energy={"price_per_kwh": [0.1] * count}))
+
+
+def test_a_wrong_override_is_not_blamed_on_a_line_of_the_file(tmp_path):
+    with pytest.raises(stochplan.InputError, match=r"case\.toml, as overridden: time\.huors: unknown key"):
+        stochplan.load_case(feeder_case(tmp_path), {"time.huors": 2})
+    with pytest.raises(stochplan.InputError, match=r"case\.toml, line \d+: time\.huors: unknown key"):
+        stochplan.load_case(feeder_case(tmp_path, time={"huors": 2}), {"time.hours": 2})
+
+
+def test_a_folder_in_place_of_a_case_names_the_case_inside(tmp_path):
+    with pytest.raises(stochplan.InputError, match=r"is a folder.*such as .*case\.toml"):
+        stochplan.load_case(feeder_case(tmp_path).parent)

@@ -127,7 +127,7 @@ def test_an_existing_conductor_can_be_replaced_again(tmp_path):
     ("row", "message"),
     [
         ((1, "pv", "b1", "kW", 5), r"given\.csv, line 2: .* Describe it in \[pv\]"),
-        ((1, "charger", "b1", "ac", 1), r"line 2: the case cannot take the charger 'ac' at 'b1'"),
+        ((1, "charger", "b1", "ac", 1), r"line 2: the case cannot take the charger 'ac' at 'b1'.*(from: |mean ')dc"),
         ((1, "charger", "b9", "dc", 1), r"line 2: .* has no bus 'b9'"),
         ((1, "charger", "b1", "dc", 1.5), "whole number"),
         ((1, "chrager", "b1", "dc", 1), "Did you mean 'charger'"),

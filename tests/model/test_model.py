@@ -82,7 +82,7 @@ def test_the_voltage_limit_sheds_load_and_is_named(tmp_path):
 def test_a_small_shortfall_does_not_read_as_none(tmp_path):
     served_kw = 1000 * (1 - 0.95**2) / (2 * 0.05 * 1.3)
     result = stochplan.plan(feeder_case(tmp_path, load_kw=served_kw + 0.02, r_ohm=5.0, ac={"check": False}))
-    assert "UNSERVED LOAD: 0.02 kWh" in result.summary["warnings"][0]
+    assert "UNSERVED LOAD: 175.2 kWh a year" in (warning := result.summary["warnings"][0]) and "is 0.02 kW" in warning
 
 
 @pytest.mark.parametrize("power_flow", ["lindistflow", "distflow", "socp", "sensitivity"])

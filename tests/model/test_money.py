@@ -105,6 +105,7 @@ def test_the_voltage_cost_does_not_depend_on_how_the_horizon_is_cut(tmp_path):
     [
         ({"energy.price_per_kwh": 80}, "energy.price_per_kwh: 80 looks like the wrong unit. It may be per MWh"),
         ({"stations.chargers.dc.rating_kw": 0.05}, "stations.chargers.dc.rating_kw: 0.05 looks like .* in MW"),
+        ({"reinforcement.conductors.al": {"rating_a": 500, "cost_per_km": 150}}, "cost_per_km: 150 .* per m"),
         ({"energy.co2_kg_per_kwh": 450}, "in grams"),
         ({"energy.price_per_kwh": 30, "currency": "JPY"}, None),
         ({}, None),

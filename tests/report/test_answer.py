@@ -4,7 +4,7 @@ import shutil
 from dataclasses import replace
 
 import pytest
-from cases import FIXTURES, feeder_case, plan_rows, plan_without_ac, random_case
+from cases import FIXTURES, feeder_case, plan_rows, plan_without_ac, random_case, write_case, write_grid
 
 import stochplan
 from stochplan.report import defence
@@ -61,6 +61,25 @@ def test_stations_that_could_only_move_are_required_as_a_whole():
         "cost": pytest.approx(163_000 + 30 * 31_640),
         "required_by": "rules",
     }
+
+
+def test_what_a_part_is_still_worth_is_no_saving_in_running_costs(tmp_path):
+    """After one of its 20 years, the PV has 95% of its worth."""
+    case = feeder_case(tmp_path, pv=PV | {"site_cost": 0, "life_years": 20})
+    (reason,) = defence.reasons(stochplan.evaluate(case, plan_rows((1, "pv", "b1", "", 1)), overrides=NO_AC).summary)
+    assert reason.why == (
+        "It saves 43,800 USD in running costs, most of all in energy import. "
+        "What is left of it at the end is worth 28,500 today."
+    )
+
+
+@pytest.mark.parametrize(("sites", "is_noted"), [(["b1"], False), (["b1", "b2"], True)])
+def test_chargers_at_several_sites_without_zones_get_a_note(tmp_path, sites, is_noted):
+    write_grid(tmp_path, [0, 100, 100], [(0, 1, 1, 1, 400), (0, 2, 1, 1, 400)])
+    stations = {"sites": ["b1", "b2"], "chargers": {"dc": {"rating_kw": 100, "cost": 1}}}
+    case = {"grid": {"source": "buses.csv"}, "time": {"hours": 1}, "ev": {"demand_kw": 50}, "stations": stations}
+    plan = plan_rows(*((1, "charger", site, "dc", 1) for site in sites))
+    assert ("ev.zones" in str(stochplan.evaluate(write_case(tmp_path, case), plan, overrides=NO_AC))) == is_noted
 
 
 def test_a_plan_points_to_its_alternatives_but_an_evaluation_has_none(sunny):
@@ -120,6 +139,7 @@ def test_unserved_charging_weighs_by_its_share_of_demand(tmp_path, demand_kw, we
     result.summary["warnings"] *= 2
     (warning,) = (each for each in weighted_warnings(result.summary) if "unserved.csv" in each.text)
     assert (warning.weight, f", {share} of its demand" in warning.text) == (weight, True)
+    assert f"{result.summary['per_year']['unserved_ev_kwh']:,.1f} kWh a year" in warning.text
     assert str(result).count("See unserved.csv") == (page := page_of(result, tmp_path)).count("See unserved.csv") == 1
     assert ("UNSERVED" in page) == (weight == "serious")
 

@@ -134,6 +134,14 @@ def test_sizes_that_no_best_plan_uses_count_and_any_size_is_closed_in_on(tmp_pat
     assert 108.9 <= ranges.loc["pv", "most_found"] <= 110 <= ranges.loc["pv", "most_proven"] <= 111.2
 
 
+@pytest.mark.parametrize(("price", "margin_money"), [(0.1, 0.05 * 120_000), (0.04, 0.01 * (120_000 + 600 * 350.4))])
+def test_the_default_margin_follows_the_investment_where_energy_is_most_of_the_cost(tmp_path, price, margin_money):
+    pv = {"sites": ["b1"], "unit_kw": 100, "max_kw": 400, "cost_per_kw": 300, "profile": 1}
+    plan_without_ac(feeder_case(tmp_path, pv=pv, energy={"price_per_kwh": price}), out=tmp_path / "run", gap=1e-6)
+    result = stochplan.alternatives(tmp_path / "run")
+    assert result.summary["margin_money"] == pytest.approx(margin_money) and "of the investment" in str(result)
+
+
 def test_a_branch_that_is_replaced_twice_counts_once(tmp_path):
     model = build_model(Inputs(stochplan.load_case(random_case(tmp_path))), Adjustments(any_plan=True))
     first, second = [each.option for each in model.declared.decisions if each.asset == "protection"][:2]

@@ -67,6 +67,18 @@ def test_losses_agree_with_a_calculation_by_hand(tmp_path):
     assert "Losses in AC" in ended.output
 
 
+def test_a_difference_in_cost_is_also_given_with_the_losses_of_ac(tmp_path):
+    """The lossless model misses that the PV saves losses too."""
+    pv = {"sites": ["b1"], "unit_kw": 100, "max_kw": 400, "cost_per_kw": 300, "profile": 0.5}
+    case = feeder_case(tmp_path, r_ohm=3.0, pv=pv, grid={"power_flow": "lindistflow"})
+    plan_rows((1, "pv", "b1", "", 4)).to_csv(tmp_path / "pv.csv", index=False)
+    ended = compared(tmp_path / "pv.csv", "--with-nothing", "--case", case, "--out", tmp_path / "out")
+    with_pv, without = pd.read_csv(tmp_path / "out" / "compare.csv")["ac_losses_kwh_per_year"]
+    modelled, in_ac = (next(row for row in ended.output.splitlines() if name in row) for name in ("more than", "of AC"))
+    assert f"+{cost(0) - cost(400):,.0f}" in modelled
+    assert f"+{cost(0) - cost(400) + 0.1 * (without - with_pv):,.0f}" in in_ac and without > 1.3 * with_pv
+
+
 def test_runs_keep_their_own_cases_unless_one_is_set(folder, tmp_path):
     runs = folder / "dear", folder / "cheap"
     own = json.loads(compared(*runs, "--out", tmp_path / "own", "--json").stdout)

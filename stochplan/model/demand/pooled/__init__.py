@@ -5,7 +5,7 @@ from functools import partial
 from stochplan.case.pooled import Pooled
 from stochplan.model.assets.stations import Station, station_sites
 from stochplan.model.builder import Builder
-from stochplan.model.declarations import Findings
+from stochplan.model.declarations import Findings, Operation
 from stochplan.model.demand.pooled.by_power import size_by_power
 from stochplan.model.demand.pooled.by_sessions import size_by_sessions
 from stochplan.model.demand.pooled.homes import add_homes
@@ -17,6 +17,10 @@ from stochplan.model.sessions import MOST_SESSIONS
 ONLY_KW = (
     "so only kW were sized: more cars may arrive at once than there are chargers, or need faster ones. {} "
     "ev.sizing = 'kw' accepts this."
+)
+NO_ZONES = (
+    "Any station serves any car, so only the grid and the prices decide how the chargers are split between sites. "
+    "ev.zones says where the drivers are."
 )
 
 
@@ -33,6 +37,8 @@ def add_pooled_demand(model: Builder, table: Pooled) -> list[Station]:
             stations = size_by_sessions(model, table, zones, sites, shifted)
         else:
             stations = size_by_power(model, table, zones, sites)
+        if not table.zones:
+            model.inspections.append(partial(_note_shared_demand, stations))
         if has_sessions:
             model.inspections.append(partial(replay_plan, model, table, zones, stations))
         elif table.sizing == "sessions":
@@ -43,6 +49,11 @@ def add_pooled_demand(model: Builder, table: Pooled) -> list[Station]:
         soc = sessions.state_of_charge(sessions.highest_growth if by_sessions or not table.station_share else 1.0)
         model.inspections.append(lambda _: Findings(tables={"state_of_charge": soc}))
     return stations
+
+
+def _note_shared_demand(stations: list[Station], operation: Operation) -> Findings:
+    equipped = sum(any(operation.planned(each).max() > 0.5 for each in own.chargers.values()) for own in stations)
+    return Findings(notes=[NO_ZONES] * (equipped > 1))
 
 
 def _why_only_kw(table: Pooled) -> str:
