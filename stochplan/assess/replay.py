@@ -68,7 +68,9 @@ class PlannedGrid:
         target_pu = self.target_pu if target_pu is None else target_pu
         solved, positions = solve_with_taps(self.grid, loading, self.controls, target_pu, band_pu)
         voltage_pu = np.abs(solved.voltage_pu)
-        current_pu, net_load_mva = solved.power_mva / voltage_pu[:, self._starts], loading.net_load_mva(voltage_pu)
+        net_load_mva = loading.net_load_mva(voltage_pu)
+        with np.errstate(invalid="ignore"):  # an hour without a solution is NaN
+            current_pu = solved.power_mva / voltage_pu[:, self._starts]
         phasors = {
             "current": current_pu,
             "protection": current_pu,
