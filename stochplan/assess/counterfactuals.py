@@ -119,10 +119,10 @@ class _Trials:
             return reason | {"required_by": "given.committed"}
         if time.thread_time() > ends:
             return reason
-        if (smaller := without(self._model, plan, columns, self._stop)) is None:
+        smaller = without(self._model, plan, columns, self._stop)
+        required = cost if smaller is None else float(purchase_costs(self._model, smaller)[columns].sum())
+        if smaller is None or required >= cost * (1 - 1e-9):  # it stays, or only moves to other sites
             return reason | {"required_by": "rules"}
-        if (required := float(purchase_costs(self._model, smaller)[columns].sum())) >= cost * (1 - 1e-9):
-            return reason | {"required_by": "rules"}  # it has only moved to other sites
         if required > 0:
             reason["required_cost"] = required
         is_affordable = smaller.tobytes() in self._known or time.thread_time() + self._pass_s / 2 < ends

@@ -115,8 +115,10 @@ def _demand_and_catalogues(case: Case) -> Idle:
         idle |= dict.fromkeys(keys, "all cars charge at home, where ev.home sets their stays")
     is_fleet = isinstance(case.ev, Fleet)
     idle |= _those({"solve.bundles": is_fleet and case.solve.changed("bundles")}, "a fleet hedges each scenario")
-    if (is_fleet or case.energy.demand_charges) and case.solve.changed("explain_seconds"):
-        idle["solve.explain_seconds"] = "no reasons are sought for a fleet or with demand charges"
+    idle |= _those(
+        {"solve.explain_seconds": (is_fleet or case.energy.demand_charges) and case.solve.changed("explain_seconds")},
+        "no reasons are sought for a fleet or with demand charges",
+    )
     if protection := case.protection:
         reached = {name for device in protection.devices.values() for name in (device.type, *device.may_become)}
         for _ in protection.types:

@@ -38,12 +38,13 @@ def replay_plan(
     slices = list(zip(horizon.growth["ev"].tolist(), map(equipped_at, horizon.node), strict=True))
     drawn = inputs.sessions.in_zones
     replays = inputs.once_each({f"replay {each}": partial(_replay, drawn, zones, *each) for each in slices})
+    places, unserved_kw = operation.everywhere(f"{UNSERVED_EV}_kw")
+    served_kw = operation.total("ev_kw")
     for at, (node, (growth, equipped)) in enumerate(zip(horizon.node.tolist(), slices, strict=True)):
         rows, peak_kw = replays[f"replay {slices[at]}"]
         if table.max_lost_share is not None and table.sizing == "sessions":
             for key, count in _enough_chargers(model, table.max_lost_share, zones, growth, equipped, rows).items():
                 least[*key, node] = max(least.get((*key, node), 0), count)
-        places, unserved_kw = operation.everywhere(f"{UNSERVED_EV}_kw")
         modelled_kwh = dict(zip(places, unserved_kw[at].sum(axis=0, dtype=float), strict=True))
         when = pd.DataFrame(
             {"period": horizon.period[at] + 1, "future": horizon.future_names[horizon.future[at]]}, rows.index
@@ -51,7 +52,7 @@ def replay_plan(
         tables.append(
             when.join(rows).assign(modelled_unserved_kwh=[modelled_kwh.get(zone.label, 0.0) for zone in zones])
         )
-        if modelled_kw := (operation.total("ev_kw")[at] + unserved_kw[at].sum(axis=1)).max():
+        if modelled_kw := (served_kw[at] + unserved_kw[at].sum(axis=1)).max():
             peak_ratios[at] = peak_kw / modelled_kw
     replayed = pd.concat(tables, ignore_index=True).round({"kwh": 1, "lost_kwh": 1, "modelled_unserved_kwh": 1})
     figures = {"lost_car_share": float(replayed["lost_share"].max())}
