@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 
@@ -51,30 +50,3 @@ def pv_output(
     irradiance = np.maximum(np.asarray(irradiance_w_m2, dtype=float), 0.0)
     cell_c = pvlib.temperature.ross(irradiance, np.asarray(air_temperature_c, dtype=float), noct=noct_c)
     return np.clip(pvlib.pvsystem.pvwatts_dc(irradiance, cell_c, 1.0, power_change_per_k) * (1 - loss_share), 0.0, 1.0)
-
-
-def plane_irradiance(
-    horizontal_w_m2: pd.Series, *, latitude_deg: float, longitude_deg: float, tilt_deg: float, azimuth_deg: float
-) -> pd.Series:
-    """The irradiance on a tilted plane, by pvlib: Erbs's split into direct and diffuse, and Hay and Davies's sky.
-
-    The index has a zone, and marks the start of each hour. A wrong place raises `share_at_night` in `attrs`.
-    """
-    import pvlib
-
-    middle = horizontal_w_m2.index + pd.Timedelta(minutes=30)
-    sun, horizontal = (
-        pvlib.solarposition.ephemeris(middle, latitude_deg, longitude_deg),
-        horizontal_w_m2.set_axis(middle),
-    )
-    split, beyond = (
-        pvlib.irradiance.erbs(horizontal, sun["zenith"], middle),
-        pvlib.irradiance.get_extra_radiation(middle),
-    )
-    parts = (split["dni"].clip(upper=beyond), horizontal, split["dhi"], beyond)
-    total = pvlib.irradiance.get_total_irradiance(
-        tilt_deg, azimuth_deg, sun["zenith"], sun["azimuth"], *parts, model="haydavies"
-    )
-    plane = total["poa_global"].fillna(0.0).set_axis(horizontal_w_m2.index)
-    plane.attrs = {"share_at_night": float(horizontal[sun["zenith"] > 95].sum() / max(horizontal.sum(), 1.0))}
-    return plane

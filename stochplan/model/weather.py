@@ -6,7 +6,8 @@ from datetime import timedelta, timezone, tzinfo
 import pandas as pd
 
 from scenario_gen.alignment import standard_time
-from scenario_gen.power import plane_irradiance, pv_output, wind_output
+from scenario_gen.irradiance import plane_irradiance
+from scenario_gen.power import pv_output, wind_output
 from scenario_gen.reading.clocks import is_utc, standard_offset
 from scenario_gen.reading.weather import read_weather
 from scenario_gen.reading.weather_tables import IRRADIANCE, TEMPERATURE, WIND
