@@ -13,6 +13,8 @@ from scenario_gen.reading.time_columns import TYPICAL_YEAR
 from scenario_gen.wall_clock import wall_time
 from scenario_gen.words import counted
 
+SPILL_H = 14 * 24
+
 
 def standard_time(index: pd.DatetimeIndex, timezone: str | tzinfo | None) -> pd.DatetimeIndex:
     """Stamps in the winter time of `timezone`, or else of their own zone. Those without a zone stay as they are."""
@@ -66,7 +68,23 @@ def align(
             )
         else:
             rows = np.where(borrowed, matched, rows)
+    if unused := _unused_years(own, rows):
+        warn(f"{Path(source).name}: {unused}")
     return series.to_numpy(dtype=float)[rows]
+
+
+def _unused_years(own: pd.DatetimeIndex, rows: np.ndarray) -> str | None:
+    """Which years of a series of several the study takes in these `rows`, and how to take all, if it leaves any out."""
+    held, taken = own.year.value_counts().sort_index(), own.year[rows].value_counts().sort_index()
+    # Another zone or other weekdays take up to some days from a neighbouring year.
+    years, used = held.index[held > SPILL_H], taken.index[taken >= min(SPILL_H, taken.max())]
+    if len(own) <= 366 * 24 + SPILL_H or years.isin(used).all():
+        return None
+    first = own[0].round("D")
+    return (
+        f"covers {years[0]} to {years[-1]}, but the study uses only {', '.join(map(str, used))}. To use all, set "
+        f"time.start = {first:%Y-%m-%d} and time.hours = {len(own) // 24 * 24}."
+    )
 
 
 def _same_date(own: pd.DatetimeIndex, hours: pd.DatetimeIndex) -> np.ndarray:
