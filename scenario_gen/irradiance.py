@@ -2,24 +2,29 @@
 
 import pandas as pd
 
+OFFSET = "irradiance_offset_h"
+MIDDLE_H = 0.5
+
 
 def plane_irradiance(
     horizontal_w_m2: pd.Series, *, latitude_deg: float, longitude_deg: float, tilt_deg: float, azimuth_deg: float
 ) -> pd.Series:
     """The irradiance on a tilted plane, by pvlib: Erbs's split into direct and diffuse, and Hay and Davies's sky.
 
-    The index has a zone, and marks the start of each hour. A wrong place raises `share_at_night` in `attrs`.
+    The index has a zone, and marks the start of each hour. The sun's position is that of the hour's middle, or of
+    `irradiance_offset_h` after its start if the series' `attrs` has that. A wrong place raises `share_at_night` in the
+    result's `attrs`.
     """
     import pvlib
 
-    middle = horizontal_w_m2.index + pd.Timedelta(minutes=30)
+    instants = horizontal_w_m2.index + pd.Timedelta(hours=horizontal_w_m2.attrs.get(OFFSET, MIDDLE_H))
     sun, horizontal = (
-        pvlib.solarposition.ephemeris(middle, latitude_deg, longitude_deg),
-        horizontal_w_m2.set_axis(middle),
+        pvlib.solarposition.ephemeris(instants, latitude_deg, longitude_deg),
+        horizontal_w_m2.set_axis(instants),
     )
     split, beyond = (
-        pvlib.irradiance.erbs(horizontal, sun["zenith"], middle),
-        pvlib.irradiance.get_extra_radiation(middle),
+        pvlib.irradiance.erbs(horizontal, sun["zenith"], instants),
+        pvlib.irradiance.get_extra_radiation(instants),
     )
     parts = (split["dni"].clip(upper=beyond), horizontal, split["dhi"], beyond)
     total = pvlib.irradiance.get_total_irradiance(

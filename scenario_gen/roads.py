@@ -176,9 +176,9 @@ def _csv_links(path: Path) -> Table:
 def _one_way(table: Table) -> list[bool]:
     cells = [cell.casefold() for cell in table.text("one_way")] if table.has("one_way") else [""] * len(table)
     for row, cell in enumerate(cells):
-        if cell not in ("1", "true", "yes", "0", "false", "no", ""):
+        if cell not in ("1", "1.0", "true", "yes", "0", "0.0", "false", "no", ""):
             raise InputError(f"{table.place(row)}: one_way is '{cell}'. Write 1 or 0.")
-    return [cell in ("1", "true", "yes") for cell in cells]
+    return [cell in ("1", "1.0", "true", "yes") for cell in cells]
 
 
 def _node_table(path: Path) -> Table:

@@ -5,7 +5,6 @@ import io
 import re
 import warnings
 import zipfile
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from datetime import date, time, timedelta
 from itertools import islice
@@ -15,28 +14,24 @@ from typing import Any
 from scenario_gen.errors import InputError, suggest
 from scenario_gen.reading.json_tables import JSON, json_rows
 from scenario_gen.reading.markup import MARKUP, markup_rows
-from scenario_gen.reading.text import MAX_FILE_MB, check_file, first_bytes, read_text
+from scenario_gen.reading.numerals import StoredNumber
+from scenario_gen.reading.text import MAX_FILE_MB, first_bytes, read_text
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 5_000
 HEAD_ROWS = 300
+SAMPLE_ROWS, SAMPLE_CHARACTERS = 100, 30_000
 SEPARATORS = ("\t", ";", "|", ",")
 COMMENT = re.compile(r"#(?!N/A|NV$|[A-Z/0]+[!?])|//")
+ANY_STAMP = re.compile(r'(?<![^,;|\t\n"])(?:[^,;|\t\n"]|, ){0,60}\d:\d\d[^,;|\t\n"]*')
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 BLANKS = " \t\n\u00a0\u202f\u2009\u200b"
 Rows = list[tuple[int, list[str]]]
 """Each row that is not empty, with its line number and without empty cells at its end."""
 
 
-class StoredNumber(str):
-    """A number from a spreadsheet, whose decimal mark is therefore a point."""
-
-
-def read_cells(
-    path: Path, required: tuple[str, ...], sheet: str | None, encoding: str | None
-) -> tuple[dict[str, Rows], str]:
+def read_cells(path: Path, sheet: str | None, encoding: str | None) -> tuple[dict[str, Rows], str]:
     """The rows of each sheet that has any, and the separator. A CSV file is one sheet without a name."""
-    check_file(path)
     # The content decides, since portals give text the suffix of a workbook.
     start = first_bytes(path, len(OLD_WORKBOOK))
     if path.suffix.lower() in (".ods", ".numbers", ".xlsb") or start == OLD_WORKBOOK:
@@ -51,16 +46,16 @@ def read_cells(
     if text.count("\n") > MAX_ROWS:
         raise _too_large(path)
     if MARKUP.match(text):
-        return {"": _trimmed(path, markup_rows(text))}, ""
+        return {"": _trimmed(path, enumerate(markup_rows(path, text), 1))}, ""
     if JSON.match(text):
         return {"": _trimmed(path, enumerate(([*map(_text, row)] for row in json_rows(path, text)), 1))}, ""
     # A quote in a comment must not open a cell.
     text = re.sub(r"(?m)^#.*", lambda line: line[0].replace('"', ""), text)
+    if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):
+        separator, text = declared[1], text[declared.end() :]
+    else:
+        separator = _sniffed_separator(path, text)
     try:
-        if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):
-            separator, text = declared[1], text[declared.end() :]
-        else:
-            separator = max(SEPARATORS, key=lambda each: _fit(text[:200_000], each, required))
         rows = _trimmed(path, _split(text, separator))
     except csv.Error as error:
         raise InputError(f"{path}: is not valid CSV ({error}). Look for a quote that is never closed.") from None
@@ -87,14 +82,16 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
         line = reader.line_num + 1
 
 
-def _fit(text: str, separator: str, required: tuple[str, ...]) -> tuple[bool, float]:
-    """Whether the separator reveals the required columns, and whether it splits most rows alike."""
-    rows = [cells for _, cells in islice(_split(text, separator), HEAD_ROWS) if "".join(cells).strip()]
-    wanted = set(map(plain_name, required))
-    found = bool(wanted) and any(wanted <= {plain_name(cell.lstrip("# ")) for cell in cells} for cells in rows)
-    widths = Counter(len(cells) for cells in rows if not COMMENT.match(cells[0]))
-    share = max((count for width, count in widths.items() if width > 1), default=0) / max(widths.total(), 1)
-    return found, min(share, 0.5) if share or separator != "," else 1e-9
+def _sniffed_separator(path: Path, text: str) -> str:
+    """CleverCSV's choice, from the first rows that are no comments. A single column has no need of one."""
+    from clevercsv import Sniffer
+
+    lines = (line for line in io.StringIO(text) if line.strip() and not COMMENT.match(line))
+    sample = "".join(islice(lines, SAMPLE_ROWS))[:SAMPLE_CHARACTERS]
+    # CleverCSV goes by how many cells it knows the type of, and it knows few spellings of a date.
+    if (dialect := Sniffer().sniff(ANY_STAMP.sub("12:00", sample), delimiters=SEPARATORS)) is None:
+        raise InputError(f"{path}: its separator is unclear. Name it in a first line, such as sep=; or sep=,")
+    return dialect.delimiter or ","
 
 
 def _trimmed(path: Path, rows: Iterable[tuple[int, list[str]]]) -> Rows:

@@ -44,7 +44,8 @@ def _clock_columns(table: Table) -> tuple[str, dict[int, str]] | None:
     if len(seconds) < FEWEST_COLUMNS or np.isnan(list(seconds.values())).any():
         return None
     first, last = min(seconds), max(seconds)
-    seconds[last] = seconds[last] or 86400  # a last midnight ends the day
+    if not seconds[last] and seconds[first] < 12 * 3600:  # a midnight after the evening ends the day
+        seconds[last] = 86400
     heading = pattern.sub("", table.columns[first]) if seconds[first] else ""
     return f"time {heading}".strip(), {
         at: f"{each // 3600:02.0f}:{each // 60 % 60:02.0f}" for at, each in seconds.items()

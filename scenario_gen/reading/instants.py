@@ -10,7 +10,7 @@ import pandas as pd
 from scenario_gen.alignment import standard_time
 from scenario_gen.errors import InputError
 from scenario_gen.reading.clocks import CLOCK_RULES, from_standard_time, irregularities, localise, zone_with_offsets
-from scenario_gen.reading.stamps import Stamps
+from scenario_gen.reading.stamps import NO_ZONE, Stamps
 from scenario_gen.reading.tables import Table
 
 HOUR = pd.Timedelta(hours=1)
@@ -43,11 +43,16 @@ class Timeline:
 
     def at_offsets(self, offset_s: np.ndarray) -> Instants:
         """Stamps that each state their offset from UTC."""
-        if (wrong := ~(np.abs(offset_s) <= 14 * 3600)).any():
-            raise InputError(f"{self.table.place(int(wrong.argmax()))}: no zone has this offset. Correct it.")
-        utc = (self.starts - pd.to_timedelta(offset_s, unit="s")).tz_localize("UTC")
+        utc = self._in_utc(offset_s)
         rule = zone_with_offsets(utc + self.since_start, offset_s) or zone_with_offsets(utc, offset_s)
         return self._instants(utc.tz_convert(timezone(timedelta(seconds=offset_s.min()))), rule)
+
+    def partly_at_offsets(self, offset_s: np.ndarray, zone: tzinfo | None) -> Instants:
+        """Stamps of which some state their offset, as at a clock change. The others are on the clock of `zone`."""
+        utc, is_stated = self._in_utc(offset_s), ~np.isnan(offset_s)
+        if not (zone := zone or zone_with_offsets(utc[is_stated], offset_s[is_stated])):
+            raise InputError(f"{self.table.place(int(is_stated.argmin()))}: {NO_ZONE}.")
+        return self._instants(utc.tz_convert(zone).where(is_stated, self._localised(zone)))
 
     def in_zone(self, zone: tzinfo, clock: str | None, place: tzinfo | None = None) -> Instants:
         """Stamps of a known zone. Unless `clock` says so, they show whether they follow its summer time."""
@@ -82,6 +87,11 @@ class Timeline:
                 self.warnings.append("clock has no effect, since no zone is known. Set timezone.")
             return self._instants(self.starts)
         return Instants(standard_time(found.index, None), found.rows, rule)
+
+    def _in_utc(self, offset_s: np.ndarray) -> pd.DatetimeIndex:
+        if (wrong := np.abs(offset_s) > 14 * 3600).any():
+            raise InputError(f"{self.table.place(int(wrong.argmax()))}: no zone has this offset. Correct it.")
+        return (self.starts - pd.to_timedelta(offset_s, unit="s")).tz_localize("UTC")
 
     def _instants(self, index: pd.DatetimeIndex, rule: tzinfo | None = None) -> Instants:
         return Instants(index, np.arange(len(index)), rule)

@@ -3,7 +3,7 @@
 import re
 from bisect import bisect
 from collections import Counter
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,8 @@ from scenario_gen.reading.numerals import is_number, to_number
 from scenario_gen.reading.stamps import is_stamp
 
 TOTALS = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average)\b", re.IGNORECASE)
+NO_UNIT = re.compile(r"-?|[(\[].*[)\]]")
+UNIT = re.compile(rf"{NO_UNIT.pattern}|[^\w\s].?|[kMG]?(W|Wh|var|VA)|EUR|USD|GBP|[^\s(\[]+/\S+")
 REMARK = re.compile(
     r"(sources?|notes?|quelle)\s*:|(generated|exported|created|printed|end of|copyright)\b|©|\(?\d+ (rows|records)\b",
     re.IGNORECASE,
@@ -33,6 +35,17 @@ def only_sheet(path: Path, sheets: dict[str, Rows], required: tuple[str, ...]) -
         cure = "Keep one" if required else "Set sheet to one"
         raise InputError(f"{path}: several sheets hold such a table. {cure} of: {', '.join(names)}.")
     return sheets[names[0]] if names else next(iter(sheets.values()))
+
+
+def refuse_nem(path: Path, rows: Rows) -> None:
+    """Australian meter files look like tables, but are records of several kinds, each with cells of its own."""
+    for (_, cells), (_, below) in pairwise(rows[:HEAD_ROWS]):
+        is_head = cells[0] == "100" and "".join(cells[1:2]).upper() in ("NEM12", "NEM13")
+        if is_head or ((cells[0], below[0]) == ("200", "300") and len(below) > len(cells) + 24):
+            raise InputError(
+                f"{path}: is meter data in AEMO's format {cells[1].upper() if is_head else 'NEM12'}, which is not "
+                "read. Convert it to a table with a time and a value in each row."
+            )
 
 
 def _matches(cells: list[str], required: tuple[str, ...]) -> int:
@@ -69,12 +82,18 @@ def header_above_data(rows: Rows, hint: str | None) -> tuple[int, int]:
     width = min((len(cells) for _, cells in rows[first : first + 5]), default=0)
     above = [at for at in range(first) if len(rows[at][1]) >= width or (at in head and at == first - 1)]
     named = [at for at in above if hint and _matches(rows[at][1], (hint,))]
-    at = (named or [at for at in above if at in head] or above or [-1])[-1]
+    of_names = [at for at in above if at in head and not _are_units(head[at])]
+    at = (named or of_names or [at for at in above if at in head] or above or [-1])[-1]
     # A row of data that is damaged must not pass for a title.
     damaged = [each for each in numeric if at < each < first and len(head[each]) >= width]
     if at in numeric and at > 0 and not named and at - 1 in head and len(head[at - 1]) >= width:
         return at - 1, at
     return at, min([first, *damaged])
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Whether a row holds only units. The time has none, which tells it from a header such as `Date/Time,kWh`."""
+    return all(map(UNIT.fullmatch, cells)) and any(map(NO_UNIT.fullmatch, cells))
 
 
 def _is_dated(cells: list[str]) -> bool:

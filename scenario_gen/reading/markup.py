@@ -1,50 +1,45 @@
 """Tables in HTML and in Excel's XML, which portals often export under a workbook's suffix."""
 
+import io
 import re
-from html.parser import HTMLParser
+from collections import defaultdict
+from pathlib import Path
 
-MARKUP = re.compile(r"\s*(<[a-z!?]|MIME-Version).*?<(\w+:)?table\b", re.IGNORECASE | re.DOTALL)
-MOST_SPANNED = 100
+import pandas as pd
+
+from scenario_gen.errors import InputError
+
+MARKUP = re.compile(r"\s*(?=<[a-z!?]|MIME-Version).*?<(\w+:)?table\b", re.IGNORECASE | re.DOTALL)
+# Headers are found later, so they too become plain cells.
+HTML_TAGS = {"row": "tr", "cell": "td", "th": "td", "thead": "tbody", "table": "table"}
+TEXT_BESIDE_TABLES = "//body//text()[not(ancestor::td or ancestor::style or ancestor::script or ancestor::workbook)]"
+AS_WRITTEN = {"thousands": None, "keep_default_na": False, "displayed_only": False}
+MOST_SPANNED, MAX_CELLS = 300, 10_000_000
 
 
-def markup_rows(text: str) -> list[tuple[int, list[str]]]:
-    """The line and the cells of each row of all tables. Text outside them becomes rows of one cell."""
-    parser = _Rows()
-    parser.feed(text)
-    parser.close()
-    return [(line, [" ".join(cell.split()) for cell in cells]) for line, cells in parser.rows]
+def markup_rows(path: Path, text: str) -> list[list[str]]:
+    """The text outside the tables as comments, and then the cells of each row of all tables."""
+    from lxml import etree, html
 
-
-class _Rows(HTMLParser):
-    def __init__(self) -> None:
-        super().__init__()
-        self.rows: list[tuple[int, list[str]]] = []
-        self._in_row = self._is_hidden = False
-        self._spanned = 0
-
-    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-        tag = tag.rpartition(":")[2]
-        numbers = {key: min(int(value), MOST_SPANNED) for key, value in attrs if value and value.isdecimal()}
-        if tag in ("tr", "row"):
-            self.rows.append((self.getpos()[0], []))
-            self._in_row, self._spanned = True, 0
-        elif tag in ("td", "th", "cell") and self._in_row:
-            cells = self.rows[-1][1]
-            cells += [""] * max(1 + self._spanned, numbers.get("ss:index", 0) - len(cells))
-            self._spanned = numbers.get("colspan", 1) - 1 + numbers.get("ss:mergeacross", 0)
-        elif tag == "br":
-            self.handle_data(" ")
-        elif tag in ("head", "style", "script", "documentproperties", "worksheetoptions", "excelworkbook"):
-            self._is_hidden = True
-        elif tag in ("body", "table"):
-            self._is_hidden = False
-
-    def handle_endtag(self, tag: str) -> None:
-        if tag.rpartition(":")[2] in ("tr", "row", "table"):
-            self._in_row = False
-
-    def handle_data(self, data: str) -> None:
-        if self._in_row and self.rows[-1][1]:
-            self.rows[-1][1][-1] += data
-        elif data.strip() and not self._in_row and not self._is_hidden:
-            self.rows.append((self.getpos()[0], [f"# {data}"]))
+    try:
+        page = html.document_fromstring(text.encode(), html.HTMLParser(encoding="utf-8"))
+        for node in list(page.iter(etree.Element)):
+            node.tag = HTML_TAGS.get(name := node.tag.rpartition(":")[2], name)
+            if node.tag == "td" and node.attrib:
+                spans = {key: min(int(value), MOST_SPANNED) for key, value in node.items() if value.isdecimal()}
+                for _ in range(spans.get("ss:index", 0) - 1 - node.getparent().index(node)):  # Excel omits empty cells
+                    node.addprevious(html.Element("td"))
+                node.attrib.clear()
+                node.set("colspan", str(spans.get("colspan", 1) + spans.get("ss:mergeacross", 0)))
+                node.set("rowspan", str(spans.get("rowspan", 1)))
+        # pandas repeats a merged cell in every place that it covers, and fills each row up to the longest.
+        widths = [sum(int(cell.get("colspan", 1)) for cell in row.iterchildren("td")) for row in page.iter("tr")]
+        merged = sum(int(cell.get("colspan", 1)) * int(cell.get("rowspan")) for cell in page.xpath("//td[@rowspan]"))
+        if len(widths) * max(widths, default=0) + merged > MAX_CELLS:
+            raise ValueError(f"it is past the limit of {MAX_CELLS:,} cells")
+        source = io.StringIO(html.tostring(page, encoding="unicode"))
+        tables = pd.read_html(source, flavor="lxml", converters=defaultdict(lambda: str), **AS_WRITTEN)
+    except (ValueError, etree.LxmlError) as error:
+        raise InputError(f"{path}: holds no readable table ({error}). Save it as .xlsx or CSV.") from None
+    remarks = [[f"# {each.strip()}"] for each in page.xpath(TEXT_BESIDE_TABLES) if each.strip()]
+    return [*remarks, *(row for table in tables for row in table.fillna("").to_numpy().tolist())]

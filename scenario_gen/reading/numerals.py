@@ -1,34 +1,37 @@
-"""Numbers as people write them."""
+"""Numbers as people write them, parsed by Babel."""
 
+import math
 import re
 from collections.abc import Iterable
+from functools import cache, lru_cache
 
-from scenario_gen.reading.cells import StoredNumber
+from babel import Locale
+from babel.numbers import parse_decimal
 
-GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
-STYLES = {
-    mark: re.compile(
-        rf"[-+\u2212\u2013]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}(?:[{other}{GROUP_MARKS}]\d{{3}})+)"
-        rf"(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?",
-        re.ASCII,
-    )
-    for mark, other in (".,", ",.")
-}
-TO_PLAIN = {
-    mark: str.maketrans({mark: ".", "\u2212": "-", "\u2013": "-"} | dict.fromkeys(other + GROUP_MARKS))
-    for mark, other in (".,", ",.")
-}
+# A locale for each decimal mark. The other mark sets off thousands in it.
+LOCALES = {".": "en", ",": "de"}
+MINUS_SIGNS = str.maketrans("\u2212\u2013", "--")
+NEUTRAL_THOUSANDS_MARK = re.compile(r"[ '\u2019\u00a0\u202f\u2009](?<=\d.)(?=\d{3}(?!\d))")
+
+
+class StoredNumber(str):
+    """A number from a spreadsheet, whose decimal mark is therefore a point."""
+
+
+@lru_cache(maxsize=65536, typed=True)
+def to_number(cell: str, mark: str) -> float:
+    """The value of a cell under this decimal mark, or NaN if it is no finite number."""
+    plain = NEUTRAL_THOUSANDS_MARK.sub("", cell if cell.isascii() else cell.translate(MINUS_SIGNS)).removeprefix("+")
+    try:
+        value = float(parse_decimal(plain, _locale("." if isinstance(cell, StoredNumber) else mark), strict=True))
+    except (ValueError, ArithmeticError):
+        return math.nan
+    return value if math.isfinite(value) and "_" not in cell else math.nan  # Python would read the name 1_2 as 12
 
 
 def is_number(cell: str) -> bool:
-    return any(style.fullmatch(cell) for style in STYLES.values())
-
-
-def to_number(cell: str, mark: str) -> float:
-    """The value under this decimal mark, or NaN."""
-    if isinstance(cell, StoredNumber):
-        return float(cell)
-    return float(cell.translate(TO_PLAIN[mark])) if STYLES[mark].fullmatch(cell) else float("nan")
+    """Whether the cell is a number under either decimal mark."""
+    return any(not math.isnan(to_number(cell, mark)) for mark in LOCALES)
 
 
 def has_mark(cell: str) -> bool:
@@ -36,11 +39,14 @@ def has_mark(cell: str) -> bool:
     return ("." in cell or "," in cell) and not isinstance(cell, StoredNumber)
 
 
-def proven_marks(cells: Iterable[str]) -> dict[str, str]:
-    """Each decimal mark under which alone some cell is a number, with the first such cell."""
-    proofs: dict[str, str] = {}
-    for cell in filter(has_mark, cells):
-        point, comma = STYLES["."].fullmatch(cell), STYLES[","].fullmatch(cell)
-        if bool(point) != bool(comma):
-            proofs.setdefault("." if point else ",", cell)
-    return proofs
+def first_proof(cells: Iterable[str]) -> tuple[str, str] | None:
+    """The first cell that is a number under one decimal mark alone: that mark, and the cell."""
+    for cell in dict.fromkeys(filter(has_mark, cells)):
+        if len(marks := [mark for mark in LOCALES if not math.isnan(to_number(cell, mark))]) == 1:
+            return marks[0], cell
+    return None
+
+
+@cache
+def _locale(mark: str) -> Locale:
+    return Locale(LOCALES[mark])

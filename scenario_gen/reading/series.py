@@ -12,15 +12,15 @@ from scenario_gen.alignment import standard_time, typical_year
 from scenario_gen.errors import InputError, suggest
 from scenario_gen.hourly import FILLS, Samples, check_span, hourly_means, step_lengths, steps_in_minutes
 from scenario_gen.reading.clocks import find_zone, from_standard_time, irregularities
+from scenario_gen.reading.dates import ORDERS
 from scenario_gen.reading.day_rows import VALUE, one_row_per_step
 from scenario_gen.reading.instants import Instants, Timeline
 from scenario_gen.reading.meters import ENERGY_NAME, hourly_rises, looks_like_readings
 from scenario_gen.reading.numerals import is_number
-from scenario_gen.reading.stamps import ORDERS, Stamps, is_stamp
-from scenario_gen.reading.stated_zones import StatedZone, stated_longitude, stated_zone
+from scenario_gen.reading.stamps import Stamps, is_stamp
+from scenario_gen.reading.stated_zones import StatedZone, is_mean_before_stamp, stated_zone
 from scenario_gen.reading.tables import MISSING, Table, read_table
 from scenario_gen.reading.time_columns import names_an_end, read_times
-from scenario_gen.sun import hours_after_solar_noon
 
 MISSING_CODES = (-999.0, -999.9, -9999.0, -99999.0)
 CHOICES = {
@@ -103,20 +103,12 @@ def read_series(
             raise InputError(f"{path}: has a column for each time of day, but no values in them. Fill them in.")
         table, column = steps, column or VALUE
     series = column_as_series(table, column, reading)
-    if not stamps and is_mean_of_the_hour_before(table, series):
+    if not stamps and is_mean_before_stamp(table, str(series.name)):
         series.attrs["warnings"].append(
-            f"{table.path.name}: Open-Meteo's radiation is the mean of the hour before its stamp. Set stamps to end."
+            f"{table.path.name}: Open-Meteo's radiation is the mean of the step before its stamp, and is moved back "
+            "to that step. Set stamps to end to confirm."
         )
     return series
-
-
-def is_mean_of_the_hour_before(table: Table, series: pd.Series) -> bool:
-    """Whether this is Open-Meteo's radiation, and the sun confirms that no tool has moved its stamps since."""
-    name, longitude = str(series.name), stated_longitude(table)
-    if "utc_offset_seconds" not in table.remark_text or longitude is None or series.index.tz is None:
-        return False
-    late_h = hours_after_solar_noon(series, longitude)
-    return "radia" in name and "instant" not in name and late_h is not None and abs(late_h - 1) < 0.3
 
 
 def column_as_series(table: Table, column: str | None, reading: Reading) -> pd.Series:
@@ -137,7 +129,7 @@ def column_as_series(table: Table, column: str | None, reading: Reading) -> pd.S
     is_meter = reading.meter_readings
     if is_meter is None:
         is_meter = looks_like_readings(name, times.clock.as_unit("s").asi8, values, on_meter)
-    says_ends = times.end_of_step or any(map(names_an_end, time_columns))
+    says_ends = times.end_of_step or any(map(names_an_end, time_columns)) or is_mean_before_stamp(table, name)
     ends = not is_meter and (reading.stamps == "end" or (says_ends and not reading.stamps))
     timeline = _dated(Timeline(table, times, _since_start(times, ends), ~np.isnan(values), warnings))
     instants = _instants(timeline, stated, zone, reading)
@@ -217,6 +209,8 @@ def _dated(timeline: Timeline) -> Timeline:
 
 def _instants(timeline: Timeline, stated: StatedZone, zone: tzinfo | None, reading: Reading) -> Instants:
     offset_s = stated.offset_s if timeline.stamps.offset_s is None else timeline.stamps.offset_s
+    if offset_s is not None and np.isnan(offset_s).any():
+        return timeline.partly_at_offsets(offset_s, stated.zone or zone)
     if offset_s is not None:
         if reading.clock:
             timeline.warnings.append("clock has no effect, since each stamp states its offset. Remove it.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from scenario_gen.errors import InputError
-from scenario_gen.reading.stamps import parse_stamps, why_no_stamp
+from scenario_gen.reading.stamps import NO_ZONE, parse_stamps, why_no_stamp
 from scenario_gen.reading.stated_zones import stated_zone
 from scenario_gen.reading.tables import Table
 from scenario_gen.reading.time_columns import bare_dates, holds_dates, holds_times_of_day, names_an_end
@@ -29,13 +29,19 @@ class SessionTimes:
     problems: dict[int, str]
     """By row: why it has no time."""
     date_column: str
+    without_zone: str = ""
+    """The place of the first stamp that states no offset, if others do."""
 
     def instants(self, zone: tzinfo | None, summer_first: bool = True) -> pd.DatetimeIndex:
         """With a zone, if the file or `zone` gives one. `summer_first` settles the hour that the clocks repeat."""
-        if self.offset_s is not None:
-            return (self.written - pd.to_timedelta(self.offset_s, unit="s")).tz_localize("UTC")
-        is_summer = np.full(len(self.written), summer_first)
-        return self.written.tz_localize(self.zone or zone, ambiguous=is_summer, nonexistent=pd.Timedelta(hours=1))
+        zone, is_summer = self.zone or zone, np.full(len(self.written), summer_first)
+        local = self.written.tz_localize(zone, ambiguous=is_summer, nonexistent=pd.Timedelta(hours=1))
+        if self.offset_s is None:
+            return local
+        utc = (self.written - pd.to_timedelta(self.offset_s, unit="s")).tz_localize("UTC")
+        if self.without_zone and not zone:
+            raise InputError(f"{self.without_zone}: {NO_ZONE}.")
+        return utc.where(utc.notna(), local.tz_convert("UTC")) if zone else utc
 
 
 def read_session_times(table: Table, column: str, key: str, date_order: str | None, cure: str = "") -> SessionTimes:
@@ -51,11 +57,11 @@ def read_session_times(table: Table, column: str, key: str, date_order: str | No
     offset_s = stated.offset_s
     if stamps.offset_s is not None:
         offset_s = pd.Series(stamps.offset_s, rows).reindex(range(len(cells))).to_numpy()
-    for row in np.flatnonzero(np.isnan(offset_s)).tolist() if offset_s is not None else ():
-        problems.setdefault(row, "its zone is missing. Add it")
+    zoneless = [] if offset_s is None else [row for row in rows if np.isnan(offset_s[row])]
     written = pd.DatetimeIndex(pd.Series(stamps.clock, rows).reindex(range(len(cells))))
     unclear = stamps.unclear_zone or stated.unclear
-    return SessionTimes(written, offset_s, stated.zone, stated.place, unclear, problems, names[0])
+    first = table.place(zoneless[0]) if zoneless else ""
+    return SessionTimes(written, offset_s, stated.zone, stated.place, unclear, problems, names[0], first)
 
 
 def _cells(table: Table, column: str, key: str) -> tuple[list[str], list[str]]:

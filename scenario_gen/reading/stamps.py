@@ -1,45 +1,28 @@
-"""Dates and times as people write them."""
+"""A column of stamps: which order its dates have, which offsets it states, and whether it runs up to 24:00."""
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import date
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from scenario_gen.errors import InputError
+from scenario_gen.reading.dates import FIRST_YEAR, LAST_YEAR, ORDERS, UNCLEAR_ZONES, parse_clock, parse_day
 
-# English, German, French, Spanish and Portuguese.
-MONTHS = (
-    *("jan|jän|ene", "feb|fév|fev", "mar|mär|mrz", "apr|avr|abr", "may|mai", "jun|juin"),
-    *("jul|juil", "aug|aoû|aou|ago", "sep|set", "oct|okt|out", "nov", "dec|dez|déc|dic"),
-)
-OFFSETS_H: dict[str, float] = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1}
-OFFSETS_H |= {"cet": 1, "mez": 1, "cest": 2, "mesz": 2}
-OFFSETS_H |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-OFFSETS_H |= {"cdt": -5, "akst": -9, "akdt": -8, "hst": -10, "jst": 9, "awst": 8, "acst": 9.5, "acdt": 10.5}
-OFFSETS_H |= {"aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
-# Each of these is the name of several zones.
-UNCLEAR_ZONES = ("cst", "ist", "ast")
 WORD = r"[^\W\d_]{3,10}\.?"
+# Where the day ends in a stamp. A year of stamps has few days and few times of day, and each is parsed once.
 DAY = (
     r"\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}\.?|(?:19|20)\d\d[01]\d[0-3]\d"
-    rf"|\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{WORD}[-/, ]*(?:\d{{4}}|\d\d?)|{WORD} \d\d?(?:st|nd|rd|th)?,? \d{{4}}"
+    rf"|\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{WORD}[-/, ]*(?:\d{{4}}|\d\d?)|{WORD}[-/ ]\d\d?(?:st|nd|rd|th)?,?[-/ ]\d{{4}}"
 )
 STAMP = re.compile(rf"(?:[^\W\d_]{{2,10}}\.?,? )??({DAY})(?:[T\s,:_]+|(?<=\d{{8}})|$)(.*)", re.IGNORECASE)
-CLOCK = re.compile(
-    r"(?:(\d\d?)[:.h](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?|(\d\d)(\d\d)(\d\d)?|(\d\d?))\s*(?:([ap])\.?m\.?|uhr|h)?"
-    r"(?:\s*\(?([a-z]{1,4})?(?:([-+])(\d\d?):?(\d\d)?)?\)?)"
-    r"(?:(?:\s*[-\u2013/]\s*|\s+(?:to|bis)\s+)\d.*|\[.*\])?",
-    re.IGNORECASE,
+# A hyphen without spaces may also start an offset, which only the whole column tells.
+END_OF_INTERVAL = re.compile(
+    r"\s*(?:[\u2013/]|-\s|\s(?:to|bis)\s|(?<=[ap]m)-|-(?=\d+[-/.:]\d+[-/.:]|\d\d?[.h]))\s*\w.*", re.IGNORECASE
 )
-UNIX_DAY = date(1970, 1, 1).toordinal()
-EXCEL_DAY = date(1899, 12, 30).toordinal()
-FIRST_YEAR, LAST_YEAR = 1900, 2200
-ORDERS = ("dmy", "mdy", "ymd")
+NO_ZONE = "this stamp names no zone, though others do. Add it, or set timezone"
 Place = Callable[[int], str]
 
 
@@ -48,7 +31,7 @@ class Stamps:
     clock: pd.DatetimeIndex
     """As written, without a zone."""
     offset_s: np.ndarray | None = None
-    """From UTC, if the stamps state it."""
+    """From UTC, if any stamp states it. It is NaN for those that do not."""
     end_of_step: bool = False
     """Whether the days run up to 24:00 and have no 00:00."""
     midnight: pd.DatetimeIndex | None = None
@@ -78,7 +61,7 @@ def why_no_stamp(cell: str) -> str | None:
         return None
     if not (match := STAMP.fullmatch(cell)):
         return f"'{cell}' is no date and time. Write it like 2024-01-31 13:00"
-    if not any(_ordinal(match[1], order) for order in ORDERS):
+    if not any(parse_day(match[1], order) for order in ORDERS):
         return _odd_year(match[1]) or f"'{match[1]}' is no date. Correct it"
     if np.isnan(clock_seconds(match[2] or "0")[0]):
         return f"'{match[2]}' is no time of day. Write it like 13:00"
@@ -101,16 +84,17 @@ def parse_stamps(cells: list[str], place: Place, date_order: str | None = None) 
         if not (match := STAMP.fullmatch(cell)):
             raise InputError(f"{place(row)}: '{cell}' is no date and time. Write it like 2024-01-31 13:00.")
         parts.append(match.groups())
-    days, times = map(list, zip(*parts, strict=True))
-    ordinals = _ordinals(days, place, date_order)
-    if any(text.upper().endswith("CDT") for text in times):  # which settles what CST means
+    starts = {time: END_OF_INTERVAL.sub("", time) for time in {time for _, time in parts}}
+    days, times = [day for day, _ in parts], [starts[time] for _, time in parts]
+    day_numbers = _days_since_1970(days, place, date_order)
+    if any(text.upper().endswith("CDT") for text in starts.values()):  # which settles what CST means
         times = [re.sub("(?i)CST$", "-06:00", text) for text in times]
-    clocks = {text: clock_seconds(text or "0") for text in dict.fromkeys(times)}
+    clocks = {text: parse_clock(text or "0") for text in dict.fromkeys(times)}
     for text, clock in clocks.items():
         if np.isnan(clock[0]):
             raise InputError(f"{place(times.index(text))}: '{text}' is no time of day. Write it like 13:00.")
     seconds, offsets = np.array([clocks[text] for text in times]).T
-    stamps = pd.to_datetime(((ordinals - UNIX_DAY) * 86400 + seconds.round()).astype("int64"), unit="s")
+    stamps = pd.to_datetime((day_numbers * 86400 + seconds.round()).astype("int64"), unit="s")
     stated = ~np.isnan(offsets)
     # In 00:00-01:00, 01:00-02:00 and so on, what looks like an offset is the end of an interval.
     are_intervals = all(re.fullmatch(r"[\d.h]+(:\d\d)? ?-[\d:]+", text) for text in clocks)
@@ -118,27 +102,13 @@ def parse_stamps(cells: list[str], place: Place, date_order: str | None = None) 
     if not stated.any() or (are_intervals and ((-offsets - seconds) % 86400 <= 3600).all()):
         unclear = next((name.upper() for name in UNCLEAR_ZONES if name in times[0].lower()), "")
         return Stamps(stamps, None, ends, unclear_zone=unclear)
-    if not stated.all():
-        raise InputError(f"{place(int(stated.argmin()))}: this stamp names no zone, though others do. Add it.")
     return Stamps(stamps, offsets, ends)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=131072)
 def clock_seconds(text: str) -> tuple[float, float]:
-    """Seconds since midnight, and the offset from UTC. Each is NaN where the text gives none."""
-    if not (match := CLOCK.fullmatch(text)):
-        return np.nan, np.nan
-    hour, minute = int(match[1] or match[4] or match[7]), int(match[2] or match[5] or 0)
-    second = float((match[3] or match[6] or "0").replace(",", "."))
-    half, zone, sign = (match[8] or "").lower(), (match[9] or "").lower(), match[10]
-    zone = "" if zone in (*UNCLEAR_ZONES, "dst") else zone  # ERCOT marks the repeated hour with DST
-    if minute > 59 or second > 60 or (half and hour > 12) or (zone and zone not in OFFSETS_H):
-        return np.nan, np.nan
-    seconds = (hour % 12 + 12 * (half == "p") if half else hour) * 3600 + minute * 60 + second
-    offset = OFFSETS_H[zone] * 3600 if zone else np.nan
-    if sign:
-        offset = (1 if sign == "+" else -1) * (int(match[11]) * 3600 + int(match[12] or 0) * 60)
-    return seconds if seconds <= 86400 else np.nan, offset
+    """Of a time of day or the start of an interval: the seconds since midnight and ahead of UTC, or NaN for either."""
+    return parse_clock(END_OF_INTERVAL.sub("", text))
 
 
 def _serial_stamps(cells: list[str]) -> Stamps | None:
@@ -147,52 +117,32 @@ def _serial_stamps(cells: list[str]) -> Stamps | None:
     except ValueError:
         return None
     if ((values > 20_000) & (values < 80_000)).all():
-        minutes = ((values + EXCEL_DAY - UNIX_DAY) * 1440).round()
-        return Stamps(pd.to_datetime(minutes.astype("int64"), unit="m"))
+        return Stamps(pd.to_datetime(values, unit="D", origin="1899-12-30").round("min"))
     for per_second in (1, 1000):
         if ((values > 3e8 * per_second) & (values < 4e9 * per_second)).all():
             return Stamps(pd.to_datetime((values / per_second).astype("int64"), unit="s"), np.zeros(len(values)))
     return None
 
 
-def _ordinals(days: list[str], place: Place, date_order: str | None) -> np.ndarray:
-    unique = list(dict.fromkeys(days))
-    readings = {order: [_ordinal(day, order) for day in unique] for order in ([date_order] if date_order else ORDERS)}
-    valid = {order: each for order, each in readings.items() if all(each)}
-    if not valid:
-        day = unique[min(readings.values(), key=lambda each: each.count(0)).index(0)]
+def _days_since_1970(days: list[str], place: Place, date_order: str | None) -> np.ndarray:
+    """In the one order of day, month and year that fits all of them."""
+    codes, unique = pd.factorize(np.array(days, dtype=object))
+    readings = {
+        order: np.array([parse_day(day, order) for day in unique], dtype="datetime64[D]")
+        for order in ([date_order] if date_order else ORDERS)
+    }
+    if not (valid := {order: each for order, each in readings.items() if not np.isnat(each).any()}):
+        day = unique[min(map(np.isnat, readings.values()), key=np.count_nonzero).argmax()]
         problem = _odd_year(day) or f"'{day}' is no date in the order of the others. Correct it, or date_order"
         raise InputError(f"{place(days.index(day))}: {problem}.")
     # With two digits for the year, a wrong order scatters the days over decades.
-    shortest = min(max(each) - min(each) for each in valid.values())
-    valid = {order: each for order, each in valid.items() if max(each) - min(each) < shortest + 360}
-    if "dmy" in valid and all("." in day for day in unique):
-        valid = {"dmy": valid["dmy"]}
-    chosen, *others = valid.values()
+    shortest = min(map(np.ptp, valid.values()))
+    valid = {order: each for order, each in valid.items() if np.ptp(each) < shortest + 360}
+    chosen, *others = [valid["dmy"]] if "dmy" in valid and all("." in day for day in unique) else valid.values()
     for other in others:
-        for day, one, another in zip(unique, chosen, other, strict=True):
-            if one != another:
-                raise InputError(
-                    f"{place(days.index(day))}: the date '{day}' is ambiguous: {date.fromordinal(one)} or "
-                    f"{date.fromordinal(another)}. Set date_order to {' or '.join(valid)}."
-                )
-    ordinal = dict(zip(unique, chosen, strict=True))
-    return np.array([ordinal[day] for day in days])
-
-
-@lru_cache(maxsize=4096)
-def _ordinal(day: str, order: str) -> int:
-    """The day's number, or 0. A month's name, or a year of four digits in front, overrules the order."""
-    parts = [day[:4], day[4:6], day[6:]] if day.isdigit() else re.findall(r"\d+", day)
-    if word := re.search(WORD, day):
-        months = [str(number) for number, names in enumerate(MONTHS, 1) if re.match(names, word[0].lower())]
-        parts, order = [parts[0], *months[:1], *parts[1:]], "dmy"
-    if len(parts[0]) == 4:
-        order = "ymd"
-    with suppress(ValueError):
-        fields = dict(zip(order, parts, strict=True))
-        year = int(fields["y"])
-        year += 0 if len(fields["y"]) != 2 else 2000 if year < 70 else 1900
-        if FIRST_YEAR <= year <= LAST_YEAR and len(fields["d"]) <= 2:
-            return date(year, int(fields["m"]), int(fields["d"])).toordinal()
-    return 0
+        for at in np.flatnonzero(other != chosen):
+            raise InputError(
+                f"{place(days.index(unique[at]))}: the date '{unique[at]}' is ambiguous: {chosen[at]} or {other[at]}. "
+                f"Set date_order to {' or '.join(valid)}."
+            )
+    return np.asarray(chosen.astype("int64")[codes])

@@ -10,8 +10,8 @@ import numpy as np
 from scenario_gen.errors import InputError
 from scenario_gen.reading.cells import plain_name
 from scenario_gen.reading.clocks import find_zone, solar_zone
+from scenario_gen.reading.dates import OFFSETS_H, UNCLEAR_ZONES
 from scenario_gen.reading.numerals import is_number
-from scenario_gen.reading.stamps import OFFSETS_H, UNCLEAR_ZONES
 from scenario_gen.reading.tables import Table
 from scenario_gen.reading.time_columns import names_an_end, words_of
 
@@ -68,6 +68,12 @@ def stated_longitude(table: Table) -> float | None:
     return _number(_settings(table).get("longitude") or (inline[1] if inline else ""), 360)
 
 
+def is_mean_before_stamp(table: Table, column: str) -> bool:
+    """Whether this is Open-Meteo's radiation, which it documents as the mean of the step that ends at the stamp."""
+    is_mean = re.search("radiation|irradiance", column, re.IGNORECASE) and "instant" not in column.lower()
+    return bool(is_mean) and "utc_offset_seconds" in _settings(table)
+
+
 def _number(text: str, largest: float) -> float | None:
     with suppress(ValueError):
         if abs(value := float(text.replace(",", "."))) <= largest:
@@ -84,8 +90,10 @@ def _settings(table: Table) -> dict[str, str]:
     settings: dict[str, str] = {}
     for at, values in enumerate(table.remarks):
         if len(values) > 2 and any(map(is_number, values)):
-            for names in table.remarks[max(at - 2, 0) : at]:  # a row of units may stand between
-                settings |= dict(zip(map(plain_name, names), values, strict=False)) if len(names) > 2 else {}
+            for names in reversed(table.remarks[max(at - 2, 0) : at]):  # a row of units may stand between
+                settings = (
+                    dict(zip(map(plain_name, names), values, strict=False)) if len(names) > 2 else {}
+                ) | settings
     for cells in table.remarks:
         if len(pair := cells if len(cells) > 1 else re.split("[:=]", cells[0], maxsplit=1)) == 2:
             settings[plain_name(pair[0].strip("#: "))] = pair[1].strip()

@@ -5,19 +5,26 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, zip_longest
+from itertools import compress, zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from scenario_gen.errors import InputError, suggest
-from scenario_gen.reading.cells import COMMENT, plain_name, read_cells
-from scenario_gen.reading.layout import drop_footer, header_above_data, named_header, only_sheet, without_block_titles
-from scenario_gen.reading.numerals import has_mark, is_number, proven_marks, to_number
+from scenario_gen.reading.cells import COMMENT, HEAD_ROWS, plain_name, read_cells
+from scenario_gen.reading.layout import (
+    drop_footer,
+    header_above_data,
+    named_header,
+    only_sheet,
+    refuse_nem,
+    without_block_titles,
+)
+from scenario_gen.reading.numerals import first_proof, has_mark, is_number, to_number
 
 EMPTY = ("", "-", "\u2013")
 MISSING = ("n/a", "na", "n/e", "nan", "null", "none", "#n/a", "#nv", "--", "?")
-RULE = re.compile(r"[=_*~-]{4,}")
+RULE = re.compile(r"[=_*~-]{4,}|```\w*")
 # Result files guard a name that a spreadsheet would take for a formula.
 GUARDED = re.compile(r"'+[=+\-@\t\r]")
 
@@ -96,7 +103,13 @@ class Table:
         """A column as floats, with NaN for every cell that is no number."""
         cells = self.text(column)
         mark = self.decimal or self._decimal_mark(column, cells)
-        return np.array([to_number(cell, mark) for cell in cells], dtype=float)
+        values = np.array([to_number(cell, mark) for cell in cells], dtype=float)
+        if not self.decimal and (other := first_proof(compress(cells, np.isnan(values)))):
+            raise InputError(
+                f"{self.place(cells.index(other[1]))}: '{column}' mixes decimal marks, as '{other[1]}' follows numbers "
+                f"with '{mark}'. Use one of them."
+            )
+        return values
 
     def select(self, rows: list[int]) -> "Table":
         cells = [[column[row] for row in rows] for column in self.cells]
@@ -114,30 +127,24 @@ class Table:
         return found[0]
 
     def _decimal_mark(self, column: str, cells: list[str]) -> str:
-        proofs = proven_marks(cells)
-        if len(proofs) > 1:
-            first, second = proofs.values()
-            raise InputError(
-                f"{self.place(cells.index(second))}: '{column}' mixes decimal marks, as in '{first}' and '{second}'. "
-                "Use one of them."
-            )
-        doubtful = [] if proofs else [cell for cell in cells if has_mark(cell) and is_number(cell)]
-        if not proofs and not doubtful:
+        """The mark that the column's numbers prove, or else the one that the other columns agree on."""
+        if proof := first_proof(cells):
+            return proof[0]
+        doubtful = [cell for cell in dict.fromkeys(filter(has_mark, cells)) if is_number(cell)]
+        if doubtful and len(self._proven_marks) == 1:
+            return next(iter(self._proven_marks))
+        if not doubtful or (self.separator == "," and not any("," in cell for cell in doubtful)):
             return "."
-        proofs = proofs or self._marks_anywhere
-        if len(proofs) != 1 and self.separator == "," and not any("," in cell for cell in doubtful):
-            return "."
-        if len(proofs) != 1:
-            raise InputError(
-                f"{self.place(cells.index(doubtful[0]))}: '{doubtful[0]}' in '{column}' is ambiguous: its mark may "
-                "set off decimals or thousands. Save the file without thousands marks and with another number of "
-                "decimals; for a series, sessions or weather, set decimal to '.' or ','."
-            )
-        return next(iter(proofs))
+        raise InputError(
+            f"{self.place(cells.index(doubtful[0]))}: '{doubtful[0]}' in '{column}' is ambiguous: its mark may "
+            "set off decimals or thousands. Save the file without thousands marks and with another number of "
+            "decimals; for a series, sessions or weather, set decimal to '.' or ','."
+        )
 
     @cached_property
-    def _marks_anywhere(self) -> dict[str, str]:
-        return proven_marks(chain.from_iterable(self.cells))
+    def _proven_marks(self) -> set[str]:
+        of_numbers = (cells for cells in self.cells if any(map(is_number, cells[:HEAD_ROWS])))
+        return {proof[0] for proof in map(first_proof, of_numbers) if proof}
 
 
 def read_table(
@@ -153,8 +160,9 @@ def read_table(
 
     Without any, the header is the row above the data; `hint` is a column that tells it from a row of units.
     """
-    sheets, separator = read_cells(path, required, sheet, encoding)
+    sheets, separator = read_cells(path, sheet, encoding)
     rows = only_sheet(path, sheets, required)
+    refuse_nem(path, rows)
     rules = [line for line, cells in rows if all(map(RULE.fullmatch, cells))]
     rows = [row for row in rows if not all(map(RULE.fullmatch, row[1]))] if rules else rows
     if not rows:
@@ -168,7 +176,8 @@ def read_table(
         if len(cells) > len(names):
             raise InputError(
                 f"{path}, line {line}: has {len(cells)} cells, but the header in line {rows[at][0]} has {len(names)}. "
-                "Name every column, and put quotes round cells that hold the separator, such as decimal commas."
+                "Name every column, and put quotes round cells that hold the separator, such as decimal commas. A "
+                "first line such as sep=; names the separator."
             )
     columns = [list(cells) for cells in zip_longest(names, *(cells for _, cells in body), fillvalue="")]
     row_numbers = [str(number) for number in range(len(body))]

@@ -1,6 +1,5 @@
 """The text of a file, however it was saved."""
 
-import codecs
 import re
 import unicodedata
 from pathlib import Path
@@ -8,14 +7,15 @@ from pathlib import Path
 from scenario_gen.errors import InputError
 
 MAX_FILE_MB = 200
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+SAMPLE_BYTES = 100_000
+# A few names cannot tell all code pages apart. With more candidates, chardet takes Château for Baltic.
+ENCODINGS = (
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
+    *("cp1252", "cp1250", "cp1251"),
 )
-# Byte by byte, so that one stray byte does not garble the UTF-8 around it.
-LEGACY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
+ONLY_LETTERS = bytes(byte if byte > 127 or chr(byte).isalpha() else ord(" ") for byte in range(256))
+# A lone byte with at most one letter, as in £ or m², is no word of any language.
+FOREIGN_WORD = re.compile(rb"[\x80-\xff]{2}|...", re.DOTALL)
 
 
 def check_file(path: Path) -> None:
@@ -36,31 +36,37 @@ def first_bytes(path: Path, count: int = -1) -> bytes:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """Text with plain newlines. Without an `encoding`: UTF-8, UTF-16 or UTF-32, and failing those Windows-1252.
+    """The text of a file, with plain newlines. Without an `encoding`, chardet chooses one of `ENCODINGS`.
 
     Digits and separators are the same in all legacy code pages, so a wrong one can only garble a name.
     """
     raw = first_bytes(path)
-    named = encoding or _marked_encoding(raw)
     try:
-        text = raw.decode(named or "utf-8")
+        text = raw.decode(encoding) if encoding else raw.decode(_detected_encoding(raw), errors="replace")
     except LookupError:
         raise InputError(f"{path}: '{encoding}' is no encoding. Use a name such as utf-8 or cp1250.") from None
     except UnicodeError:
-        if named:
-            raise InputError(f"{path}: is not valid {named}. Save it as UTF-8.") from None
-        text = raw.decode("utf-8", errors="surrogateescape").translate(LEGACY_BYTES)
+        raise InputError(f"{path}: is not valid {encoding}. Correct encoding, or save the file as UTF-8.") from None
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
     if "\x00" in text:
         raise InputError(f"{path}: is not a text file. Unpack it, or save it as text in UTF-8.")
     return unicodedata.normalize("NFC", re.sub(r"\r+\n?" if "\r\n" in text else "\r", "\n", text))
 
 
-def _marked_encoding(raw: bytes) -> str | None:
-    for mark, encoding in MARKS:
-        if raw.startswith(mark):
-            return encoding
-    for zeros, encoding in ((raw[1:200:2], "utf-16-le"), (raw[0:200:2], "utf-16-be")):
-        if zeros.count(0) > 0.7 * len(zeros):
-            return encoding
-    return None
+def _detected_encoding(raw: bytes) -> str:
+    if not (sample := _telling_bytes(raw)):
+        return "cp1252"
+    import chardet
+
+    return chardet.detect(sample, include_encodings=ENCODINGS, compat_names=False)["encoding"] or "cp1252"
+
+
+def _telling_bytes(raw: bytes) -> bytes:
+    """What shows the encoding: the start of a text in wide characters, or else its words beyond ASCII.
+
+    Among English headers and numbers a few names would count for nothing, and they may come late in the file.
+    """
+    if b"\0" in raw[:SAMPLE_BYTES].rstrip(b"\0"):
+        return raw[:SAMPLE_BYTES]
+    words = {} if raw.isascii() else dict.fromkeys(raw.translate(ONLY_LETTERS).split())
+    return b"".join(b" %b " % word for word in words if not word.isascii() and FOREIGN_WORD.match(word))

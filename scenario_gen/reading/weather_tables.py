@@ -1,16 +1,15 @@
-"""Weather in a table: a plain one, or that of NSRDB, NASA POWER or Open-Meteo."""
+"""Weather in a table: a plain one, or that of NASA POWER or Open-Meteo, for which pvlib has no reader."""
 
 import re
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from scenario_gen.errors import InputError
 from scenario_gen.reading.cells import plain_name
-from scenario_gen.reading.series import Reading, column_as_series, is_mean_of_the_hour_before
-from scenario_gen.reading.stated_zones import stated_longitude
+from scenario_gen.reading.series import Reading, column_as_series
+from scenario_gen.reading.stated_zones import is_mean_before_stamp, stated_longitude
 from scenario_gen.reading.tables import Table
 
 IRRADIANCE, TEMPERATURE, WIND = "irradiance_w_m2", "air_temperature_c", "wind_speed_m_s"
@@ -50,8 +49,10 @@ def read_weather_table(path: Path, reading: Reading) -> tuple[pd.DataFrame, floa
         weather = weather.tz_convert(first.attrs["place"])
     warnings = [text for series in read.values() for text in series.attrs["warnings"] if "energy per step" not in text]
     longitude = stated_longitude(table) if first.index.tz is not None else None
-    if IRRADIANCE in read and not reading.stamps and is_mean_of_the_hour_before(table, read[IRRADIANCE]):
-        weather[IRRADIANCE] = np.roll(weather[IRRADIANCE], -1)
+    if IRRADIANCE in read and not reading.stamps and is_mean_before_stamp(table, names[IRRADIANCE]):
+        # It starts and stops an hour before the other columns. The day before gives its last hour.
+        weather = weather.fillna({IRRADIANCE: weather[IRRADIANCE].shift(24)}).dropna()
+        warnings = [text for text in warnings if "incomplete first or last hour" not in text]
     weather.attrs = {"warnings": list(dict.fromkeys(warnings)), "wind_height_m": _wind_height_m(table, names.get(WIND))}
     return weather, longitude
 

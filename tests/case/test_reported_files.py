@@ -1,6 +1,7 @@
 """Small synthetic files of the kinds that were once misread or refused, with their right values."""
 
 import json
+from datetime import UTC
 
 import numpy as np
 import pandas as pd
@@ -62,7 +63,8 @@ def test_a_year_that_cannot_be_is_named():
     [
         ({}, [11, 12]),
         ({"pv__profile": "weather:pv", "weather__file": FILES / "pvgis_hourly_west.csv"}, [11, 12]),
-        ({"pv__profile__file": FILES / "zone_in_preamble.csv", "pv__profile__column": "shortwave"}, [12]),
+        # Open-Meteo stamps the hour from 11:00 with 12:00.
+        ({"pv__profile__file": FILES / "zone_in_preamble.csv", "pv__profile__column": "shortwave"}, [11]),
         ({"pv__profile": "weather:pv", "weather__file": FILES / "nsrdb_weather.csv"}, [10, 11]),
     ],
 )
@@ -111,11 +113,59 @@ def test_a_long_first_line_of_tmy3(tmp_path):
         ("blocks_with_rules.csv", {}, 48, 11.5),
         ("same_name_twice.csv", {"column": "Usage #2"}, 24, 1),
         ("same_name_twice.csv", {"column": "Usage #1"}, 24, 4),
+        ("pipe_in_cell.csv", {}, 48, 83.75),
+        ("zone_on_some_stamps.csv", {}, 73, 76.375),
     ],
 )
 def test_series(name, options, hours, mean):
     series = read_series(FILES / name, **options)
     assert (len(series), series.mean(), series.index[0].hour) == pytest.approx((hours, mean, 0))
+
+
+def test_semicolons_in_a_cell_separate_nothing():
+    assert read_sessions(FILES / "semicolon_in_cell.csv").energy_kwh.tolist() == [12] * 28
+
+
+@pytest.mark.parametrize("name", ["CEST", "Central European Summer Time", "Mitteleuropäische Sommerzeit"])
+def test_javascript_stamps(tmp_path, name):
+    path = write(tmp_path, (FILES / "javascript_stamps.csv").read_text().replace("CEST", name).splitlines())
+    assert read_sessions(path).arrival_h.tolist() == pytest.approx([9 + 1 / 6, 21 + 1 / 6] * 14)
+    assert read_sessions(path, local_zone=UTC).arrival_h.tolist() == pytest.approx([7 + 1 / 6, 19 + 1 / 6] * 14)
+
+
+@pytest.mark.parametrize("read", [read_series, read_weather, read_sessions])
+@pytest.mark.parametrize("first_row", [0, 1])
+def test_nem12_is_named(tmp_path, read, first_row):
+    with pytest.raises(InputError, match="format NEM12"):
+        read(write(tmp_path, (FILES / "nem12.csv").read_text().splitlines()[first_row:]))
+
+
+def test_open_meteos_radiation_ends_at_its_stamp_under_clouds_too():
+    path = FILES / "open_meteo_cloudy.csv"
+
+    def from_seven_utc(irradiance):
+        return irradiance.tz_convert(UTC).at_time("07:00").mean()
+
+    assert from_seven_utc(read_weather(path)["irradiance_w_m2"]) == pytest.approx(540, abs=0.5)
+    assert from_seven_utc(read_series(path, "shortwave")) == pytest.approx(540, abs=0.5)
+    assert from_seven_utc(read_series(path, "shortwave", stamps="start")) == pytest.approx(407, abs=0.5)
+
+
+def test_a_wind_file_of_three_years_says_which_it_gives(tmp_path):
+    hours = pd.date_range("2021-01-01", "2023-12-31 23:00", freq="h")
+    wind = {"file": write(tmp_path, ["time,wind", *rows(hours, (hours.year - 2020) / 10)])}
+
+    def read(**time):
+        inputs = inputs_of(
+            time=time, wind={"sites": ["B2"], "unit_kw": 1, "max_kw": 1, "cost_per_kw": 1, "profile": wind}
+        )
+        return set(inputs.series(inputs.case.wind.profile, "wind.profile")), inputs.warnings
+
+    values, warnings = read()
+    assert values == {0.3}
+    assert says(warnings, "covers 2021 to 2023", "uses only 2023", "time.start = 2021-01-01", "time.hours = 26280")
+    values, warnings = read(start="2021-01-01", hours=26280)
+    assert values == {0.1, 0.2, 0.3} and not says(warnings, "uses only")
 
 
 def test_the_repeated_hour_keeps_both_its_values():

@@ -86,6 +86,11 @@ def test_time_in_parts(tmp_path, header, lines):
     assert_clean(read_series(write(tmp_path, [header, *lines])))
 
 
+def test_a_day_in_each_row_from_right_to_left(tmp_path):
+    lines = [["Date", *HOURS[:24].strftime("%H:%M")], *([day, *map(str, VALUES[:24])] for day in DAYS)]
+    assert_clean(read_series(write(tmp_path, [",".join(cells[::-1]) for cells in lines])))
+
+
 def test_numbered_columns_beside_a_time_are_series_of_their_own(tmp_path):
     lines = ["time," + ",".join(map(str, range(1, 25))), *rows(HOURS, *[VALUES] * 24)]
     assert_clean(read_series(write(tmp_path, lines), "7"))
@@ -208,6 +213,24 @@ def test_open_meteo(tmp_path, zone, offset_h, form):
     path = tmp_path / f"meteo.{form}"
     assert says(read_series(path, "shortwave").attrs["warnings"], "Set stamps to end")
     assert read_series(path, "shortwave", stamps="end")["2023-07-14 11:00+01:00"] == 793.16
+
+
+@pytest.mark.parametrize(("name", "first_quarter"), [("shortwave_radiation", 1), ("shortwave_radiation_instant", 0)])
+def test_open_meteos_quarter_hours(tmp_path, name, first_quarter):
+    quarters = pd.date_range(HOURS[0], periods=288, freq="15min")
+    site = ["latitude,longitude,utc_offset_seconds", "50,0,0", "", f"time,temperature_2m (°C),{name} (W/m²)"]
+    weather = read_weather(write(tmp_path, site + rows(quarters, np.arange(288) % 4, np.arange(288))))
+    assert list(weather.index.tz_localize(None)) == list(HOURS) and set(weather["air_temperature_c"]) == {1.5}
+    assert weather["irradiance_w_m2"].iloc[:71].tolist() == list(np.arange(71) * 4 + first_quarter + 1.5)
+
+
+def test_sessions_with_a_zone_on_some_stamps(tmp_path):
+    lines = [f"2023-10-{day} 02:30,2023-10-{day} 04:30,20" for day in range(20, 29)]
+    lines += ["2023-10-29 02:30 (CEST),2023-10-29 02:30 (CET),20", "2023-10-29 02:30 (CET),2023-10-29 04:30,20"]
+    path = write(tmp_path, ["arrival,departure,energy_kwh", *lines])
+    assert read_sessions(path, timezone="Europe/Berlin").stay_h.tolist() == [2] * 9 + [1, 2]
+    with pytest.raises(InputError, match=r"line 2: .*set timezone"):
+        read_sessions(path)
 
 
 @pytest.mark.parametrize("text", ['{"hourly": {"time": [1], "a": []}}', '{"daily": {}}', '{"hourly": '])

@@ -48,6 +48,7 @@ def test_local_and_utc_columns_agree(shared_data):
         *("%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%S.000Z", "%Y-%m-%d %H:%M-03:00", "%Y/%m/%d %H:%M:%S", "%Y%m%d:%H%M"),
         *("%d.%m.%Y %H:%M", "%d.%m.%y %H.%M", "%d/%m/%Y %Hh%M", "%m/%d/%Y %I:%M %p", "%m/%d/%y %H:%M", "%Y%m%d%H"),
         *("%d-%b-%Y %H:%M", "%a, %d %b %Y %H:%M:%S GMT", "%B %d, %Y %I %p", "%d. Jänner %Y %H:%M"),
+        *("%a %b %d %Y %H:%M:%S GMT-0500 (Eastern Standard Time)", "%m/%d/%Y, %I:%M:%S\u202f%p", "%d gennaio %Y %H:%M"),
     ],
 )
 def test_spellings_of_time(tmp_path, form):
@@ -100,6 +101,25 @@ def test_clock_changes(tmp_path, zone, named):
     series = read(tmp_path, local.tz_localize(None), range(len(local)), timezone=zone if named else None)
     assert series.tolist() == list(range(len(local)))
     assert list(series.index) == list(local) if named else "summer time" in series.attrs["warnings"][0]
+
+
+@pytest.mark.parametrize("day", ["2025-03-29", "2025-10-25"])
+@pytest.mark.parametrize(("header", "options"), [("MTU (CET/CEST)", {}), ("MTU", {"timezone": "Europe/Berlin"})])
+def test_a_zone_only_at_the_clock_change(tmp_path, day, header, options):
+    local = pd.date_range(day, periods=72, freq="h", tz="Europe/Berlin")
+    stamps = [f"{at:%d/%m/%Y %H:%M}" + f" ({at:%Z})" * (25 <= row <= 27) for row, at in enumerate(local)]
+    series = read(tmp_path, stamps, header=f"{header};price", **options)
+    assert list(series.index) == list(local) and series.tolist() == list(VALUES)
+
+
+def test_a_zone_on_one_stamp_does_not_settle_the_others(tmp_path):
+    with pytest.raises(InputError, match=r"line 3: .*set timezone"):
+        read(tmp_path, [f"{HOURS[0]}Z", *HOURS[1:]])
+
+
+def test_a_row_of_units_is_not_the_header(tmp_path):
+    series = read(tmp_path, HOURS, header="time (UTC);price\n;€")
+    assert (series.name, str(series.index.tz)) == ("price", "UTC")
 
 
 def test_stamps_that_ignore_their_zones_clock(tmp_path):

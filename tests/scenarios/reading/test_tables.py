@@ -45,6 +45,8 @@ def test_forms_of_one_table(tmp_path, content):
         ("bus;cost\n1;1,5\n2;2.5\n", "line 3.*mixes decimal marks"),
         ("title\n\nbus,cost\n1,12 kW\n", "line 4: '12 kW'"),
         ("bus,cost\n1,inf\n", "not a number"),
+        ("bus,cost\n1,1_2\n", "not a number"),
+        ("<table></table>", "no readable table"),
         ("bus,cost\n1,1e999\n", "not a number"),
         ("bus,cost\n1,2\n3\n", "line 3: 'cost' is empty"),
         ("bus,cost,cost\n1,2,3\n", "2 columns are called"),
@@ -55,6 +57,51 @@ def test_forms_of_one_table(tmp_path, content):
 def test_refusals_name_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content).numbers("cost")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1250", ["Łódź", "Wrocław", "Gdańsk", "České Budějovice", "Győr"]),
+        ("cp1252", ["Köln", "Straße", "Genève", "Sète", "Château", "Crèche", "Tromsø", "Peñalba", "£/MWh", "W/m²"]),
+        ("cp1251", ["Москва", "Київ"]),
+        ("utf-8", ["é", "°", "Łódź", "東京", "Ã©", "BMü", "~{ab~}", "+AGE-"]),
+        ("utf-16-le", ["A", "Łódź", "Москва"]),
+    ],
+)
+@pytest.mark.parametrize("rows_before", [0, 30_000])
+def test_one_name_beyond_ascii(tmp_path, encoding, names, rows_before):
+    for name in names[: 1 if rows_before else None]:
+        content = "bus,cost\n" + "plain,1.5\n" * rows_before + f"{name},2\n"
+        assert read(tmp_path, content.encode(encoding)).text("bus")[-1] == name
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", "|"])
+@pytest.mark.parametrize("within", [",", ";", "|"])
+def test_another_separator_within_cells(tmp_path, separator, within):
+    note = f"North{within} South{within} Town Hall"
+    cells = ["15 Apr 2024 08:00:00", "7", "2", f'"{note}"' if within == separator else note]
+    table = read(tmp_path, "\n".join(map(separator.join, [["since", "bus", "cost", "note"], *[cells] * 20])))
+    assert table.text("note") == [note] * 20
+
+
+def test_html_with_spans_and_a_remark(tmp_path):
+    table = read(
+        tmp_path,
+        "<html><body><p>Prices in €</p><table><thead><tr><th colspan=3>Sites</th></tr><tr><th>area<th>bus<th>cost"
+        "</thead><tr><td rowspan=2>N<td>007<td>1.250,5<tr><td>NA<td>3</table></body></html>",
+    )
+    assert (table.text("area"), table.text("bus")) == (["N", "N"], ["007", "NA"])
+    assert table.numbers("cost").tolist() == [1250.5, 3] and "Prices in €" in table.remark_text
+
+
+def test_excels_xml_leaves_out_empty_cells(tmp_path):
+    def row(*cells):
+        return "<Row>" + "".join(f"<Cell {index}><Data>{text}</Data></Cell>" for index, text in cells) + "</Row>"
+
+    rows = row(("", "bus"), ("", "note"), ("", "cost")) + row(("", "A"), ('ss:Index="3"', 5))
+    table = read(tmp_path, f'<?xml version="1.0"?><Workbook><Worksheet><Table>{rows}</Table></Worksheet></Workbook>')
+    assert table.text("note") == [""] and table.numbers("cost") == [5]
 
 
 def test_another_column_settles_the_decimal_mark(tmp_path):
@@ -86,6 +133,11 @@ def test_workbook(tmp_path):
     book.save(tmp_path / "sites.xlsx")
     with pytest.raises(InputError, match="line 7: its formulas have no saved results"):
         read_table(tmp_path / "sites.xlsx", ("bus",))
+
+
+def test_merged_cells_count_towards_the_limit(tmp_path):
+    with pytest.raises(InputError, match="limit of 10,000,000 cells"):
+        read(tmp_path, "<table><tr>" + "<td colspan=300 rowspan=300>x" * 2000)
 
 
 def test_too_many_rows(tmp_path):
