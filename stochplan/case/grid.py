@@ -43,6 +43,8 @@ class GridTable(Table):
 
     source: Annotated[Any, PlainValidator(_grid_source)]
     """A path, `pandapower:NAME` or `simbench:CODE`."""
+    coordinates: Literal["degrees", "drawing"] | None = None
+    """Whether the buses' x and y are longitude and latitude. By default they are if that fits the lines' lengths."""
     power_flow: Literal["lindistflow", "distflow", "socp", "sensitivity"] = "distflow"
     """The model of the power flow. Only `sensitivity` takes meshed grids."""
     min_voltage_pu: float = Field(0.95, gt=0, lt=2)

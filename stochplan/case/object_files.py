@@ -15,7 +15,7 @@ from stochplan.errors import InputError
 TIME_IN_NUMBERS = re.compile(r"(?<![a-z])(year|yr|time|date|datetime|timestamp|epoch)(?![a-z])", re.IGNORECASE)
 # Stamps as numbers, a spreadsheet's days or Unix time, are above this. An index that starts below it only counts.
 LEAST_SERIAL_STAMP = 20_000
-UNREAD_ENTRIES = ("converged", "OPF_converged", "profiles")
+UNREAD_ENTRIES = ("converged", "OPF_converged")
 STAMP_AS_TEXT = re.compile(r"\d[-/.:]\d")
 
 

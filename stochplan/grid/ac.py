@@ -19,7 +19,7 @@ class AcResult:
     voltage_pu: np.ndarray
     """Complex, by bus."""
     current_pu: np.ndarray
-    """By branch: the larger of its two ends."""
+    """By branch: that of the end which is nearer to its rated current, referred to the to-bus."""
     power_mva: np.ndarray
     """Complex, by branch: what enters at its from-bus."""
     losses_mw: np.ndarray
@@ -100,7 +100,9 @@ def solve_ac(grid: Grid, loading: Loading) -> AcResult:
             values[rest] = found
     magnitude_pu = np.abs(flows.voltage_pu)
     starts, ends = np.array([(each.from_bus, each.to_bus) for each in grid.branches], dtype=int).reshape(-1, 2).T
+    weights = np.array([each.end_weights for each in grid.branches]).reshape(-1, 2).T
     with np.errstate(invalid="ignore", divide="ignore"):
-        at_ends = np.abs(flows.from_mva) / magnitude_pu[:, starts], np.abs(flows.to_mva) / magnitude_pu[:, ends]
+        at_start = np.abs(flows.from_mva) / magnitude_pu[:, starts] * weights[0]
+        at_end = np.abs(flows.to_mva) / magnitude_pu[:, ends] * weights[1]
     losses_mw = flows.from_mva.real.sum(axis=1) + flows.to_mva.real.sum(axis=1) + 0 * magnitude_pu[:, 0]
-    return AcResult(flows.voltage_pu, np.maximum(*at_ends), flows.from_mva, losses_mw, flows.source_mva)
+    return AcResult(flows.voltage_pu, np.maximum(at_start, at_end), flows.from_mva, losses_mw, flows.source_mva)

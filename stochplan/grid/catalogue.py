@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 from stochplan.case.remedies import CatalogueEntry, Conductor, Reinforcement, Transformer
 from stochplan.errors import InputError, suggest
 from stochplan.grid.network import Branch, Grid
 from stochplan.grid.parallel import merge_parallel
+from stochplan.grid.standard_types import standard_types
 
 FREQUENCY_HZ = 50.0
 # Nominal voltages this close, such as 0.4 and 0.415 kV, are one level.
@@ -85,16 +85,17 @@ def _transformer(grid: Grid, index: int, name: str, entry: Transformer) -> Branc
     ):
         return None
     rating_mva = entry.rating_kva / 1000 if entry.rating_kva else standard["sn_mva"]
-    vk = (
-        given["vk_percent"] / 100 if "vk_percent" in given else abs(old.impedance_pu) * old.rating_pu / old.usable_share
-    )
+    winding_pu = old.windings_pu[1]  # the new one has the rated voltages of the old
+    old_vk = abs(old.impedance_pu) * old.rating_pu / old.usable_share / winding_pu
+    vk = given["vk_percent"] / 100 if "vk_percent" in given else old_vk
     vkr = given["vkr_percent"] / 100 if "vkr_percent" in given else vk * old.impedance_pu.real / abs(old.impedance_pu)
     shunt_pu = old.shunt_pu
     if standard:
         iron_mw, idle_mva = standard["pfe_kw"] / 1000, standard["i0_percent"] / 100 * rating_mva
-        shunt_pu = complex(iron_mw, -math.sqrt(max(idle_mva**2 - iron_mw**2, 0.0)))
-    impedance_pu = complex(vkr, math.sqrt(max(vk**2 - vkr**2, 0.0))) / rating_mva
-    return replace(old, impedance_pu=impedance_pu, shunt_pu=shunt_pu, rating_pu=rating_mva * old.usable_share)
+        shunt_pu = complex(iron_mw, -math.sqrt(max(idle_mva**2 - iron_mw**2, 0.0))) / winding_pu**2
+    impedance_pu = complex(vkr, math.sqrt(max(vk**2 - vkr**2, 0.0))) / rating_mva * winding_pu**2
+    rating_pu = rating_mva / winding_pu * old.usable_share
+    return replace(old, impedance_pu=impedance_pu, shunt_pu=shunt_pu, rating_pu=rating_pu)
 
 
 def _is_level(voltage_kv: float, wanted_kv: float | None) -> bool:
@@ -112,7 +113,7 @@ def _standard_type(grid: Grid, kind: str, name: str, entry: CatalogueEntry, rati
     """The type that an entry names. Its own name counts if it has no rating, or has a space as those types do."""
     if not entry.standard_type and rating and " " not in name:
         return {}
-    types, wanted = _standard_types()[kind], entry.standard_type or name
+    types, wanted = standard_types()[kind], entry.standard_type or name
     if wanted not in types and (entry.standard_type or not rating):
         table, key = ("conductors", "rating_a") if kind == "line" else ("transformers", "rating_kva")
         cure = "" if entry.standard_type else f" Give {key}, or a standard_type."
@@ -133,10 +134,3 @@ def _fits(grid: Grid, kind: str, name: str, standard: dict[str, Any], voltage_kv
         return any(all(map(_is_level, each, (standard["vn_lv_kv"], standard["vn_hv_kv"]))) for each in levels_kv)
     lowest_kv, highest_kv = _insulation_kv(name, standard)
     return any(lowest_kv < low_kv <= highest_kv for low_kv, _ in levels_kv)
-
-
-@cache
-def _standard_types() -> dict[str, dict[str, Any]]:
-    from pandapower.std_types import basic_std_types
-
-    return dict(basic_std_types())

@@ -5,9 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from stochplan.errors import InputError, suggest
 
@@ -62,7 +60,7 @@ class Branch:
     ratio: float = 1.0
     shift_rad: float = 0.0
     rating_pu: float = math.inf
-    """The limit on its current, which equals MVA at nominal voltage."""
+    """The limit on its current at the to-bus, which equals MVA at nominal voltage."""
     is_transformer: bool = False
     length_km: float | None = None
     aliases: tuple[str, ...] = ()
@@ -71,6 +69,15 @@ class Branch:
     usable_share: float = 1.0
     """The share of its nameplate that `rating_pu` is, and that a replacement may carry."""
     tap: TapChanger | None = None
+    windings_pu: tuple[float, float] = (1.0, 1.0)
+    """The rated voltages at its from-bus and its to-bus, over those buses' nominal ones. No tap changes them."""
+    rated_ends: tuple[bool, bool] = (True, True)
+    """Whether the rating holds at each end. The star point of three windings has none."""
+
+    @property
+    def end_weights(self) -> tuple[float, float]:
+        """The factors that make the current at each end comparable with `rating_pu`."""
+        return self.rated_ends[0] * self.windings_pu[0] / self.windings_pu[1], float(self.rated_ends[1])
 
     def turned(self) -> "Branch":
         """The same branch, seen from its other end."""
@@ -82,6 +89,9 @@ class Branch:
             shunt_pu=self.shunt_pu / self.ratio**2,
             ratio=1 / self.ratio,
             shift_rad=-self.shift_rad,
+            rating_pu=self.rating_pu * self.windings_pu[1] / self.windings_pu[0],
+            windings_pu=self.windings_pu[::-1],
+            rated_ends=self.rated_ends[::-1],
             tap=self.tap and replace(self.tap, at_to_bus=not self.tap.at_to_bus),
         )
 
@@ -184,9 +194,3 @@ class Grid:
 def _positions(elements: Sequence[Bus | Branch]) -> dict[str, int]:
     aliases = {alias: index for index, element in enumerate(elements) for alias in element.aliases}
     return aliases | {element.name: index for index, element in enumerate(elements)}
-
-
-def are_degrees(points: ArrayLike) -> bool:
-    """Of x and y. A drawing spans many units, or starts at the origin; a distribution grid does neither in degrees."""
-    (width, height), (longitude, latitude) = np.ptp(points, axis=0), np.abs(points).max(axis=0)
-    return bool(width < 2 and 0 < height < 2 and longitude <= 180 and 3 < latitude <= 90)

@@ -7,16 +7,19 @@ from pathlib import Path
 from scenario_gen.words import listed
 from stochplan.case.grid import GridTable
 from stochplan.errors import InputError
+from stochplan.grid.coordinates import fit_the_globe
 from stochplan.grid.formats.draft import PLACEHOLDER_MVA, rating_warnings
 from stochplan.grid.formats.from_matpower import read_matpower
 from stochplan.grid.formats.from_pandapower import convert_net
+from stochplan.grid.formats.from_pypsa import read_pypsa
 from stochplan.grid.formats.from_simbench import read_simbench
 from stochplan.grid.formats.from_tables import read_grid_tables, table_files
 from stochplan.grid.formats.pandapower_files import named_net, read_excel_net, read_json_net
+from stochplan.grid.formats.pypsa_tables import pypsa_files
 from stochplan.grid.network import Grid
 
 KINDS = (
-    "Give pandapower JSON or Excel, a MATPOWER .m file, a folder with buses.csv and lines.csv, "
+    "Give pandapower JSON or Excel, a MATPOWER .m file, a folder with buses.csv and lines.csv, one of PyPSA's, "
     "pandapower:NAME or simbench:CODE."
 )
 
@@ -32,7 +35,7 @@ def read_grid(source: str | Path) -> Grid:
     if not path.exists():
         raise InputError(f"{path}: there is no such file. {KINDS}")
     if _is_tables(path):
-        return read_grid_tables(path)
+        return read_pypsa(files) if _is_grid_folder(path) and (files := pypsa_files(path)) else read_grid_tables(path)
     if path.suffix.lower() == ".m":
         return read_matpower(path)
     readers = {".json": read_json_net, ".xlsx": read_excel_net}
@@ -43,6 +46,10 @@ def read_grid(source: str | Path) -> Grid:
 
 def _is_tables(path: Path) -> bool:
     return path.is_dir() or path.suffix.lower() == ".csv"
+
+
+def _is_grid_folder(path: Path) -> bool:
+    return path.is_dir() or path.name.lower() == "buses.csv"
 
 
 def case_grid(table: GridTable) -> Grid:
@@ -70,7 +77,12 @@ def case_grid(table: GridTable) -> Grid:
     warnings = [text for text in grid.warnings if text not in outdated] + rating_warnings(grid.name, branches)
     grid = replace(grid, buses=tuple(buses), branches=tuple(branches), sources=tuple(sources))
     warnings += unenforced_limits(grid, table.min_voltage_pu, table.max_voltage_pu)
-    return replace(grid, warnings=tuple(warnings))
+    if table.coordinates == "degrees" and not fit_the_globe(buses):
+        raise InputError(
+            f"grid.coordinates: {grid.name} has x beyond 180 or y beyond 90, so they are no degrees. Remove it."
+        )
+    geographic = grid.geographic if table.coordinates is None else table.coordinates == "degrees"
+    return replace(grid, geographic=geographic, warnings=tuple(warnings))
 
 
 def unenforced_limits(grid: Grid, min_voltage_pu: float, max_voltage_pu: float) -> list[str]:
@@ -108,6 +120,5 @@ def source_index(grid: Grid, name: str, place: str) -> int:
 
 def companion_files(path: Path) -> list[Path]:
     """The files that are read when a case points to `path`."""
-    is_grid = path.is_dir() or path.name.lower() == "buses.csv"
-    files = table_files(path) if is_grid else [path]
+    files = (list(pypsa_files(path).values()) or table_files(path)) if _is_grid_folder(path) else [path]
     return [file for file in files if file.exists()]

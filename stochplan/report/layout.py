@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from stochplan.grid.network import are_degrees
 from stochplan.report.tree_layout import tree_layout
 
 WIDTH, MOST_HEIGHT, LEAST_HEIGHT, MARGIN = 1100.0, 720.0, 220.0, 45.0
@@ -42,7 +41,6 @@ def layout(buses: pd.DataFrame, geographic: bool, roads: pd.DataFrame | None = N
     known = ~np.isnan(xy).any(axis=1)
     if not known.any() or not np.ptp(xy[known], axis=0).any():
         return _as_tree(buses, parents)
-    geographic = geographic or are_degrees(xy[known])
     if geographic or is_meshed or roads is not None or _is_to_scale(xy, parents, buses["distance_km"].to_numpy()):
         return _as_placed(buses, _filled(xy, parents), geographic, roads)
     return _as_tree(buses, parents)

@@ -6,8 +6,11 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
+import pandas as pd
+
 from scenario_gen.words import listed
 from stochplan.errors import InputError
+from stochplan.grid.coordinates import are_degrees
 from stochplan.grid.formats.regulation import hold_voltages
 from stochplan.grid.network import Branch, Bus, Grid, Source, Unit
 from stochplan.grid.parallel import merge_parallel
@@ -33,7 +36,7 @@ class Draft:
     generators: list[Unit] = field(default_factory=list)
     setpoints_pu: dict[int, float] = field(default_factory=dict)
     """The voltage that a generator holds, by its position."""
-    geographic: bool = False
+    profiles: pd.DataFrame | None = None
     warnings: list[str] = field(default_factory=list)
 
     def warn(self, text: str) -> None:
@@ -72,7 +75,8 @@ class Draft:
             sources=self._joined_sources(position),
             loads=tuple(loads.values()),
             generators=tuple(generators.values()),
-            geographic=self.geographic,
+            profiles=self.profiles,
+            geographic=are_degrees(self.buses, self.branches),
             warnings=(*self.warnings, *rating_warnings(self.name, branches)),
         )
         held = {new: self.setpoints_pu[old] for new, old in enumerate(generators) if old in self.setpoints_pu}

@@ -33,7 +33,7 @@ INDEX_FUNCTIONS = {
 COLUMNS_NEEDED = {"baseMVA": 1, "bus": 10, "gen": 8, "branch": 11}
 NOT_ELECTRICAL = ("version", "gencost", "areas", "bus_name", "gentype", "genfuel")
 ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*)\s*([({][^=]*[)}])?\s*=(?!=)(.*)", re.DOTALL)
-PV, REFERENCE, ISOLATED = 2, 3, 4
+PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 
 
 def read_matpower(path: Path) -> Grid:
@@ -155,11 +155,21 @@ def _add_buses(draft: Draft, table: np.ndarray, names: list[str]) -> dict[float,
 def _add_generators(
     draft: Draft, table: np.ndarray, buses: dict[float, list[float]], position: dict[float, int]
 ) -> None:
-    source_pu = {number: row[7] for number, row in buses.items() if row[1] == REFERENCE}
+    """Add the sources and the generators, by MATPOWER's rule that a bus holds a voltage only while a generator is on.
+
+    If that leaves no reference bus, the first bus of type 2 becomes it.
+    """
+    live = {number for number, *_, status in table.tolist() if status > 0}
+    kinds = {number: row[1] if number in live else PQ for number, row in buses.items()}
+    # Files of feeders often list no generator for their only source.
+    unlisted = {number: row[7] for number, row in buses.items() if row[1] == REFERENCE and number not in table[:, 0]}
+    source_pu = {} if REFERENCE in kinds.values() else unlisted
+    if not source_pu and REFERENCE not in kinds.values() and PV in kinds.values():
+        kinds[next(number for number, kind in kinds.items() if kind == PV)] = REFERENCE
     for count, (number, p_mw, q_mvar, _, _, setpoint_pu, _, status) in enumerate(table.tolist(), 1):
         if status <= 0 or number not in position:
             continue
-        kind, power = buses[number][1], complex(p_mw, q_mvar)
+        kind, power = kinds[number], complex(p_mw, q_mvar)
         if kind == REFERENCE:
             source_pu[number] = setpoint_pu
         elif kind == PV or power:

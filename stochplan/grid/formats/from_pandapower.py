@@ -11,12 +11,22 @@ from scenario_gen.words import listed
 from stochplan.errors import InputError
 from stochplan.grid.formats.draft import Draft, check_size, choose_names
 from stochplan.grid.formats.pandapower_files import Net, Row
+from stochplan.grid.formats.simbench_profiles import attach_profiles
 from stochplan.grid.formats.transformers import has_doubtful_tap, star_windings, two_winding, usable_share
-from stochplan.grid.network import Branch, Bus, Source, Unit, are_degrees
+from stochplan.grid.network import Branch, Bus, Source, Unit
 
 UNSUPPORTED = ("xward", "dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc")
 # pandapower's own ratio of resistance to reactance for a switch with an impedance.
-SWITCH_ANGLE = complex(2, 1) / math.sqrt(5)
+SWITCH_RX_RATIO = 2.0
+# The values of saved options that change the result in a way that we do not model, and the elements that they act on.
+REFUSED_OPTIONS = {
+    "trafo3w_losses": ("star", "trafo3w"),
+    "trafo_loading": ("power", "trafo trafo3w"),
+    "enforce_q_lims": (True, "gen"),
+    "enforce_p_lims": (True, "gen sgen"),
+    "distributed_slack": (True, "gen"),
+    "tdpf": (True, "line"),
+}
 RESISTANCE_RISE_PER_K = 4e-3
 
 
@@ -29,6 +39,8 @@ class _Converter:
         self.net, self.draft = net, Draft(name)
         self.position: dict[Any, int] = {}
         self.problems: list[str] = []
+        self._has_angles = bool(net.options.get("calculate_voltage_angles", True))
+        self._has_temperatures = bool(net.options.get("consider_line_temperature"))
         switches = net.tables.get("switch", {}).values()
         self.breakers_ka: dict[tuple[Any, Any], dict[Any, float]] = {}
         for row in (row for row in switches if row.get("closed") and row.get("in_ka")):
@@ -39,6 +51,8 @@ class _Converter:
         tables = self.net.tables
         check_size(self.draft.name, len(tables.get("bus", ())), len(tables.get("line", ())))
         self._buses()
+        self._check_options()
+        self.draft.profiles = attach_profiles(self.net, self.draft.name)
         converters: dict[str, Callable[[Any, str, Row], None]] = {
             "switch": self._switch,
             "line": self._line,
@@ -80,8 +94,18 @@ class _Converter:
             self.draft.buses.append(
                 Bus(name, float(row["vn_kv"]), aliases, *_coordinates(row), stated_limits_pu=limits_pu)
             )
-        points = [(bus.x, bus.y) for bus in self.draft.buses if bus.x is not None and bus.y is not None]
-        self.draft.geographic = bool(points) and are_degrees(points)
+
+    def _check_options(self) -> None:
+        for option, (value, kinds) in REFUSED_OPTIONS.items():
+            if self.net.options.get(option) == value and any(map(self.net.in_service, kinds.split())):
+                self.problems.append(
+                    f"{self.draft.name}: the option {option} = {value!r} is saved with the net, and is not modelled. "
+                    "Remove it from net.user_pf_options."
+                )
+
+    def _winding(self, row: Row, name: str, ends: tuple[int, int], bus_kv: tuple[float, float]) -> Branch:
+        row = row if self._has_angles else row | {"shift_degree": 0.0}
+        return two_winding(row, name, ends, bus_kv, is_pi_model=self.net.options.get("trafo_model") == "pi")
 
     def _kv(self, bus: Any) -> float:
         if bus not in self.net.tables["bus"]:
@@ -99,13 +123,18 @@ class _Converter:
     def _behind_breakers(self, branch: Branch, code: str | None, index: Any, buses: tuple[Any, ...]) -> Branch:
         """A switch's `in_ka` limits the current of its branch."""
         breakers_ka = self.breakers_ka.get((code, index), {})
-        limits_pu = [breakers_ka[bus] * math.sqrt(3) * self._kv(bus) for bus in buses if bus in breakers_ka]
+        limits_pu = [
+            breakers_ka[bus] * math.sqrt(3) * self._kv(bus) * weight
+            for bus, weight in zip(buses, branch.end_weights, strict=True)
+            if bus in breakers_ka
+        ]
         return replace(branch, rating_pu=min([branch.rating_pu or math.inf, *limits_pu]))
 
     def _add(self, branch: Branch) -> None:
         live = [bus for bus in (branch.from_bus, branch.to_bus) if bus >= 0]
         if len(live) == 1:
-            self.draft.add_stub(branch, live[0])
+            if not self.net.options.get("neglect_open_switch_branches"):
+                self.draft.add_stub(branch, live[0])
         elif live:
             if branch.name in branch.aliases:
                 branch = replace(branch, name="-".join(self.draft.buses[bus].name for bus in live))
@@ -118,7 +147,8 @@ class _Converter:
         voltage_kv = max(map(self._kv, buses))
         if row.get("z_ohm", 0) > 0:
             rating = row.get("in_ka", math.inf) * math.sqrt(3) * voltage_kv
-            branch = Branch(name, -1, -1, row["z_ohm"] * SWITCH_ANGLE / voltage_kv**2, rating_pu=rating)
+            angle = complex(self.net.options.get("switch_rx_ratio", SWITCH_RX_RATIO), 1)
+            branch = Branch(name, -1, -1, row["z_ohm"] * angle / abs(angle) / voltage_kv**2, rating_pu=rating)
             self._connect(branch, "switch", index, buses)
         elif all(bus in self.position for bus in buses):
             self.draft.couplers.append((self.position[buses[0]], self.position[buses[1]]))
@@ -131,7 +161,7 @@ class _Converter:
         if length_km < 0:
             raise ValueError("its length is negative. Correct it")
         susceptance_us = 2 * math.pi * self.net.frequency_hz * row.get("c_nf_per_km", 0.0) / 1000
-        warming_k = row.get("temperature_degree_celsius", 20.0) - 20 if self.net.considers_line_temperature else 0.0
+        warming_k = row.get("temperature_degree_celsius", 20.0) - 20 if self._has_temperatures else 0.0
         r_ohm_per_km = row["r_ohm_per_km"] * (1 + row.get("alpha", RESISTANCE_RISE_PER_K) * warming_k)
         usable_ka = row.get("max_i_ka", math.inf) * row.get("df", 1.0) * circuits * usable_share(row)
         branch = Branch(
@@ -148,18 +178,19 @@ class _Converter:
 
     def _transformer(self, index: Any, name: str, row: Row) -> None:
         buses = row["hv_bus"], row["lv_bus"]
-        branch = two_winding(row, name, (-1, -1), (self._kv(buses[0]), self._kv(buses[1])))
+        branch = self._winding(row, name, (-1, -1), (self._kv(buses[0]), self._kv(buses[1])))
         self._connect(branch, "trafo", index, buses)
 
     def _three_winding(self, index: Any, name: str, row: Row) -> None:
         star, high_kv = len(self.draft.buses), self._kv(row["hv_bus"])
         self.draft.buses.append(Bus(f"{name} star point", high_kv, merged=0))
-        for side, winding in star_windings(row).items():
+        for side, winding in star_windings({"loss_side": self.net.options.get("trafo3w_losses", "hv")} | row).items():
             bus = row[f"{side}_bus"]
             terminal = -1 if ("t3", index, bus) in self.open else self.position.get(bus, -1)
             ends = (terminal, star) if side == "hv" else (star, terminal)
-            branch = two_winding(winding, f"{name} {side}", ends, (high_kv, self._kv(bus)))
-            self._add(self._behind_breakers(branch, "t3", index, (bus,)))
+            branch = self._winding(winding, f"{name} {side}", ends, (high_kv, self._kv(bus)))
+            branch = replace(branch, rated_ends=(side == "hv", side != "hv"))
+            self._add(self._behind_breakers(branch, "t3", index, (bus, None) if side == "hv" else (None, bus)))
 
     def _impedance(self, index: Any, name: str, row: Row) -> None:
         series, back = complex(row["rft_pu"], row["xft_pu"]), complex(row["rtf_pu"], row["xtf_pu"])
@@ -180,7 +211,10 @@ class _Converter:
         if (bus := self.position.get(row["bus"])) is None:
             return
         if kind == "ext_grid" or (kind == "gen" and row.get("slack")):
-            angle_rad, limit_mw = math.radians(row.get("va_degree", 0.0)), row.get("max_p_mw", math.inf)
+            angle_rad, limit_mw = (
+                math.radians(row.get("va_degree", 0.0) * self._has_angles),
+                row.get("max_p_mw", math.inf),
+            )
             draft.sources.append(Source(bus, float(row["vm_pu"]), angle_rad, stated_limit_mw=limit_mw))
         elif kind == "shunt":
             if row.get("step_dependency_table"):
@@ -216,7 +250,7 @@ class _Converter:
             )
         note(
             "line",
-            lambda row: row.get("temperature_degree_celsius", 20) != 20 and not self.net.considers_line_temperature,
+            lambda row: row.get("temperature_degree_celsius", 20) != 20 and not self._has_temperatures,
             "temperature_degree_celsius is not applied, since the option consider_line_temperature is not saved",
         )
         note(

@@ -10,7 +10,7 @@ import logging
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -30,7 +30,10 @@ class Net:
     tables: dict[str, dict[Any, Row]]
     """The rows of each table, by index."""
     frequency_hz: float
-    considers_line_temperature: bool = False
+    options: dict[str, Any] = field(default_factory=dict)
+    """Those of the power flow that are saved with the net."""
+    profiles: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """SimBench's, by table."""
 
     def in_service(self, kind: str) -> dict[Any, Row]:
         return {index: row for index, row in self.tables.get(kind, {}).items() if row.get("in_service", True)}
@@ -43,7 +46,7 @@ def plain_net(net: Mapping[str, Any]) -> Net:
         for kind, table in net.items()
         if isinstance(table, pd.DataFrame) and not kind.startswith(("res_", "_"))
     }
-    return Net(tables, float(net["f_hz"]), _considers_line_temperature(net))
+    return Net(tables, float(net["f_hz"]), _entries(net.get("user_pf_options")), _profiles(net.get("profiles")))
 
 
 def read_json_net(path: Path) -> Net:
@@ -130,8 +133,15 @@ def _workbook(path: Path) -> Net:
 
     sheets = pd.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
     sheets = {name: without_objects(sheet) for name, sheet in sheets.items()}
+    # pandapower 3 fails at the sheets in which earlier versions kept coordinates.
+    points, _ = sheets.pop("bus_geodata", pd.DataFrame()), sheets.pop("line_geodata", None)
+    if "dtypes" in sheets:
+        sheets["dtypes"] = sheets["dtypes"][sheets["dtypes"]["element"].isin(sheets)]
     is_old = "parameter" in sheets.get("parameters", ())
-    return plain_net(convert_format(_from_excel_old(sheets) if is_old else from_dict_of_dfs(sheets)))
+    net = plain_net(convert_format(_from_excel_old(sheets) if is_old else from_dict_of_dfs(sheets)))
+    for bus, point in points.iterrows():
+        net.tables["bus"].get(bus, {})["geo"] = {"coordinates": [point["x"], point["y"]]}
+    return net
 
 
 def _older_format(entries: dict[str, Any]) -> Net:
@@ -152,12 +162,16 @@ def _current_format(content: dict[str, Any]) -> Net:
     }
     frequency = content.get("f_hz", 50.0)
     frequency_hz = float(frequency["_object"] if isinstance(frequency, dict) else frequency)
-    return Net(tables, frequency_hz, _considers_line_temperature(content))
+    options, profiles = (plain_data(content.get(key)) for key in ("user_pf_options", "profiles"))
+    return Net(tables, frequency_hz, _entries(options), _profiles(profiles))
 
 
-def _considers_line_temperature(net: Mapping[str, Any]) -> bool:
-    options = net.get("user_pf_options")
-    return isinstance(options, Mapping) and bool(options.get("consider_line_temperature"))
+def _entries(value: Any) -> dict[str, Any]:
+    return dict(value) if isinstance(value, Mapping) else {}
+
+
+def _profiles(value: Any) -> dict[str, pd.DataFrame]:
+    return {name: table for name, table in _entries(value).items() if isinstance(table, pd.DataFrame)}
 
 
 def _rows(split: dict[str, Any]) -> dict[Any, Row]:

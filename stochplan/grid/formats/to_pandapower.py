@@ -80,17 +80,19 @@ def _line(grid: Grid, branch: Branch) -> Row:
 
 def _transformer(grid: Grid, branch: Branch) -> tuple[Row, complex]:
     """The row, and the part of the branch's shunt that no magnetising current can stand for."""
-    series, rating_mva = branch.impedance_pu, min(branch.rating_pu, UNRATED)
+    winding_pu = branch.windings_pu[1]
+    series, shunt = branch.impedance_pu / winding_pu**2, branch.shunt_pu * winding_pu**2
+    rating_mva = min(branch.rating_pu * winding_pu, UNRATED)
     # pandapower takes the T model.
-    factor = 1 + series * branch.shunt_pu / 4
-    leakage, core, rest = series / factor, branch.shunt_pu * factor, 0j
+    factor = 1 + series * shunt / 4
+    leakage, core, rest = series / factor, shunt * factor, 0j
     if core.imag > 1e-12 or core.real < 0:
         leakage, core, rest = series, 0j, branch.shunt_pu
     row = {
         **{"name": branch.name, "std_type": None, "hv_bus": branch.from_bus, "lv_bus": branch.to_bus},
         "sn_mva": rating_mva,
-        "vn_hv_kv": grid.buses[branch.from_bus].voltage_kv * branch.ratio,
-        "vn_lv_kv": grid.buses[branch.to_bus].voltage_kv,
+        "vn_hv_kv": grid.buses[branch.from_bus].voltage_kv * branch.ratio * winding_pu,
+        "vn_lv_kv": grid.buses[branch.to_bus].voltage_kv * winding_pu,
         "vk_percent": math.copysign(abs(leakage), leakage.imag) * rating_mva * 100,
         "vkr_percent": leakage.real * rating_mva * 100,
         **{"pfe_kw": core.real * 1000, "i0_percent": abs(core) / rating_mva * 100},

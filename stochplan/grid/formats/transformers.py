@@ -11,8 +11,8 @@ LOW_VOLTAGE_KV = 1.0
 MOST_POSITIONS = 200
 
 
-def two_winding(row: Row, name: str, ends: tuple[int, int], bus_kv: tuple[float, float]) -> Branch:
-    """The T model at the present tap, as the equal pi section on the low-voltage side."""
+def two_winding(row: Row, name: str, ends: tuple[int, int], bus_kv: tuple[float, float], is_pi_model: bool) -> Branch:
+    """The transformer at its present tap, as a pi section on the low-voltage side."""
     if row.get("tap_dependency_table") or row.get("tap_dependent_impedance"):
         raise ValueError("its tap follows a characteristic table. Give it tap_step_percent instead")
     if any(row.get(f"leakage_{part}_ratio_hv", 0.5) != 0.5 for part in ("resistance", "reactance")):
@@ -25,18 +25,26 @@ def two_winding(row: Row, name: str, ends: tuple[int, int], bus_kv: tuple[float,
     leakage = _from_magnitude(row["vk_percent"], row["vkr_percent"]) / 100 / rating_mva * base
     iron_mw = row.get("pfe_kw", 0.0) / 1000
     core = _from_magnitude(abs(row.get("i0_percent", 0.0)) / 100 * rating_mva, iron_mw).conjugate() / base
+    impedance_pu, shunt_pu = (leakage, core) if is_pi_model else as_pi_section(leakage, core)
     return Branch(
         name,
         *ends,
-        impedance_pu=leakage * (1 + leakage * core / 4),
-        shunt_pu=core / (1 + leakage * core / 4),
+        impedance_pu=impedance_pu,
+        shunt_pu=shunt_pu,
         ratio=winding_kv["hv"] / winding_kv["lv"] * bus_kv[1] / bus_kv[0],
         shift_rad=shift_rad,
         rating_pu=rating_mva * units * row.get("df", 1.0) * usable_share(row) * bus_kv[1] / row["vn_lv_kv"],
         is_transformer=True,
         usable_share=usable_share(row),
         tap=_tap_changer(row, bus_kv[1]),
+        windings_pu=(row["vn_hv_kv"] / bus_kv[0], row["vn_lv_kv"] / bus_kv[1]),
     )
+
+
+def as_pi_section(leakage_pu: complex, core_pu: complex) -> tuple[complex, complex]:
+    """The impedance and the shunt that equal a T model, whose core admittance lies in the middle of its leakage."""
+    factor = 1 + leakage_pu * core_pu / 4
+    return leakage_pu * factor, core_pu / factor
 
 
 def usable_share(row: Row) -> float:
@@ -54,7 +62,7 @@ def _tap_changer(row: Row, low_kv: float) -> TapChanger | None:
     position: float = row.get("tap_pos", neutral)
 
     def turns(at: float) -> float:
-        return abs(1 + cmath.rect((at - neutral) * step, math.radians(row.get("tap_step_degree", 0.0))))
+        return abs(_tap_factor(row, (at - neutral) * step, math.radians(row.get("tap_step_degree", 0.0))))
 
     present = turns(position)
     is_on_load = bool(row.get("oltc") or row.get("autoTap") or low_kv > LOW_VOLTAGE_KV)
@@ -66,8 +74,6 @@ def _tap_changer(row: Row, low_kv: float) -> TapChanger | None:
 
 def star_windings(row: Row) -> dict[str, Row]:
     """A three-winding transformer as three of two windings that meet in a star point at its high voltage."""
-    if row.get("tap_at_star_point") and row.get("tap_pos", 0) != row.get("tap_neutral", 0):
-        raise ValueError("its tap is at the star point. Move it to a terminal")
     rating = {side: row[f"sn_{side}_mva"] for side in WINDINGS}
     high_mid, mid_low, low_high = (
         _from_magnitude(row[f"vk_{side}_percent"], row[f"vkr_{side}_percent"]) / min(rating[side], rating[other])
@@ -90,7 +96,7 @@ def star_windings(row: Row) -> dict[str, Row]:
             winding |= {key: row.get(key, 0.0) for key in ("pfe_kw", "i0_percent")}
         if side == row.get("tap_side"):
             winding |= {key: value for key, value in row.items() if key.startswith("tap_")}
-            winding["tap_side"] = "hv" if side == "hv" else "lv"
+            winding["tap_side"] = "hv" if (side == "hv") != bool(row.get("tap_at_star_point")) else "lv"
         windings[side] = winding
     return windings
 
@@ -120,10 +126,16 @@ def _tapped(row: Row) -> tuple[dict[str, float], float]:
         if _changer(row, tap) == "Ideal":
             shift_rad += sign * (steps * step_rad or 2 * math.asin(change / 2))
         else:
-            factor = 1 + cmath.rect(change, step_rad)
+            factor = _tap_factor(row, change, step_rad)
             winding_kv[side] *= abs(factor)
             shift_rad += sign * cmath.phase(factor)
     return winding_kv, shift_rad
+
+
+def _tap_factor(row: Row, change: float, step_rad: float) -> complex:
+    """What a tap makes of its winding's voltage. At a star point it acts from the winding's other end."""
+    factor = 1 + cmath.rect(change, step_rad)
+    return 1 / factor if row.get("tap_at_star_point") else factor
 
 
 def _from_magnitude(magnitude: float, real: float) -> complex:
