@@ -25,6 +25,8 @@ TURBINE_COST, PV_UNIT_COST, WITH_UPKEEP = 1_800_000, 60_000, 1.1
 TURBINE_KW, PV_UNIT_KW = 2000, 100
 CO2_SHARES = (0.98, 0.96, 0.94)
 EV_SHARES = (0.6, 0.8, 1.2, 1.4)
+# Equations 38 to 40 of the paper: PV without system losses, and a turbine whose power is a straight line.
+PAPERS_PLANTS = {"pv_loss_share": 0, "power_curve": "linear"}
 
 
 def read_network(data: Path) -> tuple[pd.DataFrame, pd.DataFrame, list[int]]:
@@ -41,7 +43,7 @@ def hourly_inputs(data: Path | None) -> dict[str, dict]:
     if data is None:
         return {
             "load": {"profile": "example:simbench_load.csv"},
-            "weather": {"file": "pvlib:723170TYA.CSV"},
+            "weather": {"file": "pvlib:723170TYA.CSV", **PAPERS_PLANTS},
             "wind": {},
             "ev": dict.fromkeys(("weekday_arrivals", "weekend_arrivals"), stand_ins.EVENING_ARRIVALS),
         }
@@ -57,7 +59,7 @@ def hourly_inputs(data: Path | None) -> dict[str, dict]:
     return {
         "time": {"timezone": "Etc/GMT-1"},
         "load": {"profile": load | {"where": {"id_subsistema": "SE"}, "normalise": True}},
-        "weather": {"file": str(data / "weather_pvgis" / "tmy_45.000_8.000_2005_2023.csv")},
+        "weather": {"file": str(data / "weather_pvgis" / "tmy_45.000_8.000_2005_2023.csv"), **PAPERS_PLANTS},
         "wind": {"profile": wind | {"scale": 0.001}},
         "ev": arrivals,
     }

@@ -73,6 +73,19 @@ def session_table(
     return pd.DataFrame(dict(zip(COLUMNS, (start_h, unplug_h, energy_kwh, power_kw), strict=True)))
 
 
+def even_ranks(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A uniform number from 0 to 1 for each item, evenly spaced within each group. `groups` are numbered from 0.
+
+    Keeping the items below some share then keeps that share of each group, to within one item.
+    """
+    sizes = np.bincount(groups)
+    # One row of draws for each item, so that the first groups get the same numbers however many follow.
+    order_by, offsets = rng.random((len(groups), 2)).T
+    order, starts = np.lexsort((order_by, groups)), np.cumsum(sizes) - sizes
+    offsets = offsets[np.argsort(groups, kind="stable")[starts[groups]]]
+    return np.asarray((np.argsort(order) - starts[groups] + offsets) / sizes[groups])
+
+
 def hourly_kw(hours: int, start_h: np.ndarray, energy_kwh: np.ndarray, power_kw: np.ndarray) -> np.ndarray:
     """The hourly means of charges of constant power, without what falls before or after the `hours`."""
     begin_h, end_h = np.clip([start_h, start_h + energy_kwh / power_kw], 0, hours)

@@ -1,21 +1,20 @@
-"""Charging demand fitted from a table of sessions, and arrival times from a table of their shares."""
+"""Measured charging sessions from a table, and arrival times from a table of their shares."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from scenario_gen.charging import HOUR, ChargingSessions, add_charges, session_table
+from scenario_gen.charging import HOUR
 from scenario_gen.errors import InputError
+from scenario_gen.measured import Sessions
 from scenario_gen.reading.clocks import SOLAR_TIME, find_zone, is_utc
 from scenario_gen.reading.session_times import SessionTimes, read_session_times
 from scenario_gen.reading.stamps import clock_seconds
 from scenario_gen.reading.tables import Table, read_table
-from scenario_gen.wall_clock import in_standard_time, summer_shift_h
 from scenario_gen.words import counted
 
 MOST_KWH = 2000
@@ -23,31 +22,12 @@ MOST_KWH = 2000
 MOST_UNUSABLE = 0.1
 UNIT = re.compile(r"(?i:[km]wh)|(?<![A-Za-z])(?i:wh)(?![a-z])|Wh(?![a-z])")
 KWH_PER_UNIT = {"wh": 0.001, "kwh": 1.0, "mwh": 1000.0}
-# A run of empty days that chance would bring about less often than this is a gap in the record.
-GAP_CHANCE = 0.001
+# A stay beyond both of these is more likely a wrong date than a parked car.
+LEAST_LONG_STAY_H, LONG_STAY_TIMES_USUAL = 48.0, 15.0
+MOST_RISE_BY_LONG_STAYS = 0.05
+MOST_LINES_NAMED = 8
 # Records often round to the minute.
 STAMP_ERROR_H = 1 / 60
-
-
-@dataclass(frozen=True)
-class Sessions:
-    """Measured sessions, and how often they happen."""
-
-    arrival_h: np.ndarray
-    """The time of day on the wall clock."""
-    energy_kwh: np.ndarray
-    power_kw: np.ndarray
-    stay_h: np.ndarray
-    """Until the recorded departure, or NaN without one."""
-    on_weekend: np.ndarray
-    per_day: tuple[float, float]
-    """On a weekday and on a day of the weekend, counting only days with data."""
-    days_without_data: int
-    warnings: tuple[str, ...] = ()
-
-    @property
-    def mean_per_day(self) -> float:
-        return (5 * self.per_day[0] + 2 * self.per_day[1]) / 7
 
 
 def read_sessions(
@@ -58,6 +38,7 @@ def read_sessions(
     departure_column: str = "departure",
     energy_unit: str | None = None,
     charger_kw: float | None = None,
+    max_stay_h: float | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
     sheet: str | None = None,
@@ -69,7 +50,8 @@ def read_sessions(
 
     With `charger_kw` the departure is optional, and says only how long the car stays plugged in.
     `timezone` is the zone of stamps that name none. Those with a zone are moved to the wall clock of `local_zone`.
-    A few unusable rows are left out, and counted in `warnings`.
+    A few unusable rows are left out, and counted in `warnings`. Stays are cut to `max_stay_h`. Without it, a few
+    stays of many days are refused if they raise the most cars at once.
     """
     path = Path(path) if isinstance(path, str) else path
     table = read_table(path, sheet=sheet, decimal=decimal, encoding=encoding, hint=arrival_column)
@@ -103,27 +85,49 @@ def read_sessions(
             f"'{arrivals.date_column}' has no times of day, so all charging starts at midnight. Set arrival_column to "
             "the column with the time."
         )
-    counts = pd.Series(1, arrival).sort_index().resample("D").sum()
-    if len(counts) < 7:
+    dates = arrival.normalize()
+    day = np.asarray((dates - dates.min()).days)
+    if day.max() < 6:
         raise InputError(
-            f"{path}: covers {counted(len(counts), 'day')}. Give at least a week, to tell weekdays from weekends."
+            f"{path}: covers {counted(day.max() + 1, 'day')}. Give at least a week, so that it has each weekday."
         )
-    (weekday, lost), (weekend, more_lost) = (
-        _daily_rate(counts[(counts.index.dayofweek >= 5) == kind].to_numpy()) for kind in (False, True)
-    )
-    arrival_h = np.asarray((arrival - arrival.normalize()) / HOUR)
+    arrival_h = np.asarray((arrival - dates) / HOUR)
+    energy_kwh, power_kw, stay_h = energy_kwh[used], power_kw[used], stay_h[used]
+    if max_stay_h is None:
+        warnings += _check_long_stays(table, np.flatnonzero(used), 24 * day + arrival_h, stay_h)
+    elif (stay_h > max_stay_h).any():
+        stay_h = np.minimum(stay_h, max_stay_h)
+        power_kw = power_kw if charger_kw else np.maximum(energy_kwh, 1e-9) / stay_h
+    order = np.argsort(24 * day + arrival_h, kind="stable")
     notes = tuple(f"{path.name}: {text}" for text in warnings)
-    on_weekend = arrival.dayofweek >= 5
-    return Sessions(
-        arrival_h,
-        energy_kwh[used],
-        power_kw[used],
-        stay_h[used],
-        on_weekend,
-        (weekday, weekend),
-        lost + more_lost,
-        notes,
+    return Sessions(dates.min(), day[order], arrival_h[order], energy_kwh[order], power_kw[order], stay_h[order], notes)
+
+
+def _check_long_stays(table: Table, rows: np.ndarray, start_h: np.ndarray, stay_h: np.ndarray) -> list[str]:
+    """Refuse stays far beyond the usual if they decide how many cars are there at once. Else name them."""
+    stay_h = np.nan_to_num(stay_h)
+    usual_h = float(np.median(stay_h[stay_h > 0])) if (stay_h > 0).any() else 0.0
+    is_long = stay_h > max(LEAST_LONG_STAY_H, LONG_STAY_TIMES_USUAL * usual_h)
+    if not is_long.any():
+        return []
+    with_them, without = (_most_at_once(start_h, each) for each in (stay_h, np.where(is_long, usual_h, stay_h)))
+    lines = ", ".join(str(table.lines[row]) for row in rows[is_long][:MOST_LINES_NAMED])
+    lines += " and more" * int(is_long.sum() > MOST_LINES_NAMED)
+    found = (
+        f"{counted(is_long.sum(), 'stay')} of up to {stay_h.max() / 24:.0f} days, where {usual_h:.2g} hours are usual, "
+        f"in {'line' if is_long.sum() == 1 else 'lines'} {lines}"
     )
+    cure = "Check their dates for a swapped day and month, or set max_stay_h to the longest stay that is real."
+    if with_them > without * (1 + MOST_RISE_BY_LONG_STAYS):
+        raise InputError(
+            f"{table.path}: has {found}. That raises the most cars at once from {without} to {with_them}. {cure}"
+        )
+    return [f"has {found}, which hold chargers for that long. {cure}"]
+
+
+def _most_at_once(start_h: np.ndarray, stay_h: np.ndarray) -> int:
+    gone = np.searchsorted(np.sort(start_h + stay_h), np.sort(start_h), side="right")
+    return int((np.arange(1, len(start_h) + 1) - gone).max())
 
 
 def _energy_kwh(table: Table, column: str, unit: str | None) -> tuple[np.ndarray, dict[int, str]]:
@@ -211,55 +215,6 @@ def _on_wall_clock(
     return instants.tz_convert(place).tz_localize(None) if place else times.written
 
 
-def resample_sessions(
-    sessions: Sessions,
-    per_day: float,
-    *,
-    seed: int | Sequence[int],
-    start: pd.Timestamp,
-    days: int,
-    zone: tzinfo | None = None,
-) -> pd.Series:
-    """Hourly kW in the standard time of `zone`.
-
-    Each day draws a Poisson number of whole sessions from the measured days of its kind, at their wall-clock times.
-    """
-    hours = pd.date_range(start.normalize(), periods=24 * days, freq="h")
-    demand_kw = np.zeros(len(hours))
-    for start_h, drawn in _draw_days(sessions, per_day, seed, hours, zone):
-        add_charges(demand_kw, start_h, sessions.energy_kwh[drawn], sessions.power_kw[drawn])
-    return pd.Series(demand_kw, hours, name="ev_kw")
-
-
-def draw_sessions(
-    sessions: Sessions,
-    per_day: float,
-    *,
-    seed: int | Sequence[int],
-    start: pd.Timestamp,
-    days: int,
-    zone: tzinfo | None = None,
-) -> ChargingSessions:
-    """The sessions behind `resample_sessions` with the same arguments. Each stays as long as its record says."""
-    hours = pd.date_range(start.normalize(), periods=24 * days, freq="h")
-    start_h, drawn = map(np.concatenate, zip(*_draw_days(sessions, per_day, seed, hours, zone), strict=True))
-    table = session_table(start_h, sessions.stay_h[drawn], sessions.energy_kwh[drawn], sessions.power_kw[drawn])
-    return ChargingSessions.wrapped(table, hours, zone)
-
-
-def _draw_days(
-    sessions: Sessions, per_day: float, seed: int | Sequence[int], hours: pd.DatetimeIndex, zone: tzinfo | None
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each day, when its sessions begin, and which of the measured ones they are."""
-    rng, shift_h = np.random.default_rng(seed), summer_shift_h(hours, zone)
-    pools = [np.flatnonzero(sessions.on_weekend == kind) for kind in (False, True)]
-    for day, weekday in enumerate(hours[::24].dayofweek):
-        kind = int(weekday >= 5)
-        count = rng.poisson(sessions.per_day[kind] * per_day / sessions.mean_per_day)
-        drawn = rng.choice(pools[kind], count) if count else np.zeros(0, dtype=int)
-        yield in_standard_time(24 * day + sessions.arrival_h[drawn], shift_h), drawn
-
-
 def read_arrivals(path: Path, column: str, sheet: str | None = None) -> tuple[float, ...]:
     """The weights of equal bins over a day, from a table whose first column gives the start of each."""
     table = read_table(path, sheet=sheet, hint=column)
@@ -271,19 +226,6 @@ def read_arrivals(path: Path, column: str, sheet: str | None = None) -> tuple[fl
     uneven = ~np.isclose(starts, np.arange(len(table)) * 86400 / len(table))
     _refuse(table, uneven, f"the first column must run from 00:00 through the day in {len(table)} equal steps")
     return tuple(weights.tolist())
-
-
-def _daily_rate(counts: np.ndarray) -> tuple[float, int]:
-    """Sessions per day with data, and the number of days without."""
-    edges = np.diff(np.concatenate([[0], counts == 0, [0]]))
-    runs = np.flatnonzero(edges < 0) - np.flatnonzero(edges > 0)
-    lost = 0
-    while True:  # leaving out a gap raises the rate, which may reveal a shorter one
-        rate = counts.sum() / (len(counts) - lost)
-        found = int(runs[np.exp(-rate * runs) < GAP_CHANCE].sum())
-        if found == lost:
-            return float(rate), lost
-        lost = found
 
 
 def _refuse(table: Table, wrong: np.ndarray, problem: str) -> None:

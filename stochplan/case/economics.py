@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from scenario_gen.growth import draw_growth_paths, reduce_to_tree
 from stochplan.case.base import ByPeriod, Name, NonNegative, Positive, Series, Share, Table
 
+MAX_PERIODS = 20
 Running = Literal["energy", "co2", "upkeep"]
 # Assumed, to rank the paths of growth by their total demand.
 EV_SHARE_OF_DEMAND = 0.2
@@ -26,7 +27,7 @@ class Levelised(Table):
 class Economics(Table):
     """The planning horizon and the value of time."""
 
-    periods: int = Field(1, ge=1, le=20)
+    periods: int = Field(1, ge=1, le=MAX_PERIODS)
     """How many times investments are made."""
     years_per_period: Positive = 10.0
     """The years of operation that follow each of them."""

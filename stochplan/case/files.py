@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from scenario_gen.reading.text import read_text
 from stochplan.case.base import EXAMPLES
 from stochplan.case.held import HeldFile
+from stochplan.case.migrations import migrated
 from stochplan.case.object_files import is_net
 from stochplan.case.problems import describe
 from stochplan.case.schema import CASE_FORMAT, Case
@@ -22,6 +23,7 @@ from stochplan.errors import InputError, suggest
 
 CaseSource = str | Path | Case | Mapping[str, Any]
 
+MOST_LEVELS = 12
 WINDOWS_PATH = re.compile(
     r'"[^"\n]*\.(?:csv|tsv|txt|xlsx|json|m|epw|tntp)"|(?<=source = )"[^"\n]*"|"[A-Z]:\\[^"\n]*"', re.IGNORECASE
 )
@@ -69,7 +71,7 @@ def load_case(
     elif isinstance(source, str | os.PathLike):
         path = case_path(source)
         label, text, folder = str(source), _read_text(path), path.parent
-        content = {"name": path.stem, **_parse(text, label)}
+        content = {"name": path.stem, **migrated(_parse(text, label), path.name)}
     else:
         raise InputError(
             f"A {type(source).__name__} is no case. Give a TOML file, example:NAME, or a dict such as "
@@ -77,12 +79,25 @@ def load_case(
         )
     if isinstance(content.get("format"), int) and content["format"] > CASE_FORMAT:
         raise InputError(f"{label}: has format {content['format']}, which needs a newer stochplan. Upgrade it.")
-    for key in overrides or ():
-        _override(content, key, overrides or {}, isinstance(source, Mapping))
     try:
+        for key in overrides or ():
+            _override(content, key, overrides or {}, isinstance(source, Mapping))
+        _require_shallow(content, label)
         return Case.model_validate(prepare(content), context={"folder": folder})
     except ValidationError as error:
         raise InputError(*describe(error, Case, label, text, overrides or ())) from None
+
+
+def _require_shallow(content: dict[str, Any], label: str) -> None:
+    """No key of a case is nested deeply, and such a one would exhaust the stack."""
+    level: list[tuple[str, Any]] = list(content.items())
+    for _ in range(MOST_LEVELS):
+        tables = [(key, value) for key, value in level if type(value) in (dict, list)]
+        level = [(key, each) for key, value in tables for each in (value.values() if type(value) is dict else value)]
+    if level:
+        raise InputError(
+            f"{label}: {level[0][0]} is nested more than {MOST_LEVELS} levels deep. Remove the extra levels."
+        )
 
 
 def case_content(case: Case, rename: Callable[[Path], str | Path] = str, defaults: bool = True) -> dict[str, Any]:

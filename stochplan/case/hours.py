@@ -1,14 +1,20 @@
 """The tables of the study's hours, and of what varies over them: loads, generators and the weather."""
 
 from datetime import date
-from typing import Self
+from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
+from scenario_gen.power import PV_LOSS_SHARE
 from stochplan.case.base import ByPeriod, File, Name, NonNegative, Positive, Series, SeriesFile, Share, Table
 
 MAX_HOURS = 30 * 8784
+OwnCurve = Annotated[tuple[tuple[NonNegative, NonNegative], ...], Field(min_length=2), Tag("pairs")]
+PowerCurve = Annotated[
+    Annotated[Literal["generic", "linear"], Tag("name")] | OwnCurve,
+    Discriminator(lambda value: "name" if isinstance(value, str) else "pairs"),
+]
 
 
 class Time(Table):
@@ -63,7 +69,8 @@ class Load(Profiled):
 
 
 class Generation(Profiled):
-    """The generators that the grid already has."""
+    """The generators that the grid already has. In a study of several hours, each needs a profile: the grid's own, one
+    of these keys, or `profile = 1` for constant output."""
 
     at_rated_power: bool = False
     """Apply the profile to the rated power, whatever scaling the grid file sets."""
@@ -80,8 +87,9 @@ class Weather(SeriesFile):
     """The nominal operating cell temperature of the PV modules."""
     pv_power_change_per_k: float = Field(-0.004, ge=-0.02, le=0)
     """The change in PV power per kelvin of cell temperature."""
-    pv_loss_share: float = Field(0.0, ge=0, lt=1)
-    """What soiling, cables and the inverter take of the PV output. PVWatts assumes 0.14."""
+    pv_loss_share: float = Field(PV_LOSS_SHARE, ge=0, lt=1)
+    """What soiling, cables and the inverter take of the PV output. The default is that of PVWatts; de Lima et al.
+    have 0."""
     tilt_deg: float | None = Field(None, ge=0, le=90)
     """Of the PV modules, from the horizontal. Without it, they get the file's irradiance as it is."""
     azimuth_deg: float | None = Field(None, ge=0, le=360)
@@ -102,8 +110,10 @@ class Weather(SeriesFile):
     """The wind speed at which it reaches its rating."""
     cut_out_m_s: Positive = 25.0
     """The wind speed at which it stops."""
-    power_curve: tuple[tuple[NonNegative, NonNegative], ...] | None = Field(None, min_length=2)
-    """Or a turbine's own curve: pairs of a speed in m/s and a power in any unit. It stops above the last speed."""
+    power_curve: PowerCurve = "generic"
+    """How the power rises between those speeds: `generic` as in a real turbine, or `linear` as in de Lima et al. Or a
+    turbine's own curve in place of the speeds: pairs of a speed in m/s and a power in any unit. It stops above the last
+    speed."""
 
     @model_validator(mode="after")
     def _whole_models(self) -> Self:
@@ -111,7 +121,7 @@ class Weather(SeriesFile):
             self.refuse_unused(("azimuth_deg", "latitude_deg", "longitude_deg"), "without tilt_deg")
         elif self.latitude_deg is None or self.longitude_deg is None:
             raise ValueError("tilt_deg needs the place of the weather. Give latitude_deg and longitude_deg")
-        if self.power_curve:
+        if not isinstance(self.power_curve, str):
             self.refuse_unused(("cut_in_m_s", "rated_m_s", "cut_out_m_s"), "beside power_curve")
             speeds, powers = zip(*self.power_curve, strict=True)
             if list(speeds) != sorted(set(speeds)) or not any(powers):

@@ -68,7 +68,7 @@ class Zone(Table):
 
 
 class MeasuredSessions(DatedFile):
-    """A table of charging sessions, from which each day of the study draws its own."""
+    """A table of charging sessions. The study takes its own days from it, or else whole days of the same weekday."""
 
     file: File
     """A CSV or xlsx file with one row for each session. Times that name no zone are on the local wall clock."""
@@ -80,6 +80,9 @@ class MeasuredSessions(DatedFile):
     """The same for the departure."""
     charger_kw: Positive | None = None
     """The most power that a car takes. Without it, each draws an even power until it leaves, and cannot be shifted."""
+    max_stay_h: Positive | None = None
+    """The longest stay that is real. Longer ones are cut to it. Needed when a few stays of many days would size a
+    station."""
     energy_column: str = "energy"
     """The column with the energy drawn."""
     energy_unit: Literal["Wh", "kWh", "MWh"] | None = None
@@ -107,7 +110,7 @@ class Pooled(Demand):
     demand_kw: Series | None = None
     """Or take the demand as given."""
     sessions: MeasuredSessions | None = None
-    """Or fit it to measured charging sessions."""
+    """Or take it from measured charging sessions."""
     zones: dict[Name, Zone] = {}
     """Without zones, every station serves all demand."""
     sizing: Literal["sessions", "kw"] = "sessions"

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from stochplan.case.assets import Protection, Pv, Stations, Wind
 from stochplan.case.base import Name, Series, Table
@@ -21,7 +21,7 @@ from stochplan.case.storage import Storage
 from stochplan.case.urban import Urban
 from stochplan.errors import InputError
 
-CASE_FORMAT = 1
+CASE_FORMAT = 2
 
 
 def _pooled_by_default(value: Any) -> Any:
@@ -34,8 +34,9 @@ Ev = Annotated[Pooled | Fleet | Highway | Urban, Field(discriminator="model"), B
 class Case(Table):
     """Everything that defines a study. Get one from `load_case`."""
 
-    format: Literal[1]
-    """The version of this file format."""
+    format: Annotated[Literal[1, 2], AfterValidator(lambda _: CASE_FORMAT)]
+    """The version of this file format, 1 or 2. Both have the same keys and defaults. Only a run's own
+    `case.resolved.toml` of format 1 keeps the defaults of its time."""
     name: str = "case"
     """The title of the report; by default the file's name."""
     seed: int = Field(0, ge=0, lt=2**32)

@@ -52,7 +52,7 @@ class Builder:
         self.inputs, self.adjustments = inputs, adjustments
         self.case, self.grid, self.feeders = inputs.case, inputs.grid, inputs.feeders
         self.horizon = Horizon.of(self.case)
-        self.given = inputs.once("given", lambda: Given(self.case.given, self.grid))
+        self.given = inputs.once("given", lambda: Given(self.case.given, self.grid, inputs.warn))
         self.blocks: Blocks | None = None
         """The integer part of the operation, where it has one."""
         self.after_assets: list[Callable[[], None]] = []

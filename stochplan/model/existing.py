@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from scenario_gen.words import listed
 from stochplan.case.hours import Profiled
 from stochplan.errors import InputError, suggest
 from stochplan.grid.network import Unit
@@ -13,6 +14,8 @@ from stochplan.model.stage import Expr
 
 UNSERVED_LOAD = "unserved_load"
 CURTAILED = "curtailed_generation"
+# A file with higher values holds power, not factors.
+MOST_FACTOR = 10.0
 
 
 def add_loads(model: Builder) -> None:
@@ -22,11 +25,6 @@ def add_loads(model: Builder) -> None:
 def add_generators(model: Builder) -> None:
     table = model.case.generation
     _add_fixed_power(model, table, "generation", model.grid.generators, table.at_rated_power)
-    if table.profile and all(power.is_load for power in model.fixed_power):
-        raise InputError(
-            f"generation.profile: {model.grid.name} has no generator with any power. Remove the profile, "
-            "or set generation.at_rated_power = true if the grid scales its generators to 0."
-        )
 
 
 def allow_shedding(model: Builder, powers: list[FixedPower]) -> None:
@@ -79,12 +77,16 @@ def _add_fixed_power(model: Builder, table: Profiled, key: str, units: tuple[Uni
     own = _own_profiles(model, table, key, units)
     by_profile: dict[int, FixedPower] = {}
     profiles: dict[str, Profile] = {}
+    users: dict[str, list[tuple[str, complex]]] = {}
 
     def factors(name: str, column: str | None) -> np.ndarray:
         if column is not None and grid.profiles is not None:
             return inputs.on_calendar(grid.profiles[column], grid.name)
-        series = table.profiles.get(name.partition(":")[2]) if ":" in name else table.profile
-        return inputs.series(series, f"{key}.profile", lowest=0.0) if series else np.ones(len(inputs.hours))
+        if ":" not in name:
+            return (
+                inputs.series(table.profile, f"{key}.profile", lowest) if table.profile else np.ones(len(inputs.hours))
+            )
+        return inputs.series(table.profiles[name.partition(":")[2]], name.replace(":", ".profiles.", 1), lowest)
 
     def add(name: str, values: np.ndarray, bus: int, power_mva: complex) -> None:
         if name not in profiles:
@@ -92,6 +94,7 @@ def _add_fixed_power(model: Builder, table: Profiled, key: str, units: tuple[Uni
         empty = FixedPower(profiles[name], np.zeros(len(grid.buses), dtype=complex), is_load)
         by_profile.setdefault(id(profiles[name]), empty).power_mva[bus] += power_mva
 
+    lowest = -np.inf if is_load else 0.0  # a measured net load may flow backwards
     for at, unit in enumerate(units):
         power = (unit.rated_mva if rated else unit.power_mva) * table.scale
         for part, column in ((power.real, unit.p_profile), (1j * power.imag, unit.q_profile or unit.p_profile)):
@@ -99,20 +102,52 @@ def _add_fixed_power(model: Builder, table: Profiled, key: str, units: tuple[Uni
                 label, column = (own[at], None) if at in own else (column, column)
                 name = f"{key}:{label}" if label else key
                 values = inputs.once(f"factors {name}", partial(factors, name, column))
-                # A grid's own profile may turn the flow round, as storage does. Those hours cannot be shed.
+                users.setdefault(name, []).append((unit.name, part))
+                # The hours in which the flow turns round cannot be shed.
                 if part.real and values.min() < 0:
                     add(f"{name}:forward", np.maximum(values, 0), unit.bus, part)
                     add(f"{name}:reverse", np.maximum(-values, 0), unit.bus, -part)
                 else:
                     add(name, values, unit.bus, part)
-    if table.profile and by_profile and key not in profiles:
-        raise InputError(f"{key}.profile: has no effect, since every element has a profile of its own. Remove it.")
-    if table.profile and table.profile.file and key in profiles and profiles[key].values.max() > 10:
-        raise InputError(
-            f"{key}.profile: is a factor on the grid's own values, but {table.profile.file} reaches "
-            f"{profiles[key].values.max():g}. Add normalise = true, or a scale."
-        )
+    _require_fitting_profiles(model, table, key, units, users)
     model.fixed_power += by_profile.values()
+
+
+def _require_fitting_profiles(
+    model: Builder, table: Profiled, key: str, units: tuple[Unit, ...], users: dict[str, list[tuple[str, complex]]]
+) -> None:
+    """Refuse a profile that acts on nothing or is no factor, and generators that would run flat out for lack of one.
+
+    `users` has the name and the power of each unit that follows a profile: `key` itself, or `key:NAME`.
+    """
+    inputs, grid = model.inputs, model.grid
+    is_constant = table.profile is not None and table.profile.value == 1
+    constant = [name for name, power_mva in users.get(key, ()) if power_mva.real > 0]
+    if key == "generation" and not table.profile and constant and len(inputs.hours) > 1:
+        raise InputError(
+            f"generation.profile: is missing, so the generators {listed(constant, 4)} of {grid.name} would run at full "
+            'power in every hour, also at night. Give a series such as "weather:pv", or 1 if their output is constant. '
+            "generation.profiles gives single generators their own."
+        )
+    given = {key: (f"{key}.profile", table.profile)} if table.profile and not is_constant else {}
+    given |= {f"{key}:{name}": (f"{key}.profiles.{name}", each) for name, each in table.profiles.items()}
+    for name, (place, series) in given.items():
+        if name in users:
+            if series.file and (most := np.abs(inputs.series(series, place)).max()) > MOST_FACTOR:
+                raise InputError(
+                    f"{place}: is a factor on the grid's own values, but {series.file} reaches {most:g}. "
+                    "Add normalise = true, or a scale."
+                )
+        elif name == key and users:
+            raise InputError(f"{place}: has no effect, since every element has a profile of its own. Remove it.")
+        elif table.scale and (units or key == "generation"):
+            empty = [each.name for each in units if not each.power_mva]
+            cure = ", or set generation.at_rated_power = true if the grid scales its generators to 0" * (key != "load")
+            raise InputError(
+                f"{place}: acts on nothing, since it is a factor on each element's power in {grid.name}, and "
+                + (f"that is 0 for {listed(empty, 4)}" if empty else "no element is left for it")
+                + f". Give them their peak power, remove the profile{cure}."
+            )
 
 
 def _own_profiles(model: Builder, table: Profiled, key: str, units: tuple[Unit, ...]) -> dict[int, str]:

@@ -1,11 +1,14 @@
 """What exists already and what is decided: tables in the form of `plan.csv`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
 from scenario_gen.reading.tables import read_table
+from scenario_gen.words import counted
+from stochplan.case.economics import MAX_PERIODS
 from stochplan.case.given import Given as GivenTable
 from stochplan.errors import InputError, suggest
 from stochplan.grid.network import Grid
@@ -62,13 +65,14 @@ class Row:
 class Given:
     """Each part of the model takes the existing rows that are its own. What none takes is an error."""
 
-    def __init__(self, table: GivenTable, grid: Grid) -> None:
+    def __init__(self, table: GivenTable, grid: Grid, warn: Callable[[str], None]) -> None:
         self.rows: list[Row] = []
         self._taken: set[Row] = set()
         self._options: dict[tuple[str, str], list[str]] = {}
         files = [(path, True) for path in table.existing] + [(path, False) for path in table.committed]
         for number, (path, is_existing) in enumerate(files):
-            for place, (period, asset, location, option, quantity, future) in read_plan(path).iterrows():
+            plan = _built_rows(path, table.built_periods, warn) if is_existing else read_plan(path)
+            for place, (period, asset, location, option, quantity, future) in plan.iterrows():
                 if not quantity >= 0:
                     raise InputError(f"{place}: the quantity {quantity:g} should be a number from 0.")
                 if plain(asset) not in (*ASSET_TABLES, *NOT_BUILT):
@@ -134,6 +138,26 @@ class Given:
         ]
         if problems:
             raise InputError(*problems[:20])
+
+
+def _built_rows(path: Path, built_periods: int | str | None, warn: Callable[[str], None]) -> pd.DataFrame:
+    """The rows of an earlier plan that exist. A plan also lists what it would build later."""
+    plan = read_plan(path)
+    if isinstance(built_periods, str):
+        return plan
+    is_later = plan["period"] > (1 if built_periods is None else built_periods)
+    later = plan[is_later & (plan["quantity"] != 0) & ~plan["asset"].map(plain).isin(NOT_BUILT)]
+    if built_periods is None and len(later):
+        cure = 'Set given.built_periods to the last period that is built, or to "all".'
+        if (last := later["period"].max()) > MAX_PERIODS:
+            raise InputError(
+                f"{later['period'].idxmax()}: {last:g} is no period of a plan, so it may be built or not. {cure}"
+            )
+        warn(
+            f"{path.name}: only period 1 counts as built, which leaves {counted(len(later), 'row')} still to be "
+            f"bought. {cure}"
+        )
+    return plan[~is_later]
 
 
 def _own_name(grid: Grid, asset: str, location: str, place: str) -> str:

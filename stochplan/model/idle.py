@@ -4,6 +4,7 @@ from scenario_gen.reading.tables import read_table
 from stochplan.case.base import Series
 from stochplan.case.fleet import Fleet
 from stochplan.case.highway import Highway
+from stochplan.case.hours import Generation
 from stochplan.case.pooled import Pooled
 from stochplan.case.schema import Case
 from stochplan.model.economics import scaled_prices
@@ -63,7 +64,8 @@ def _grid(inputs: Inputs) -> Idle:
     load_grows = any(future.changed("load_scale_by_period") for future in case.futures.values())
     return _those(
         {
-            "generation": not grid.generators and case.generation != type(case.generation)(),
+            "generation": not grid.generators
+            and case.generation not in (Generation(), Generation(profile=Series(value=1))),
             "load": not grid.loads and case.load != type(case.load)(),
             "futures.load_scale_by_period": not grid.loads and load_grows,
         }

@@ -10,7 +10,9 @@ import pandas as pd
 
 from scenario_gen.charging import ChargingSessions
 from scenario_gen.ev import WEEKDAY_ARRIVALS, WEEKEND_ARRIVALS, EvDemand, VehicleType, simulate_ev_demand
-from scenario_gen.reading.sessions import Sessions, draw_sessions, read_arrivals, read_sessions, resample_sessions
+from scenario_gen.measured import Sessions, draw_sessions, drawn_demand_kw
+from scenario_gen.reading.sessions import read_arrivals, read_sessions
+from scenario_gen.words import counted
 from stochplan.case.pooled import ArrivalShares, Pooled
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
@@ -84,7 +86,7 @@ class StudySessions:
     def demand_kw(self, place: int, growth: float = 1.0) -> np.ndarray:
         """If every car charges at once at its own power. This keeps no session in memory."""
         if self.table.cars is None:
-            demand_kw = resample_sessions(self._measured, **self._drawing(place, growth))
+            demand_kw = drawn_demand_kw(self._measured, **self._drawing(place, growth))
         else:
             demand_kw = self._simulate(place, growth).demand_kw
         return demand_kw.loc[self._calendar].to_numpy()
@@ -121,6 +123,7 @@ class StudySessions:
             sessions = self._simulate(place, self.highest_growth).sessions
         table = sessions.table[sessions.table["plug_in_h"] >= 0]
         growth, willing = np.random.default_rng((*self._stream(place), TRAITS_STREAM)).random((2, len(table)))
+        growth = table.get("level", growth)  # a measured day grows evenly, and is itself at 1
         smart_share = self.table.smart_share * (self.table.charging == "smart")
         return replace(
             sessions, table=table.assign(growth=growth * self.highest_growth, is_smart=willing < smart_share)
@@ -130,8 +133,10 @@ class StudySessions:
         return self._seed, HOMES_STREAM if place == HOMES else place
 
     def _drawing(self, place: int, growth: float) -> dict:
+        """The places share each measured day out between them."""
         days = {"start": self._start, "days": self._days, "zone": self._clock_rule}
-        return {"per_day": self._per_day * self.shares[place] * growth, "seed": self._stream(place), **days}
+        ends, at = np.cumsum([0, *self.shares.values()]) / sum(self.shares.values()), list(self.shares).index(place)
+        return {"per_day": self._per_day * growth, "seed": self._seed, "part": (ends[at], ends[at + 1]), **days}
 
     @property
     def _per_day(self) -> float:
@@ -145,9 +150,9 @@ class StudySessions:
         sessions = read_sessions(table.file, **table.model_dump(exclude={"file", "per_day"}), local_zone=self._zone)
         for warning in sessions.warnings:
             self._warn(warning)
-        if sessions.days_without_data:
+        if gaps := int(np.count_nonzero(sessions.gap_days)):
             self._warn(
-                f"{table.file.name}: {sessions.days_without_data} days without a session count as gaps in the record. "
+                f"{table.file.name}: has {counted(gaps, 'day')} without a session, taken as gaps in the record. "
                 f"The others have {sessions.mean_per_day:.3g} sessions a day."
             )
         return sessions

@@ -119,7 +119,7 @@ def test_a_shorter_study_fits_a_short_series(tmp_path):
 
 
 def test_the_height_of_the_wind(tmp_path):
-    weather = {"file": write(tmp_path, ["time,WS80M", *rows(HOURS, [7.5] * 72)])}
+    weather = {"file": write(tmp_path, ["time,WS80M", *rows(HOURS, [7.5] * 72)]), "power_curve": "linear"}
     for cure, is_said in (({}, True), ({"wind_height_m": 80}, False)):
         inputs = inputs_of(
             time={"start": "2023-02-01", "hours": 1}, weather=weather | cure, energy={"price_per_kwh": "weather:wind"}

@@ -240,6 +240,7 @@ def marginal_feeder(folder, generation_kw=0, **tables):
     )
     cable = {"rating_a": 400, "r_ohm_per_km": 0.13, "x_ohm_per_km": 0.12, "cost_per_km": 100000}
     content = {"grid": {"source": "buses.csv"}, "time": {"hours": 2}, "energy": {"price_per_kwh": 0}}
+    content["generation"] = {"profile": 1}
     return write_case(folder, content | {"reinforcement": {"conductors": {"big": cable}}} | tables)
 
 

@@ -13,7 +13,7 @@ from scenario_gen import (
     scale_sessions,
     simulate_ev_demand,
 )
-from scenario_gen.reading.sessions import resample_sessions
+from scenario_gen.measured import drawn_demand_kw
 
 COLUMNS = ["plug_in_h", "unplug_h", "energy_kwh", "power_kw"]
 DAY = pd.date_range("2023-01-02", periods=24, freq="h")
@@ -99,7 +99,7 @@ def test_measured_sessions_keep_their_departure_and_give_the_series(tmp_path, ch
     measured = read_sessions(str(homes(tmp_path)), charger_kw=charger_kw)
     study = {"seed": 3, "start": pd.Timestamp("2023-10-26"), "days": 6, "zone": ZoneInfo("Europe/Oslo")}
     sessions = draw_sessions(measured, 9, **study)
-    assert overlap_kw(sessions) == pytest.approx(resample_sessions(measured, 9, **study).to_numpy(), abs=1e-8)
+    assert overlap_kw(sessions) == pytest.approx(drawn_demand_kw(measured, 9, **study).to_numpy(), abs=1e-8)
     assert stays_h(sessions) == pytest.approx(13) and set(sessions.table["power_kw"]) == {power_kw}
     assert sessions.table["plug_in_h"].min() == -1.5 and not measured.warnings
 

@@ -72,12 +72,14 @@ def test_a_trip_beyond_the_range_is_refused():
 
 
 def test_wind_curve():
-    assert wind_output([2, 3, 7.5, 12, 24.9, 25], hub_height_m=10) == pytest.approx([0, 0, 0.5, 1, 1, 0])
-    assert wind_output([3.75], hub_height_m=40, shear_exponent=0.5) == pytest.approx([0.5])
+    assert wind_output([2, 3, 7.5, 12, 24.9, 25], hub_height_m=10, power_curve="linear") == pytest.approx(
+        [0, 0, 0.5, 1, 1, 0]
+    )
+    assert wind_output([3.75], hub_height_m=40, shear_exponent=0.5, power_curve="linear") == pytest.approx([0.5])
 
 
 def test_pv_loses_power_with_cell_temperature():
-    assert pv_output([800, 0], [20, 20]) == pytest.approx([0.8 * (1 - 0.004 * 20), 0])
+    assert pv_output([800, 0], [20, 20], loss_share=0) == pytest.approx([0.8 * (1 - 0.004 * 20), 0])
 
 
 @pytest.fixture(scope="module")

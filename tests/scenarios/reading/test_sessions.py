@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from scenario_gen import InputError
-from scenario_gen.reading.sessions import read_arrivals, read_sessions, resample_sessions
+from scenario_gen.measured import drawn_demand_kw
+from scenario_gen.reading.sessions import read_arrivals, read_sessions
 from stochplan.case.schema import Case
 from stochplan.run.preparing import describe_case
 
@@ -17,8 +18,9 @@ def write_sessions(path, arrivals, energy="energy_kwh"):
 def test_epfl_counts_only_days_with_data(shared_data):
     sessions = read_sessions(shared_data / "ev_sessions_epfl_fast" / "Session_data.csv")
     assert sessions.energy_kwh.mean() == pytest.approx(32.2, abs=0.05)
-    assert sessions.mean_per_day == pytest.approx(1878 / 221, rel=0.01)
-    demand_kw = resample_sessions(sessions, 100, seed=1, start=pd.Timestamp("2023-01-01"), days=364)
+    # 221 days have sessions. A single empty day on a quiet weekday may be chance, and then counts as well.
+    assert 1878 / 225 < sessions.mean_per_day < 1878 / 220
+    demand_kw = drawn_demand_kw(sessions, 100, seed=1, start=pd.Timestamp("2023-01-01"), days=364)
     assert demand_kw.sum() / 364 == pytest.approx(100 * 32.2, rel=0.03)
 
 
@@ -34,7 +36,7 @@ def test_a_workplace_keeps_its_hours_and_weekends(tmp_path):
     sessions = read_sessions(
         write_sessions(tmp_path / "s.csv", pd.bdate_range("2023-01-02", periods=20).shift(570, "min"))
     )
-    demand_kw = resample_sessions(sessions, 50, seed=0, start=pd.Timestamp("2024-01-01"), days=28)
+    demand_kw = drawn_demand_kw(sessions, 50, seed=0, start=pd.Timestamp("2024-01-01"), days=28)
     by_hour = demand_kw.groupby(demand_kw.index.hour).sum() / demand_kw.sum()
     assert by_hour[[9, 10, 11]].tolist() == pytest.approx([0.25, 0.5, 0.25])
     assert demand_kw[demand_kw.index.dayofweek >= 5].sum() == pytest.approx(0, abs=1e-6)
