@@ -10,14 +10,17 @@ Where investments adapt to the future, hedging first gives each future these ste
 """
 
 import contextlib
+import logging
 import math
+from copy import deepcopy
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
 from stochplan.errors import InputError
 from stochplan.model.program import Program
-from stochplan.solve.backends.stop import Stopped
+from stochplan.solve.backends.stop import Stop, Stopped
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.futures.hedging import can_hedge_futures, hedged_plans
 from stochplan.solve.futures.subproblem import Steps
@@ -35,6 +38,8 @@ from stochplan.solve.search import Candidate, Search, Solution
 from stochplan.solve.settings import Settings
 from stochplan.solve.starting import start_at
 from stochplan.solve.state import State, relative_gap
+
+log = logging.getLogger("stochplan")
 
 RELAXATIONS = {"ph": relax_by_hedging, "benders": relaxed_rounds}
 # Before each split, the relaxation is solved to so many times the gap.
@@ -66,19 +71,46 @@ def solve(search: Search) -> Solution:
             f"--scenarios auto: cannot refine on the true cones that {search.settings.solver} solves. "
             "Give --scenarios a number or all, or leave --solver out."
         )
+    in_reserve: list[Solution] = []
+    if search.settings.method != "ef":
+        search.when_time_is_short = lambda at_work: in_reserve.append(_reserve_plan(search, at_work))
     try:
         if state.best_plan is None:
             state.best_plan = cheapest(search.first, search.stop, gap=0.5)
         return _conclude(search) if can_hedge_futures(search) and _hedge_futures(search) else _prove(search)
     except Stopped:
-        solution = _conclude_after_stop(search)
-    # The time that was kept in hand for a first cost is a generous guess, and the search gets what is left of it.
-    if solution.year is None or not search.stop.go_on():
-        return solution
-    try:
-        return _prove(search)
-    except Stopped:
-        return _conclude_after_stop(search)
+        if not in_reserve or search.best_year is not None:
+            return _conclude_after_stop(search)
+    finally:
+        search.when_time_is_short = None
+    reserve = in_reserve[0]
+    assert reserve.solved
+    search.stop.grace()
+    search.keep_if_best(reserve.solved)
+    return replace(reserve, lower_bound=min(state.lower_bound, reserve.solved.cost))
+
+
+def _reserve_plan(search: Search, at_work: Search) -> Solution:
+    """The plan that a stop would give now, with its cost over all samples.
+
+    This works on copies, so a search that ends within its time limit after all finds what it would without one.
+    """
+    log.info("The time limit is near, so a first plan is costed over all hours")
+    with search.workers.apart():
+        side = Search(search.program, search.workers, search.settings, deepcopy(search.state), lambda: None)
+        choose_scenarios(side)
+        side.relaxed_plan, side.state.best_plan = at_work.relaxed_plan, at_work.state.best_plan
+        side.stop, plan = Stop(QUICK_PLAN_SECONDS), None
+        if len(side.state.cuts) and math.isinf(at_work.state.best_cost):
+            with contextlib.suppress(Stopped):
+                plan = quick_plan(side)
+        side.stop = search.stop
+        side.stop.grace()
+        try:
+            side.state.best_plan = side.state.best_plan if plan is None else plan
+            return _conclude(side)
+        finally:
+            side.stop.grace(0.0)
 
 
 def _prove(search: Search) -> Solution:
@@ -256,7 +288,6 @@ def _refine(search: Search) -> None:
 
 def _operate_all_samples(search: Search, plan: np.ndarray) -> Candidate:
     """The first such pass goes on past a stop, since it gives the run a plan with a cost."""
-    search.stop.keep_in_hand(0.0)
     search.stop.grace(0.0 if math.isfinite(search.state.best_cost) else math.inf)
     year = search.evaluate(plan, search.year, detail=True)
     search.stop.grace(0.0)

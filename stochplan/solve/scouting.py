@@ -72,4 +72,4 @@ class _Scout(Search):
 
     def report(self, phase: str, estimate: float = math.nan, **hedging: float) -> None:
         self._search.report("scouting", estimate if math.isfinite(estimate) else self.state.best_cost)
-        self.keep_time_in_hand()
+        self._search.watch_time(self)

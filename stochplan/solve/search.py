@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochplan.model.program import Program
+from stochplan.solve.backends.stop import MOST_GRACE_S
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.history import HEDGING_FIGURES, Row, log_line
 from stochplan.solve.master.problems import relaxed_master
@@ -82,6 +83,7 @@ class Search:
         self.has_scouted = False
         self.tidied: Callable[[np.ndarray], np.ndarray] = lambda plan: plan
         """What the caller would make of a plan in the end. Taking that first saves a pass over all samples."""
+        self.when_time_is_short: Callable[[Search], None] | None = None
         self._recalled_at = deque[np.ndarray](maxlen=POINTS_TO_RECALL)
         self.core: np.ndarray | None = None
         """A running mean of the master's optima, well inside the feasible set."""
@@ -332,12 +334,17 @@ class Search:
         row |= {name: value if math.isfinite(value) else None for name, value in figures.items()}
         state.history.append(row)
         log.info(log_line(row), extra={"progress": row})
-        self.keep_time_in_hand()
         self._save()
+        self.watch_time(self)
 
-    def keep_time_in_hand(self) -> None:
-        """Until a plan has been operated on all samples, a time limit must leave room for that."""
-        if self.best_year is not None or self.program.blocks or self.settings.method == "ef":
-            self.stop.keep_in_hand(0.0)
-        elif len(seconds := self.costing.seconds_per_scenario) > COLD_PASSES:
-            self.stop.keep_in_hand(PASSES_IN_HAND * float(np.mean(seconds)) * len(self.program.data))
+    def watch_time(self, at_work: "Search") -> None:
+        """Call `when_time_is_short` once, if the time limit may leave too little for a first pass over all samples.
+
+        `at_work` is this search, or the one on a few samples that it waits for.
+        """
+        seconds = at_work.costing.seconds_per_scenario
+        if self.when_time_is_short and self.best_year is None and len(seconds) > COLD_PASSES and not self.stop.reason:
+            needed_s = PASSES_IN_HAND * float(np.mean(seconds)) * len(self.program.data)
+            if needed_s > MOST_GRACE_S and self.stop.has_less_than(needed_s):
+                act, self.when_time_is_short = self.when_time_is_short, None
+                act(at_work)

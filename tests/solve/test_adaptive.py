@@ -232,11 +232,10 @@ def stop_before_hedging(monkeypatch):
         hedging._search.stop.check()
 
     monkeypatch.setattr("stochplan.solve.futures.hedging._Hedging.relax", stop)
-    monkeypatch.setattr("stochplan.solve.futures.hedging.TIMES_STEP_ONE", 1e9)
 
 
 @pytest.mark.usefixtures("stop_before_hedging")
-def test_under_a_near_time_limit_each_node_first_follows_its_dearest_future(tmp_path):
+def test_each_node_first_follows_its_dearest_future(tmp_path):
     result = plan_without_ac(tiny_tree(tmp_path), gap=1e-6, time_limit_s=3600)
     assert chargers(result) == [[1, "", 2], [2, "fast", 3], [2, "faster", 3]]
     assert result.cost == pytest.approx(2 * 1000 + 0.3 * 3 * 500)
@@ -251,8 +250,7 @@ def test_that_first_plan_has_its_true_cost_and_is_near_the_best(tmp_path, seed):
     assert result.lower_bound <= best * (1 + 1e-6) <= result.cost * (1 + 2e-6) <= 1.1 * best
 
 
-def test_hedging_goes_on_from_that_first_plan_to_the_proof(tmp_path, monkeypatch):
-    monkeypatch.setattr("stochplan.solve.futures.hedging.TIMES_STEP_ONE", 1e9)
+def test_hedging_goes_on_from_that_first_plan_to_the_proof(tmp_path):
     case = random_tree(tmp_path, 2)
     result = plan_without_ac(case, gap=0.002, time_limit_s=3600)
     assert result.tables["convergence"]["phase"].tolist()[:3] == ["foresight", "full year", "hedging"]

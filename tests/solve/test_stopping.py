@@ -109,7 +109,7 @@ def test_a_finished_run_is_replaced_only_when_asked_and_only_by_a_valid_case(tmp
 
 
 def test_two_jobs_cannot_share_a_folder(tmp_path):
-    with claimed(tmp_path / "run"):
+    with claimed(tmp_path / "run", "run"):
         ended = run_command("plan", feeder_case(tmp_path), "--out", tmp_path / "run", "--overwrite")
     assert ended.returncode == 2
     assert "another job (process" in ended.stderr
@@ -120,7 +120,7 @@ def test_a_full_disk_does_not_lose_the_plan(tmp_path, monkeypatch):
     expected, replace = stochplan.plan(case).plan, type(out).replace
 
     def full(path, target):
-        if path.parent == out and path.name != ".case.resolved.toml.partial":
+        if path.parent == out and path.name in (".plan.csv.partial", ".checkpoint.npz.partial"):
             raise OSError(errno.ENOSPC, "No space left on device")
         return replace(path, target)
 
@@ -140,16 +140,16 @@ def test_a_failure_in_reporting_does_not_lose_the_plan(tmp_path, monkeypatch):
     assert "Could not write the report" in result.summary["warnings"][-1]
 
 
-def test_time_that_is_kept_in_hand_goes_to_the_grace_and_all_graces_end_together(monkeypatch):
-    clock = [0.0]
+def test_all_graces_end_together_and_time_is_short_only_in_the_second_half(monkeypatch):
+    clock = [49.0]
     monkeypatch.setattr("stochplan.solve.backends.stop.time", SimpleNamespace(monotonic=lambda: clock[0]))
-    stop = Stop(100)
-    stop.keep_in_hand(80)
-    assert stop.seconds_left == 50
+    stop = Stop(100, started=0.0)
+    assert not stop.has_less_than(80)
     clock[0] = 51
-    assert stop.is_due
+    assert stop.has_less_than(80) and not stop.has_less_than(40) and not stop.is_due
+    clock[0] = 100
     stop.grace()
-    assert stop.seconds_left == 100 + MOST_GRACE_S - 51
+    assert stop.seconds_left == MOST_GRACE_S
     clock[0] = 105
     stop.grace()
     assert stop.seconds_left == MOST_GRACE_S - 5
@@ -166,7 +166,6 @@ def test_time_for_writing_comes_off_the_limit_once_and_no_grace_takes_it(monkeyp
     clock[0] = search_s
     stop.grace()
     assert stop.seconds_left == MOST_GRACE_S
-    assert not stop.go_on()
 
 
 def test_a_run_leaves_time_for_writing_each_hour_of_each_period(tmp_path, monkeypatch):
@@ -177,20 +176,44 @@ def test_a_run_leaves_time_for_writing_each_hour_of_each_period(tmp_path, monkey
     assert left == [6 * 2 - WRITING_PAST_LIMIT_S]
 
 
-def test_the_search_goes_on_after_it_has_costed_a_plan_in_the_time_kept_in_hand(tmp_path, monkeypatch):
-    """The stop comes after three iterations, long before the limit, as it would if a pass were thought to be dear."""
+def time_is_short_after(monkeypatch, iterations, stop_after=None):
+    """As if a pass over all hours were so dear that the time limit left too little for it."""
 
-    def stop_early(search):
-        if search.state.iteration == 3:
+    def watch_time(search, at_work):
+        if search.state.iteration == iterations and search.when_time_is_short:
+            search.when_time_is_short(at_work)
+        if search.state.iteration == stop_after:
             search.stop.request(TIME_LIMIT)
+            monkeypatch.setattr(Search, "evaluate", lambda *_, **__: search.stop.check() or pytest.fail("no time"))
+            monkeypatch.setattr(Stop, "seconds_left", 0.0)
 
-    monkeypatch.setattr(Search, "keep_time_in_hand", stop_early)
+    monkeypatch.setattr(Search, "watch_time", watch_time)
+
+
+@pytest.mark.parametrize(("scenarios", "seed"), [("auto", 1), ("auto", 2), (7, 3)])
+def test_a_time_limit_that_comes_near_but_is_not_reached_changes_nothing(
+    tmp_path, monkeypatch, caplog, scenarios, seed
+):
+    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 3)
+    case = random_case(tmp_path, seed)
+    unlimited = plan_without_ac(case, scenarios=scenarios)
+    time_is_short_after(monkeypatch, 3)
+    with caplog.at_level("INFO", "stochplan"):
+        limited = plan_without_ac(case, scenarios=scenarios, time_limit_s=3600)
+    assert "The time limit is near" in caplog.text
+    assert (limited.status, limited.cost, limited.lower_bound) == ("solved", unlimited.cost, unlimited.lower_bound)
+    assert limited.plan.equals(unlimited.plan)
+    assert limited.tables["convergence"]["estimate"].equals(unlimited.tables["convergence"]["estimate"])
+
+
+def test_a_run_with_no_time_for_a_last_pass_has_the_plan_that_it_costed_in_reserve(tmp_path, monkeypatch):
     monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 3)
     case = random_case(tmp_path, 1)
-    result = plan_without_ac(case, time_limit_s=3600)
-    history = result.tables["convergence"]
-    assert (result.status, result.summary["stopped_by"]) == ("solved", None)
-    assert history["cost"][:3].isna().all() and history["cost"][3:].notna().all()
+    with monkeypatch.context() as patch:
+        time_is_short_after(patch, 3, stop_after=4)
+        result = plan_without_ac(case, time_limit_s=3600)
+    assert (result.status, result.summary["stopped_by"]) == ("stopped", TIME_LIMIT)
+    assert result.cost == pytest.approx(stochplan.evaluate(case, result.plan, overrides={"ac.check": False}).cost)
     assert result.lower_bound <= optimum(case) <= result.cost * (1 + 1e-7)
 
 

@@ -1,9 +1,10 @@
 """HiGHS, fed with matrices."""
 
+import contextlib
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -72,6 +73,16 @@ class MipResult:
     solutions: list[np.ndarray] = field(default_factory=list)
     """Each improving solution, the best last."""
     is_infeasible: bool = False
+
+
+@contextlib.contextmanager
+def own_scheduler() -> Iterator[None]:
+    """HiGHS refuses another number of threads once its scheduler runs, and the caller may use HiGHS too."""
+    highspy.Highs.resetGlobalScheduler(False)
+    try:
+        yield
+    finally:
+        highspy.Highs.resetGlobalScheduler(False)
 
 
 def load(constraints: Constraints, cost: np.ndarray, *, integer: bool = False, **options: Any) -> highspy.Highs:

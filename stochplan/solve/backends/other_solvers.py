@@ -3,8 +3,11 @@
 import contextlib
 import logging
 import math
+import re
+import subprocess
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,6 +33,12 @@ GAP_OPTION = {"cbc": "ratioGap", "glpk": "mipgap", "cplex": "mipgap", "mosek": "
 # These would run whichever program they are told to. Names with an underscore in front are Pyomo's own, such as
 # the one that sends the model to a server.
 GO_BETWEENS = ("asl", "py")
+INTEGER_TOLERANCE = 1e-4
+# Solvers write a huge number where they know no bound.
+NO_BOUND = 1e19
+WITHOUT_SOLUTION = (pyo.TerminationCondition.intermediateNonInteger, pyo.TerminationCondition.infeasible)
+# Pyomo reads GLPK's bound only from a search that has ended. Its log has it in each step.
+GLPK_BOUND = re.compile(r"(?m)^\+ *\d+: .* >= +(-?\d\S*)")
 
 
 @contextlib.contextmanager
@@ -95,14 +104,32 @@ def solve_with(name: str, form: ExtensiveForm, gap: float, stop: Stop) -> MipRes
         if is_solved:
             results.solution_loader.load_vars()
     else:
-        options = {GAP_OPTION[name]: gap} if name in GAP_OPTION else {}  # type: ignore[dict-item]
-        results = solver.solve(model, options=options, timelimit=seconds and math.ceil(seconds), load_solutions=False)
-        bound, is_solved = results.problem.lower_bound, len(results.solution) > 0
-        if is_solved:
-            model.solutions.load_from(results)
-    result = MipResult(-math.inf if bound is None else float(bound))
-    if is_solved:
-        values = [variable.value or 0.0 for variable in model.x.values()]
+        bound, is_solved = _solve_by_program(name, solver, model, gap, seconds)
+    result = MipResult(-math.inf if bound is None or not abs(bound) < NO_BOUND else float(bound))
+    values = np.array([variable.value or 0.0 for variable in model.x.values()])
+    # A solver that runs out of time may hand back the relaxation's solution.
+    if is_solved and (np.abs(values - values.round())[form.constraints.integer] <= INTEGER_TOLERANCE).all():
         result.solutions = [np.clip(values, form.constraints.lower, form.constraints.upper)]
         result.cost = float(form.cost @ result.solutions[0])
     return result
+
+
+def _solve_by_program(
+    name: str, solver: Any, model: pyo.ConcreteModel, gap: float, seconds: float | None
+) -> tuple[float | None, bool]:
+    """With a solver of Pyomo's older interface. Returns its bound, and whether it has put a solution into `model`."""
+    options = {GAP_OPTION[name]: gap} if name in GAP_OPTION else {}
+    log_file, limit_s = Path("solver.log").resolve(), seconds and math.ceil(seconds)
+    try:
+        results = solver.solve(model, options=options, timelimit=limit_s, load_solutions=False, logfile=str(log_file))
+    except subprocess.TimeoutExpired:  # Pyomo ends a program that overruns its limit by a second
+        return None, False
+    ending = results.solver.termination_condition
+    is_solved = len(results.solution) > 0 and ending not in WITHOUT_SOLUTION
+    if is_solved:
+        results.solver.status = pyo.SolverStatus.ok  # Pyomo would refuse the solution of a solver that was stopped
+        model.solutions.load_from(results)
+    bound = results.problem.lower_bound
+    if name == "glpk" and (steps := GLPK_BOUND.findall(log_file.read_text(errors="replace"))):
+        bound = bound if ending == pyo.TerminationCondition.optimal else float(steps[-1])
+    return bound, is_solved

@@ -74,6 +74,12 @@ class Hedging(PH):
         self.PH_Prep(attach_duals=False, attach_prox=False)
         self.subproblems = {model.number: make(model.number) for model in self.local_scenarios.values()}
 
+    def close(self) -> None:
+        """Free the communicator of each node, which mpi-sppy never does. A process has only about 2,000."""
+        for comm in self.comms.values():
+            if hasattr(comm, "free"):  # this leaves MPI's own alone, and mpi-sppy's stand-in has nothing to free
+                comm.free()
+
     def set_rho(self, rho: np.ndarray) -> None:
         """The same for all subproblems, or a row for each."""
         for model in self.local_scenarios.values():
@@ -150,6 +156,7 @@ def start_hedging(
     takes_part = comm.Get_rank() < len(probability)
     own = comm.Split(int(takes_part), comm.Get_rank()) if comm.Get_size() > len(probability) else comm
     if not takes_part:
+        own.Free()
         return None
     with _quietly():
         return Hedging(own, make, paths, hedged, probability)

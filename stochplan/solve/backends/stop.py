@@ -11,7 +11,6 @@ SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if
 TIME_LIMIT = "the time limit"
 # Writing the results takes a few seconds more.
 MOST_GRACE_S = 11.0
-LEAST_LEFT_S = 5.0
 
 
 class Stopped(Exception):
@@ -24,7 +23,6 @@ class Stop:
     def __init__(self, seconds: float | None = None, started: float | None = None) -> None:
         self.started = time.monotonic() if started is None else started
         self.reason: str | None = None
-        self._in_hand_s = 0.0
         self._limit_s = math.inf if seconds is None else seconds
         self._deadline = self.started + self._limit_s
         self._grace_s = 0.0
@@ -35,17 +33,9 @@ class Stop:
         """End all work, graces too, this much earlier, but not before half time."""
         self._deadline = self.started + max(self._limit_s - seconds, self._limit_s / 2)
 
-    def keep_in_hand(self, seconds: float) -> None:
-        """Let the time limit stop the work this much earlier, but not before half time, and leave that to `grace`."""
-        self._in_hand_s = min(seconds, (self._deadline - self.started) / 2)
-
-    def go_on(self) -> bool:
-        """Take back a stop that only kept time in hand, if enough is still left. Says whether it did."""
-        if self.reason != TIME_LIMIT or self._deadline - time.monotonic() < LEAST_LEFT_S:
-            return False
-        self.reason, self._in_hand_s, self._last_moment = None, 0.0, math.inf
-        self.grace(0.0)
-        return True
+    def has_less_than(self, seconds: float) -> bool:
+        """Whether the time limit is this near, and half of its time has passed."""
+        return self._deadline - time.monotonic() < min(seconds, (self._deadline - self.started) / 2)
 
     def request(self, reason: str) -> None:
         self.reason = self.reason or reason
@@ -53,10 +43,10 @@ class Stop:
     @property
     def seconds_left(self) -> float:
         now = time.monotonic()
-        if now >= self._deadline - self._in_hand_s:
+        if now >= self._deadline:
             self.request(TIME_LIMIT)
         if not self.reason:
-            return self._deadline - self._in_hand_s - now + min(self._grace_s, MOST_GRACE_S)
+            return self._deadline - now + min(self._grace_s, MOST_GRACE_S)
         if self._grace_ends is None:
             due = max(now, self._deadline) if self.reason == TIME_LIMIT else now
             self._last_moment = min(self._last_moment, due + MOST_GRACE_S)

@@ -1,12 +1,14 @@
 """The MPI ranks. Rank 0 runs the algorithm, and hands tasks to all ranks, itself included."""
 
+import contextlib
 import math
+import os
 import pickle
 import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
@@ -28,6 +30,8 @@ NO_MPI_CURE = (
 
 def world() -> Any:
     """Start MPI, and return the communicator of all ranks. None where there is no MPI library."""
+    if os.environ.get("MPI4PY_LIBMPI"):  # mpi4py ignores the library's path if it is told the library's kind
+        os.environ.pop("MPI4PY_MPIABI", None)
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
@@ -51,6 +55,7 @@ class Workers:
         self.size: int = 1 if comm is None else comm.Get_size()
         self.memory: dict[str, Any] = {}
         """What tasks keep on this rank between calls."""
+        self._set_aside: list[dict[str, Any]] = []
         self.parallel_seconds = 0.0
         self.busy_seconds = np.zeros(self.size)
         """On rank 0: what each rank has spent on tasks."""
@@ -92,6 +97,32 @@ class Workers:
         if errors := [answer for answer in answers if isinstance(answer, Exception)]:
             raise errors[0]
         return in_dealt_order(answers)
+
+    def forget(self, *keys: str) -> None:
+        """On every rank: drop these from `memory`, and close those that hold communicators."""
+        for key in keys:
+            if hasattr(kept := self.memory.pop(key, None), "close"):
+                kept.close()
+
+    def close(self) -> None:
+        self.forget(*sorted(self.memory))
+
+    @contextlib.contextmanager
+    def apart(self) -> Iterator[None]:
+        """On rank 0: within this, tasks have a `memory` of their own, so they change nothing for later ones."""
+        self.each(Workers._set_memory_aside)
+        try:
+            yield
+        finally:
+            self.each(Workers._take_memory_back)
+
+    def _set_memory_aside(self) -> None:
+        self._set_aside.append(self.memory)
+        self.memory = {}
+
+    def _take_memory_back(self) -> None:
+        self.close()
+        self.memory = self._set_aside.pop()
 
     def serve(self) -> Any:
         """On the other ranks: perform tasks until rank 0 dismisses them, and return its last word."""

@@ -6,11 +6,10 @@
 4. Period by period, each node takes the best of its futures' choices, and they solve again with that fixed.
 
 The first time, steps 3 and 4 only round, since the relaxation's bound often proves their plan.
-Where a time limit may come before step 4 ends, a rougher plan follows step 1.
+A rough plan follows step 1, so that a run which is stopped before step 4 ends has one.
 """
 
 import math
-import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -34,8 +33,8 @@ STALL_BOUNDS, STALL_SHARE = 1, 0.1
 # The share of the gap to which the futures are solved in each round.
 GAP_SHARES = (0.2, 0.4, 0.2, 0.1)
 MOST_OPTIONS = 5
-# A first agreed plan and its cost take up to so many times as long as step 1. A rough one is solved to so many gaps.
-TIMES_STEP_ONE, ROUGH_GAPS = 10.0, 2.0
+# The rough plan is solved to so many gaps.
+ROUGH_GAPS = 2.0
 
 
 def can_hedge_futures(search: Search) -> bool:
@@ -46,10 +45,8 @@ def can_hedge_futures(search: Search) -> bool:
 
 def hedged_plans(search: Search, steps: Steps) -> Iterator[tuple[np.ndarray, float]]:
     """Integer plans that use only what is known, each with an estimate of its cost. The bound rises meanwhile."""
-    started = time.monotonic()
     hedging = _Hedging(search, steps)
-    is_pressed = search.stop.seconds_left < TIMES_STEP_ONE * (time.monotonic() - started)
-    if is_pressed and math.isinf(search.state.best_cost) and (rough := hedging.follow_dearest()):
+    if math.isinf(search.state.best_cost) and (rough := hedging.follow_dearest()):
         yield rough
     hedging.relax()
     for number, share in enumerate(GAP_SHARES):
@@ -257,14 +254,15 @@ def _start(
         return Subproblem(Path.of(program, future).program, labels, settings, steps, workers)
 
     hedged = np.array([Path.links_of(program, future) for future in range(len(paths(program)))])
+    workers.forget("futures")
     hedging = start_hedging(workers.comm, make, paths(program), hedged, future_probabilities(program))
-    workers.memory["futures"] = hedging, hedged
+    workers.memory |= {"futures": hedging, "hedged links": hedged}
     if hedging:
         hedging.restore(multipliers, consensus)
 
 
 def _step(workers: Workers, rho: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    hedging, hedged = workers.memory["futures"]
+    hedging, hedged = workers.memory["futures"], workers.memory["hedged links"]
     if hedging is None:
         return {}
     hedging.set_rho(rho)
@@ -272,6 +270,6 @@ def _step(workers: Workers, rho: np.ndarray) -> dict[int, tuple[np.ndarray, np.n
 
 
 def _call(workers: Workers, method: Callable[..., Any], arguments: Mapping[int, tuple]) -> dict[int, Any]:
-    hedging = workers.memory["futures"][0]
+    hedging = workers.memory["futures"]
     own = hedging.subproblems if hedging else {}
     return {future: method(each, *arguments[future]) for future, each in own.items() if future in arguments}

@@ -1,6 +1,9 @@
 """The extensive form: every scenario in one mixed-integer program."""
 
+import contextlib
 import math
+import os
+import tempfile
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,6 +22,7 @@ from stochplan.solve.search import Candidate, Search
 
 REPORT_SECONDS = 5.0
 FEW_ENTRIES = 50_000
+MPS_NAME, MPS_END = "stochplan", b"ENDATA\n"
 
 
 @dataclass(frozen=True)
@@ -212,10 +216,27 @@ def operated_by(program: Program, scenarios: Scenarios, form: ExtensiveForm, sol
 
 
 def write_mps(form: ExtensiveForm, path: Path, names: dict[int, str]) -> bool:
+    """Write the program with these names of columns, and say whether that worked. If not, `path` stays as it was."""
     solver = highs.load(form.constraints, form.cost, integer=True)
     for column in range(len(form.cost)):
         solver.passColName(column, names.get(column, f"c{column}"))
-    return str(solver.writeModel(str(path))) != "HighsStatus.kError"
+    lp = solver.getLp()
+    lp.model_name_ = MPS_NAME
+    solver.passModel(lp)
+    with tempfile.TemporaryDirectory(prefix=".stochplan-", dir=path.parent) as folder:
+        draft = Path(folder, "model.mps")
+        solver.writeModel(str(draft))
+        # HiGHS does not notice a full disk.
+        with contextlib.suppress(OSError), draft.open("rb") as file:
+            file.seek(-len(MPS_END), os.SEEK_END)
+            return file.read() == MPS_END and bool(draft.replace(path))
+    return False
+
+
+def is_our_mps(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return file.readline(100).split() == [b"NAME", MPS_NAME.encode()]
+    return False
 
 
 def solve_extensive_form(

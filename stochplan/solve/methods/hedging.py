@@ -169,6 +169,7 @@ def _start(
         return Bundle(first, thetas, own[bundle], probability[bundle])
 
     paths, hedged = np.zeros((len(own), 1), dtype=int), np.tile(first.links.ravel(), (len(own), 1, 1))
+    workers.forget("hedging")
     hedging = workers.memory["hedging"] = start_hedging(workers.comm, make, paths, hedged, probability)
     if hedging:
         hedging.restore(multipliers, consensus)

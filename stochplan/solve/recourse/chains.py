@@ -156,7 +156,8 @@ def hold_program(workers: Workers, program: Program) -> None:
     workers.memory["program"] = _Held(program)
 
 
-def hold_scenarios(workers: Workers, key: str, data: np.ndarray) -> None:
+def hold_scenarios(workers: Workers, key: str, data: np.ndarray, unused_keys: list[str]) -> None:
+    workers.forget(*unused_keys)
     held = workers.memory["program"]
     workers.memory[key] = (share := _Share(data, workers, held.program)), held
     if is_large(held.program.recourse) and len(data) == len(held.program.data):

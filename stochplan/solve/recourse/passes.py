@@ -1,6 +1,7 @@
 """One pass over a set of scenarios, shared out over the ranks."""
 
 import time
+import weakref
 from itertools import count
 
 import numpy as np
@@ -43,7 +44,10 @@ class Passes:
         self.seconds_per_scenario: list[float] = []
         """In each pass so far."""
         self._key = f"scenarios {next(self._keys)}"
-        workers.each(hold_scenarios, self._key, scenarios.data)
+        # Garbage is collected at any moment, also within a task, so the ranks hear of it only now.
+        unused = workers.memory.setdefault("unused scenarios", [])
+        workers.each(hold_scenarios, self._key, scenarios.data, [unused.pop() for _ in range(len(unused))])
+        weakref.finalize(self, unused.append, self._key)
 
     def solve(
         self,
