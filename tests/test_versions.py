@@ -42,6 +42,7 @@ def test_a_workbook_and_weather_are_planned_with_a_stop_resumed_on_two_ranks_and
     case = {
         "grid": {"source": tmp_path / "grid.xlsx", "min_voltage_pu": 0.9, "max_voltage_pu": 1.1},
         "load": {"profile": load},
+        "generation": {"profile": "weather:pv"},
         "weather": {"file": "pvlib:723170TYA.CSV"},
         "pv": {"sites": ["bus3"], "unit_kw": 10, "max_kw": 30, "cost_per_kw": 300},
         "scenarios": {"count": 4},

@@ -19,7 +19,7 @@ Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the case; repeatable.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what this command wrote there before.")]
 Ranks = Annotated[int | None, typer.Option("--ranks", metavar="N", help="Start this many MPI ranks.")]
 Method = Annotated[
     str | None,
@@ -47,9 +47,9 @@ TimeLimit = Annotated[
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
+        from stochplan.identity import VERSION, code_hash
 
-        print(f"stochplan {version('stochplan')}")
+        print(f"stochplan {VERSION} (code {code_hash()})")
         raise typer.Exit
 
 

@@ -12,6 +12,7 @@ from stochplan.run.launch import Job, run_job
 from stochplan.run.surroundings import is_first_rank
 
 VARY = "A key and its values; repeat it for every combination."
+OTHER_RESULT = 5
 # The first of these that any point has decides a sweep's exit code.
 SWEEP_EXIT_CODES = {"stopped": 3, "pending": 3, "failed": 2, "infeasible": 4}
 
@@ -46,9 +47,10 @@ def sweep(
     if index is not None and not 0 <= index < len(points):
         raise InputError(f"--index {index}: the points are numbered 0 to {len(points) - 1}.")
     chosen = points if index is None else [points[index]]
+    overrides = with_shortcuts(overrides_from(settings), method, scenarios, gap, solver)
     if not collect:
-        overrides = with_shortcuts(overrides_from(settings), method, scenarios, gap, solver)
         sweeping.run_points(case, chosen, out, overrides, time_limit_s=time_limit, ranks=ranks, overwrite=overwrite)
+    sweeping.require_one_case(case, chosen, out, overrides)
     table = sweeping.point_table(points, out) if index is None else sweeping.point_table(chosen, out, index)
     if index is None and is_first_rank():
         sweeping.save_table(table, list(points[0].texts), out)
@@ -73,15 +75,16 @@ def rerun(
     ranks: common.Ranks = None,
     as_json: common.Json = False,
 ) -> None:
-    """Repeat a run from its folder, and report any difference."""
+    """Repeat a run from its folder, and report any difference. Another result gives exit code 5."""
     from stochplan.run.rerun import rerun as repeat
 
-    result, differences = repeat(folder, out, ranks)
+    result, causes, changes = repeat(folder, out, ranks)
+    differences = causes + changes
     if as_json:
         print_json({"status": result.status, "same": not differences, "differences": differences})
     else:
         print("\n  ".join(["Differences:", *differences]) if differences else "No difference.")
-    raise typer.Exit(EXIT_CODES[result.status])
+    raise typer.Exit(OTHER_RESULT if changes and not result.summary.get("stopped_by") else EXIT_CODES[result.status])
 
 
 @app.command()

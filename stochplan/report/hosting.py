@@ -1,7 +1,6 @@
 """The page and the maps of hosting capacity."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,17 @@ from matplotlib.ticker import LogFormatter
 
 from stochplan.report.layout import layout
 from stochplan.report.map_figure import frame, name_points
+from stochplan.report.own_files import OwnFiles
 from stochplan.report.page import write_page
+from stochplan.report.result import REPORT_FILE
 from stochplan.report.style import RED, new_figure
 
 TIGHTEST = 15
+REPORT_FILES = (REPORT_FILE, "figures/hosting_load.png", "figures/hosting_generation.png")
 
 
 def write_hosting_report(
-    folder: Path, summary: dict[str, Any], capacity: pd.DataFrame, buses: pd.DataFrame, geographic: bool
+    files: OwnFiles, summary: dict[str, Any], capacity: pd.DataFrame, buses: pd.DataFrame, geographic: bool
 ) -> None:
     """`report.html`, and each map as a PNG file in `figures/`."""
     by_bus, buses = capacity.set_index("bus"), buses.set_index("bus")
@@ -33,7 +35,7 @@ def write_hosting_report(
         for kind in ("load", "generation")
     ]
     tightest = {kind: capacity.nsmallest(TIGHTEST, f"{kind}_kw").to_dict("records") for kind in ("load", "generation")}
-    write_page(folder, "hosting.html", {"summary": summary, "tightest": tightest}, list(drawings), "png")
+    write_page(files, "hosting.html", {"summary": summary, "tightest": tightest}, list(drawings), "png")
 
 
 def hosting_map(capacity_kw: pd.Series, buses: pd.DataFrame, geographic: bool) -> Figure:

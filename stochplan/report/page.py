@@ -1,5 +1,6 @@
 """The self-contained page of a run, a sweep or a comparison."""
 
+import io
 import json
 from collections.abc import Callable
 from functools import partial
@@ -9,10 +10,20 @@ from typing import Any
 from stochplan.cores import RunAll, in_turn
 from stochplan.errors import InputError
 from stochplan.report import answer, comparison, defence, following, strain, words
-from stochplan.report.files import json_text, write_atomically
+from stochplan.report.files import json_text
 from stochplan.report.grid_map import grid_map, plan_geojson
 from stochplan.report.map_markup import map_values
-from stochplan.report.result import RESULT_FILE, SWEEP_FILE, SWEEP_FORMAT, Result, load_result, read_result_table
+from stochplan.report.own_files import OwnFiles
+from stochplan.report.result import (
+    GEOJSON_FILE,
+    REPORT_FILE,
+    RESULT_FILE,
+    SWEEP_FILE,
+    SWEEP_FORMAT,
+    Result,
+    load_result,
+    read_result_table,
+)
 from stochplan.report.warnings import weighted_warnings
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
@@ -36,14 +47,17 @@ def write_report(folder: Path, figure_format: str | None = None) -> list[Path]:
     if (folder / SWEEP_FILE).exists():
         return _write_sweep_report(folder, figure_format)
     if (folder / comparison.COMPARISON_FILE).exists() and not (folder / RESULT_FILE).exists():
-        return write_page(folder, "compare.html", comparison.page_values(folder), [], None)
-    return write_run_report(load_result(folder), figure_format)
+        return write_page(OwnFiles(folder, "compare"), "compare.html", comparison.page_values(folder), [], None)
+    return write_run_report(load_result(folder), OwnFiles(folder, "run"), figure_format)
 
 
-def write_run_report(result: Result, figure_format: str | None = None, run_all: RunAll = in_turn) -> list[Path]:
+def write_run_report(
+    result: Result, files: OwnFiles, figure_format: str | None = None, run_all: RunAll = in_turn
+) -> list[Path]:
     from stochplan.report import figures
 
-    assert result.folder
+    features = plan_geojson(result)
+    files.require_free([REPORT_FILE] + [GEOJSON_FILE] * (features is not None))
     drawings: list[Drawing] = [
         (name, title, partial(getattr(figures, name), result)) for name, title in RUN_CHARTS.items()
     ]
@@ -54,17 +68,15 @@ def write_run_report(result: Result, figure_format: str | None = None, run_all: 
         values["lines"] = strain.most_loaded(branches).reset_index().to_dict("records")
         values["buses"] = strain.worst_buses(buses).reset_index().to_dict("records")
         values["map"] = map_values(shown)
-    written = write_page(result.folder, "run.html", values, drawings, figure_format, run_all)
+    written = [] if features is None else [files.write(GEOJSON_FILE, json_text(features))]
     if shown and figure_format:
         from stochplan.report.map_figure import map_figure
         from stochplan.report.style import styled
 
         with styled():
-            written.append(_save_figure(map_figure(shown), result.folder, f"grid_map.{figure_format}"))
-    if (features := plan_geojson(result)) is not None:
-        written.append(result.folder / "plan.geojson")
-        write_atomically(written[-1], json_text(features))
-    return written
+            written.append(files.write(f"figures/grid_map.{figure_format}", _image(map_figure(shown), figure_format)))
+    # The page comes last, so a run that has it is whole.
+    return write_page(files, "run.html", values, drawings, figure_format, run_all) + written
 
 
 def _answer_values(result: Result) -> dict[str, Any]:
@@ -104,41 +116,42 @@ def _write_sweep_report(folder: Path, figure_format: str | None) -> list[Path]:
     drawings: list[Drawing] = [
         (name, name.replace("_", " "), partial(sweep_curve, table, keys, name)) for name in varying
     ]
-    return write_page(folder, "sweep.html", {"keys": keys, "table": table}, drawings, figure_format)
+    return write_page(OwnFiles(folder, "sweep"), "sweep.html", {"keys": keys, "table": table}, drawings, figure_format)
 
 
-def _save_figure(figure: Any, folder: Path, name: str) -> Path:
-    path = folder / "figures" / name
-    path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=300)
-    return path
+def _image(figure: Any, figure_format: str) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format=figure_format, dpi=300)
+    return image.getvalue()
 
 
-def _chart(drawing: Drawing, folder: Path, figure_format: str | None) -> dict[str, Any] | None:
+def _chart(drawing: Drawing, figure_format: str | None) -> dict[str, Any] | None:
     from stochplan.report.style import inline_svg, styled
 
     name, title, draw = drawing
     with styled():
         if (figure := draw()) is None:
             return None
-        file = figure_format and _save_figure(figure, folder, f"{name}.{figure_format}")
-        return {"name": name, "title": title, "svg": inline_svg(figure, name), "file": file}
+        image = figure_format and _image(figure, figure_format)
+        return {"name": name, "title": title, "svg": inline_svg(figure, name), "image": image}
 
 
 def write_page(
-    folder: Path,
+    files: OwnFiles,
     template: str,
     values: dict[str, Any],
     drawings: list[Drawing],
     figure_format: str | None,
     run_all: RunAll = in_turn,
 ) -> list[Path]:
+    """Write `report.html`, and with a `figure_format` each chart as a file. Returns their paths, the page first."""
     import jinja2
 
-    charts = [chart for chart in run_all([partial(_chart, each, folder, figure_format) for each in drawings]) if chart]
-    written = [folder / "report.html", *(chart["file"] for chart in charts if figure_format)]
+    charts = [chart for chart in run_all([partial(_chart, each, figure_format) for each in drawings]) if chart]
+    images = {f"figures/{chart['name']}.{figure_format}": chart["image"] for chart in charts if figure_format}
+    files.require_free([REPORT_FILE, *images])
+    written = [files.write(name, image) for name, image in images.items()]
     pages = jinja2.Environment(loader=jinja2.PackageLoader("stochplan.report", "."), autoescape=True, trim_blocks=True)
     pages.filters |= {"label": words.label, "number": words.number, "counted": words.count_of}
     pages.filters |= {"amount": words.amount, "percent": words.percent}
-    write_atomically(written[0], pages.get_template(template).render(charts=charts, **values))
-    return written
+    return [files.write(REPORT_FILE, pages.get_template(template).render(charts=charts, **values)), *written]

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from stochplan.case.migrations import STORED_CASE_FILE
 from stochplan.errors import InputError
 from stochplan.report.files import FORMULA_START
 
@@ -17,7 +18,10 @@ RESULT_FORMAT = 1
 RESULT_FILE = "result.json"
 SWEEP_FORMAT = 1
 SWEEP_FILE = "sweep.json"
-CASE_FILE = "case.resolved.toml"
+CASE_FILE = STORED_CASE_FILE
+REPORT_FILE = "report.html"
+GEOJSON_FILE = "plan.geojson"
+COULD_NOT_WRITE = "Could not write"
 TEXT_COLUMNS = (
     "future",
     "asset",
@@ -96,6 +100,9 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path}: is damaged, or no stochplan result. Run the plan again.") from None
     if version > RESULT_FORMAT:
         raise InputError(f"{path}: has format {version}, which needs a newer stochplan. Upgrade it.")
+    if "unwritten" not in summary:  # earlier versions said so only in their warnings
+        failures = (text for text in summary.get("warnings", ()) if str(text).startswith(COULD_NOT_WRITE))
+        summary["unwritten"] = [text.removeprefix(COULD_NOT_WRITE).partition(":")[0].strip() for text in failures]
     return dict(summary)
 
 

@@ -22,9 +22,10 @@ from stochplan.errors import InputError, suggest
 from stochplan.model.assemble import Model
 from stochplan.model.given import read_plan
 from stochplan.report.alternatives import ALTERNATIVES_FILE, ALTERNATIVES_FORMAT, Alternatives
-from stochplan.report.files import csv_text, json_text, write_atomically
+from stochplan.report.files import csv_text, json_text
+from stochplan.report.own_files import OwnFiles
 from stochplan.report.result import RESULT_FILE, SWEEP_FILE
-from stochplan.run.folder import CHECKPOINT_FILE, claimed, require_unused
+from stochplan.run.folder import CHECKPOINT_FILE, claimed, require_room
 from stochplan.run.provenance import provenance
 from stochplan.run.reopening import FinishedRun
 from stochplan.solve.alternatives import ROUNDING, End, Found, Ranging, operate_all_samples
@@ -40,7 +41,7 @@ MOST_DEFAULT_MARGIN = 0.01
 GAP_SHARE = 0.1
 # Costs that differ by less than this share of the margin are not worth a note.
 NOTABLE_SHARE = 0.01
-PLAN_FILE = re.compile(r"(least|most|without)-[\w-]+\.csv")
+TABLE_FILES = ("alternatives.csv", "alternative_sites.csv")
 
 
 def find_alternatives(
@@ -63,7 +64,7 @@ def find_alternatives(
     totals = Totals(model)
     ranged = _chosen(totals.by_asset(), assets, folder)
     search = Search(replace(model.program, first=totals.first), workers, settings, state, lambda: None)
-    with claimed(out) if out else contextlib.nullcontext():
+    with claimed(out, "alternatives") if out else contextlib.nullcontext() as own:
         log.info(
             f"{run.case.name}: plans within {money:,.0f} of the run's cost, from {counted(len(state.cuts), 'cut')}"
         )
@@ -76,7 +77,7 @@ def find_alternatives(
             search, ends, reference, money, decision_columns(model), lambda each: not breaks_limits(model, each)
         )
         ranging.close_ends(partial(_log_progress, ends, ranging, set()))
-        is_closed, files = all(end.is_closed for end in ends), _PlanFiles(model)
+        is_closed, files = all(end.is_closed for end in ends), _PlanFiles(model, own)
         summary = {
             "format": ALTERNATIVES_FORMAT,
             "name": run.case.name,
@@ -95,8 +96,8 @@ def find_alternatives(
             "provenance": provenance(run.case, workers.size),
         }
         result = Alternatives(json.loads(json_text(summary)), files.tables, out)
-        if out:
-            _save(result, out)
+        if own:
+            _save(result, own)
     return result
 
 
@@ -120,11 +121,7 @@ def _check_margins(margin: float | None, margin_money: float | None) -> None:
 def _require_room(out: Path, overwrite: bool) -> None:
     if any((out / name).exists() for name in (RESULT_FILE, CHECKPOINT_FILE, SWEEP_FILE)):
         raise InputError(f"{out}: holds a run or a sweep, whose files stay as they are. Choose another --out.")
-    if overwrite:
-        return
-    if (out / ALTERNATIVES_FILE).exists():
-        raise InputError(f"{out}: already holds alternatives. Add --overwrite to replace them, or give another --out.")
-    require_unused(out, can_resume=False)
+    require_room(OwnFiles(out, "alternatives"), (ALTERNATIVES_FILE, *TABLE_FILES), overwrite)
 
 
 def _chosen(totals: list[Total], assets: Sequence[str], folder: Path) -> list[Total]:
@@ -164,14 +161,14 @@ def _log_progress(ends: list[End], ranging: Ranging, said: set[str]) -> None:
 
 
 class _PlanFiles:
-    def __init__(self, model: Model) -> None:
-        self._model, self.tables = model, dict[str, pd.DataFrame]()
+    def __init__(self, model: Model, own: OwnFiles | None) -> None:
+        self._model, self._own, self.tables = model, own, dict[str, pd.DataFrame]()
 
     def add(self, found: Found, *words: str) -> str:
         """Returns the file's name. Locations are the user's, and may differ only in signs that no name can hold."""
         stem = re.sub(r"[^a-z0-9_]+", "-", "-".join(words).lower()).strip("-")[:100]
         name = f"{stem}.csv"
-        while name in self.tables:
+        while name in self.tables or (self._own and self._own.is_foreign(name)):
             stem += f"-{len(self.tables)}"
             name = f"{stem}.csv"
         self.tables[name] = plan_table(self._model, found.plan)
@@ -226,17 +223,9 @@ def _notes(run: FinishedRun, model: Model, ranging: Ranging, money: float, is_cl
     return notes
 
 
-def _save(result: Alternatives, out: Path) -> None:
-    earlier: list[str] = []
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        earlier = [str(name) for name in json.loads((out / ALTERNATIVES_FILE).read_bytes())["plans"]]
-    for name, table in {
-        **result.plans,
-        "alternatives.csv": result.ranges,
-        "alternative_sites.csv": result.sites,
-    }.items():
-        write_atomically(out / name, csv_text(table))
-    write_atomically(out / ALTERNATIVES_FILE, json_text(result.summary))
-    for name in earlier:
-        if name not in result.plans and PLAN_FILE.fullmatch(name):
-            (out / name).unlink(missing_ok=True)
+def _save(result: Alternatives, files: OwnFiles) -> None:
+    tables = result.plans | dict(zip(TABLE_FILES, (result.ranges, result.sites), strict=True))
+    for name, table in tables.items():
+        files.write(name, csv_text(table))
+    files.write(ALTERNATIVES_FILE, json_text(result.summary))
+    files.remove(files.names - {ALTERNATIVES_FILE, *tables})

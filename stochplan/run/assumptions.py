@@ -13,7 +13,7 @@ from stochplan.case.schema import Case
 from stochplan.model.builder import Builder
 from stochplan.model.economics import Horizon
 from stochplan.model.program import HOURS_PER_YEAR
-from stochplan.run.provenance import input_names
+from stochplan.run.stored_inputs import input_names
 
 MOST_FILES, MOST_FUTURES = 8, 9
 TAPS = {"fixed": "", "voltage_control": "; taps hold a set point", "dispatched": "; taps are chosen hour by hour"}

@@ -23,11 +23,12 @@ from stochplan.report.comparison import (
     figures_of,
     shares_a_basis,
 )
-from stochplan.report.files import csv_text, json_text, write_atomically
+from stochplan.report.files import csv_text, json_text
 from stochplan.report.page import write_report
-from stochplan.report.result import CASE_FILE, RESULT_FILE, SWEEP_FILE, Result, load_result
+from stochplan.report.result import CASE_FILE, REPORT_FILE, RESULT_FILE, SWEEP_FILE, Result, load_result
 from stochplan.run import api
-from stochplan.run.folder import claimed, require_unused
+from stochplan.run.folder import claimed, require_room
+from stochplan.run.launch import on_first_rank
 from stochplan.run.loading import load_case
 from stochplan.run.surroundings import is_first_rank
 
@@ -64,7 +65,8 @@ def compare(
     runs = [source for source in sources if source.is_dir()]
     if not (case or runs):
         raise InputError(f"{sources[0]}: a plan file does not say which case it is for. Add --case, or name a run too.")
-    _require_room(out, [out / name for name, each in named.items() if each.result is None], runs, overwrite)
+    new_runs = [name for name, each in named.items() if each.result is None]
+    on_first_rank(_reserve_room, out, new_runs, runs, overwrite)
     results = {}
     for name, entry in named.items():
         if entry.result is None:
@@ -80,10 +82,10 @@ def compare(
     is_whole = all(named[name].result or each.status != "stopped" for name, each in results.items())
     comparison = _comparison(results, out, "evaluated" if is_whole else "stopped")
     if is_first_rank():
-        with claimed(out):
+        with claimed(out, "compare") as files:
             for name, table in comparison_tables(comparison).items():
-                write_atomically(out / f"{name}.csv", csv_text(table))
-            write_atomically(out / COMPARISON_FILE, json_text(comparison))
+                files.write(f"{name}.csv", csv_text(table))
+            files.write(COMPARISON_FILE, json_text(comparison))
             write_report(out)
     return comparison
 
@@ -118,17 +120,17 @@ def _names(entries: list[_Entry]) -> list[str]:
     return names
 
 
-def _require_room(out: Path, new_runs: list[Path], runs: list[Path], overwrite: bool) -> None:
+def _reserve_room(out: Path, new_runs: list[str], runs: list[Path], overwrite: bool) -> None:
+    """`new_runs` are the folders within `out` into which plans will be operated."""
     if (out / RESULT_FILE).exists() or (out / SWEEP_FILE).exists():
         raise InputError(f"{out}: holds a run or a sweep, whose report would be lost. Choose another --out.")
-    if taken := {each.resolve() for each in new_runs} & {each.resolve() for each in runs}:
+    if taken := {(out / name).resolve() for name in new_runs} & {each.resolve() for each in runs}:
         raise InputError(f"{min(taken)}: is one of the runs to compare, and would be replaced. Choose another --out.")
-    if overwrite:
-        return
-    if (out / COMPARISON_FILE).exists():
-        raise InputError(f"{out}: already holds a comparison. Add --overwrite to replace it, or choose another --out.")
-    for folder in (out, *new_runs):
-        require_unused(folder, can_resume=False)
+    results = [f"{name}/{RESULT_FILE}" for name in new_runs]
+    with claimed(out, "compare") as files:
+        require_room(files, [COMPARISON_FILE, "compare.csv", "compare_plans.csv", REPORT_FILE, *results], overwrite)
+        for name in results:
+            files.adopt(name)
 
 
 def _comparison(results: dict[str, Result], out: Path, status: str) -> dict[str, Any]:

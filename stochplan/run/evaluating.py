@@ -11,17 +11,16 @@ from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import plan_solution
 from stochplan.case.files import CaseSource
 from stochplan.errors import InputError
-from stochplan.model.assemble import build_model
 from stochplan.model.declarations import Adjustments
 from stochplan.model.given import read_plan
-from stochplan.model.inputs import Inputs
+from stochplan.report.files import csv_text
 from stochplan.report.result import Result
-from stochplan.run.folder import claimed, require_unused
+from stochplan.run.folder import claimed, require_room, save_essentials
 from stochplan.run.loading import load_case
 from stochplan.run.outcome import Outcome
 from stochplan.run.peaks import with_best_peaks
 from stochplan.run.phases import Run
-from stochplan.run.results import save_outcome, save_plan, start_results
+from stochplan.run.results import RUN_FILES, first_model, save_outcome, save_plan, start_results
 from stochplan.run.settling import settle
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
@@ -36,19 +35,21 @@ def evaluate_plan(
     overwrite: bool,
     with_exports: bool,
 ) -> Result:
-    run, case = Run(workers, out, with_exports), load_case(source, overrides)
+    case = load_case(source, overrides)
     table = read_plan(plan) if isinstance(plan, Path) else plan
-    with claimed(out):
-        if not overwrite:
-            require_unused(out, can_resume=False)
+    with claimed(out, "run") as files:
+        require_room(files, RUN_FILES, overwrite)
+        run = Run(workers, files, with_exports)
         with run.phase("prepare"):
-            model = build_model(Inputs(case, workers.run_all), Adjustments(any_plan=True))
+            model = first_model(run, case, Adjustments(any_plan=True))
         try:
             table = with_best_peaks(model, table, workers)
             solution = plan_solution(model, table, workers.stop)
         except Stopped:
             raise InputError(f"Stopped by {workers.stop.reason} before the plan was read. Run it again.") from None
         start_results(run, model, keep=False)
+        # The plan may have been that of the run which this one has just replaced.
+        save_essentials(files, {"plan.csv": csv_text(table)})
         samples = len(model.program.data)
         outcome = Outcome(model, solution, "stopped", "evaluate", samples, None, None)
 

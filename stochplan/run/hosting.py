@@ -17,9 +17,9 @@ from stochplan.model.assemble import Model, build_model
 from stochplan.model.declarations import Adjustments, Limit, Operation
 from stochplan.model.given import PLAN_COLUMNS, read_plan
 from stochplan.model.inputs import Inputs
-from stochplan.report.files import csv_text, json_text, write_atomically
-from stochplan.report.hosting import write_hosting_report
-from stochplan.run.folder import claimed, require_unused
+from stochplan.report.files import csv_text, json_text
+from stochplan.report.hosting import REPORT_FILES, write_hosting_report
+from stochplan.run.folder import claimed, require_room
 from stochplan.run.loading import load_case
 from stochplan.run.peaks import with_best_peaks
 from stochplan.run.phases import Run
@@ -53,15 +53,14 @@ def hosting_study(
     if plan is None and case.given.committed:
         case = load_case(case, {"given.committed": []})
     table = None if plan is None else read_plan(plan)
-    with claimed(out):
-        if not overwrite:
-            require_unused(out, can_resume=False)
+    with claimed(out, "hosting") as files:
+        require_room(files, ("hosting.csv", "hosting.json", *REPORT_FILES), overwrite)
         model = build_model(Inputs(case, workers.run_all), Adjustments(any_plan=True))
         declared, grid = model.declared, model.declared.grid
         chosen = list(dict.fromkeys(grid.bus_index(name, "--bus") for name in buses)) or list(range(len(grid.buses)))
         slices = [at for at, own in enumerate(declared.horizon.period.tolist()) if period in (None, own + 1)]
         try:
-            operation = _operation(Run(workers, out, with_exports=False), model, table)
+            operation = _operation(Run(workers, files, with_exports=False), model, table)
             capacity, broken = hosting_capacity(declared, operation, chosen, slices, power_factor, workers.stop)
         except Stopped:
             return {"status": "stopped"}
@@ -77,9 +76,9 @@ def hosting_study(
         }
         summary |= {f"{name}_kw": _spread(capacity[f"{name}_kw"]) for name in DIRECTIONS}
         summary |= {"tightest": {name: _tightest(capacity, name) for name in DIRECTIONS}, "warnings": warnings}
-        write_atomically(out / "hosting.csv", csv_text(capacity))
-        write_atomically(out / "hosting.json", json_text(summary | {"provenance": provenance(case, workers.size)}))
-        write_hosting_report(out, summary, capacity, bus_places(declared), grid.geographic)
+        files.write("hosting.csv", csv_text(capacity))
+        files.write("hosting.json", json_text(summary | {"provenance": provenance(case, workers.size)}))
+        write_hosting_report(files, summary, capacity, bus_places(declared), grid.geographic)
         return summary | {"folder": str(out), "files": ["report.html", "hosting.csv"]}
 
 

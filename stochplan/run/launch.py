@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, field
 from importlib import import_module
 from types import ModuleType
@@ -49,6 +50,18 @@ def run_job(job: Job, ranks: int | None) -> Any:
     return outcome
 
 
+def on_first_rank(function: Callable[..., None], *arguments: Any) -> None:
+    """Call a function in one process only. Under a launcher, all ranks wait for it, and get its `InputError`."""
+    if given_ranks() > 1:
+        run_job(Job(f"{__name__}:_call", {"function": function, "arguments": arguments}), None)
+    else:
+        function(*arguments)
+
+
+def _call(_: Workers, function: Callable[..., None], arguments: tuple[Any, ...]) -> None:
+    function(*arguments)
+
+
 def take_part(
     job: Job,
     stop: Stop | None = None,
@@ -68,6 +81,7 @@ def take_part(
 
         from stochplan.case.held import errors_naming_keys
         from stochplan.errors import InputError
+        from stochplan.solve.backends.highs import own_scheduler
 
         if workers.comm is None and given_ranks() > 1:
             return InputError(f"{given_ranks()} ranks were started, but mpi4py finds no MPI library. {NO_MPI_CURE}")
@@ -81,7 +95,7 @@ def take_part(
         try:
             _import_pyomo_lightly()
             function = getattr(import_module(module), name)
-            with threadpool_limits(1), errors_naming_keys():
+            with threadpool_limits(1), errors_naming_keys(), own_scheduler(), closing(workers):
                 if workers.rank:
                     _warm_up(workers)
                     on_idle()

@@ -120,6 +120,7 @@ def summary_of(outcome: Outcome, workers: Workers) -> dict[str, Any]:
         ],
         "notes": notes,
         "tables": ["plan"],
+        "unwritten": [],
         "parallel_seconds": round(workers.parallel_seconds, 3),
         "seconds_by_rank": workers.busy_seconds.round(3).tolist(),
         "provenance": provenance(case, workers.size),

@@ -4,8 +4,8 @@ import contextlib
 import logging
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
+from stochplan.report.own_files import OwnFiles
 from stochplan.run.logs import begin_live_line, end_live_line
 from stochplan.solve.backends.workers import Workers
 
@@ -13,11 +13,11 @@ log = logging.getLogger("stochplan")
 
 
 class Run:
-    """One job: its ranks, its folder, and its seconds by phase from when the command was given."""
+    """One job: its ranks, its files, and its seconds by phase from when the command was given."""
 
-    def __init__(self, workers: Workers, folder: Path, with_exports: bool) -> None:
+    def __init__(self, workers: Workers, files: OwnFiles, with_exports: bool) -> None:
         """The exports are the files that no `Result` holds."""
-        self.workers, self.folder, self.with_exports = workers, folder, with_exports
+        self.workers, self.files, self.with_exports = workers, files, with_exports
         self._seconds = {"start": time.monotonic() - workers.stop.started}
         self._keeps_line = False
 

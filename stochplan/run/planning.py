@@ -10,17 +10,19 @@ import pandas as pd
 from stochplan.case.files import CaseSource
 from stochplan.case.schema import Case
 from stochplan.errors import InputError, NoFeasiblePlan
-from stochplan.model.assemble import build_model
-from stochplan.model.inputs import Inputs
-from stochplan.report.result import RESULT_FILE, Result, load_result, read_summary
-from stochplan.run.folder import CHECKPOINT_FILE, claimed, require_unused
+from stochplan.report.own_files import OwnFiles
+from stochplan.report.page import write_run_report
+from stochplan.report.result import CASE_FILE, GEOJSON_FILE, REPORT_FILE, RESULT_FILE, Result, load_result, read_summary
+from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, claimed, require_room
 from stochplan.run.loading import load_case
 from stochplan.run.phases import Run
-from stochplan.run.results import save_outcome, save_refusal, start_results
-from stochplan.run.resume import Saved
+from stochplan.run.provenance import case_fingerprint
+from stochplan.run.results import RUN_FILES, first_model, save_outcome, save_refusal, start_results
+from stochplan.run.resume import Saved, require_same_inputs
 from stochplan.run.rounds import plan_in_rounds, with_first_room
 from stochplan.run.scenarios import initial_scenarios, scenario_tables
 from stochplan.run.starting_from import EarlierRun
+from stochplan.run.stored_inputs import INPUTS_FOLDER
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state
 from stochplan.solve.settings import LEAST_GAP, Settings
@@ -38,23 +40,26 @@ def plan_case(
     with_exports: bool,
     start_from: Path | None = None,
 ) -> Result:
-    run, case = Run(workers, out, with_exports), load_case(source, overrides)
+    case = load_case(source, overrides)
     if resume and overwrite:
         raise InputError("--resume continues a run and --overwrite replaces it. Give one of the two.")
     settings = settings_of(case)
-    with claimed(out):
-        if not overwrite:
-            require_unused(out, resume)
+    with claimed(out, "run") as files:
+        run = Run(workers, files, with_exports)
         saved = Saved.read(out / CHECKPOINT_FILE, case) if resume and (out / CHECKPOINT_FILE).exists() else None
-        if resume and (out / RESULT_FILE).exists() and _is_finished(out, case, saved):
+        require_room(files, RUN_FILES, overwrite, resume, can_resume=True)
+        if resume and (out / RESULT_FILE).exists() and _is_finished(files, case, saved):
             log.info(f"{out} already holds this run, finished")
-            return load_result(out)
+            result = load_result(out)
+            if not all((out / name).exists() for name in {REPORT_FILE} | files.names & {GEOJSON_FILE}):
+                write_run_report(result, files, run_all=workers.run_all)
+            return result
         if saved:
             log.info(f"Resuming from {out / CHECKPOINT_FILE}")
         # A checkpoint is further on than any start, so a job that is queued again can keep both flags.
         earlier = EarlierRun.read(start_from) if start_from and not saved else None
         with run.phase("prepare"):
-            model = build_model(Inputs(case, workers.run_all), saved.adjustments if saved else None)
+            model = first_model(run, case, saved.adjustments if saved else None)
             model = model if saved else with_first_room(model, workers)
             if earlier:
                 (scenarios, state), ac_round = earlier.start(model, settings, workers), 0
@@ -68,7 +73,7 @@ def plan_case(
         try:
             outcome = plan_in_rounds(run, model, settings, state, ac_round)
         except NoFeasiblePlan as error:
-            return save_refusal(run, case, str(error), model.declared.inputs.warnings)
+            return save_refusal(run, model.declared.case, str(error), model.declared.inputs.warnings)
         outcome.notes += earlier.notes if earlier else []
         outcome.tables["convergence"] = pd.DataFrame(state.history or {"iteration": []})
         outcome.tables |= scenario_tables(scenarios, state.labels)
@@ -84,15 +89,22 @@ def settings_of(case: Case) -> Settings:
     return Settings(table.method, table.gap, is_auto, table.solver, table.bundles, table.target_investment_gap)
 
 
-def _is_finished(out: Path, case: Case, saved: Saved | None) -> bool:
-    summary = read_summary(out)
-    if saved is None and summary["status"] != "stopped":
+def _is_finished(files: OwnFiles, case: Case, saved: Saved | None) -> bool:
+    """Whether the folder's run has met the case's targets, and lacks no file but those of its report."""
+    out, summary = files.folder, read_summary(files.folder)
+    if summary["method"] == "evaluate":
         raise InputError(
-            f"{out}: holds a result but no checkpoint to resume. Add --overwrite, or choose another --out."
+            f"{out}: holds an evaluation, and no plan to resume. Add --overwrite, or choose another --out."
         )
-    if "closest_plan" in summary:
+    if saved is None:
+        require_same_inputs(out / RESULT_FILE, case_fingerprint(load_case(out / CASE_FILE)), case)
+    needed = [f"{name}.csv" for name in summary["tables"]] + [CASE_FILE]
+    needed += [name for name in files.names if name == PLANNED_GRID_FILE or name.startswith(INPUTS_FOLDER)]
+    if summary["unwritten"] or not all((out / name).exists() for name in needed):
+        return False
+    if summary["status"] == "infeasible":
         return True
-    if summary["status"] not in ("solved", "infeasible") or summary["gap"] is None:
+    if summary["status"] != "solved" or summary["gap"] is None:
         return False
     # Format 1 states no investment, and a run that was finished in it stays so unless it is asked for more.
     if "investment" not in summary and case.solve.investment_gap is None:

@@ -1,5 +1,6 @@
 """The jobs that solve nothing: writing an example, checking a case, and writing its scenarios or its matrices."""
 
+import os
 import re
 import shutil
 from pathlib import Path
@@ -16,12 +17,12 @@ from stochplan.model.assemble import build_model
 from stochplan.model.declarations import Adjustments
 from stochplan.model.inputs import Inputs
 from stochplan.report.files import csv_text, json_text, write_atomically
-from stochplan.run.folder import claimed, require_unused
+from stochplan.run.folder import claimed, require_room
 from stochplan.run.planning import settings_of
 from stochplan.run.scenarios import initial_scenarios, scenario_tables
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.master.first_stage import cheapest
-from stochplan.solve.methods.extensive import extensive_form, write_mps
+from stochplan.solve.methods.extensive import extensive_form, is_our_mps, write_mps
 from stochplan.solve.partition.scenarios import cluster_means
 
 SCENARIOS_FORMAT = 1
@@ -33,7 +34,7 @@ def write_example(name: str, folder: Path) -> list[Path]:
     text = case_path(f"example:{name.removeprefix('example:')}").read_text(encoding="utf-8")
     data = dict.fromkeys(file for each in BUNDLED.findall(text) for file in companion_files(EXAMPLES / each))
     targets = [folder / "case.toml", *(folder / file.relative_to(EXAMPLES) for file in data)]
-    if existing := [str(path) for path in targets if path.exists()]:
+    if existing := [str(path) for path in targets if os.path.lexists(path)]:
         raise InputError(f"{', '.join(existing)}: already there, and left as it is. Choose another folder.")
     for target, file in zip(targets[1:], data, strict=True):
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -83,18 +84,19 @@ def write_scenarios(case: Case, folder: Path, overwrite: bool) -> dict[str, Any]
     tables = scenario_tables(scenarios)
     summary = {"format": SCENARIOS_FORMAT, "scenarios": len(scenarios), "hours": len(scenarios.data), "seed": case.seed}
     summary |= {"steps": scenarios.steps, "series": list(scenarios.data), "tables": list(tables)}  # type: ignore[dict-item]
-    with claimed(folder):
-        if not overwrite:
-            require_unused(folder, can_resume=False)
+    with claimed(folder, "scenarios") as files:
+        require_room(files, ["scenarios.json", *(f"{name}.csv" for name in tables)], overwrite)
         for name, table in tables.items():
-            write_atomically(folder / f"{name}.csv", csv_text(table))
-        write_atomically(folder / "scenarios.json", json_text(summary))
+            files.write(f"{name}.csv", csv_text(table))
+        files.write("scenarios.json", json_text(summary))
     return summary | {"folder": str(folder), "warnings": model.declared.inputs.warnings}
 
 
 def export_extensive_form(case: Case, path: Path, overwrite: bool) -> dict[str, Any]:
     if path.suffix.lower() != ".mps":
         raise InputError(f"{path}: the file's name must end in .mps.")
+    if os.path.lexists(path) and not is_our_mps(path):
+        raise InputError(f"{path}: is a file that this command did not write. Move it away, or choose another name.")
     if path.exists() and not overwrite:
         raise InputError(f"{path}: already there. Add --overwrite, or choose another name.")
     model = build_model(Inputs(case), Adjustments(may_fold=False))

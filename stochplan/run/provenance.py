@@ -1,98 +1,92 @@
-"""What it takes to repeat a run."""
+"""What it takes to repeat a run: its inputs, its code and its machine."""
 
 import contextlib
 import hashlib
 import json
 import platform
-import shutil
+import re
 import socket
 from datetime import UTC, datetime
 from functools import cache
-from importlib.metadata import PackageNotFoundError, version
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
-from stochplan.case.files import case_content, case_toml
+from stochplan.case.files import case_content
+from stochplan.case.migrations import DEFAULTS_OF_FORMAT_1
 from stochplan.case.schema import Case
 from stochplan.grid.sources import companion_files
-from stochplan.report.files import write_atomically
-from stochplan.report.result import CASE_FILE
+from stochplan.identity import VERSION, code_hash
+from stochplan.run.stored_inputs import input_names
 from stochplan.solve.backends.workers import mpi_version
 
-INPUTS_FOLDER = "inputs"
-PACKAGES = (
-    *("stochplan", "highspy", "pyomo", "mpi-sppy", "mpi4py", "numpy", "scipy", "pandas", "scikit-learn"),
-    *("pandapower", "power-grid-model", "pvlib", "simbench", "pyscipopt"),
-)
-
-
-def input_names(case: Case) -> dict[Path, str]:
-    """The place of each input file in a run's folder. Files that lie together stay together."""
-    files = [each for path in case.files for each in companion_files(path)]
-    names = [path.name for path in dict.fromkeys(files)]
-    folders = list(dict.fromkeys(path.parent for path in files))
-    clash = len(set(names)) < len(names)
-    return {
-        path: f"{INPUTS_FOLDER}/{f'{folders.index(path.parent) + 1}/' if clash else ''}{path.name}" for path in files
-    }
+# Without this setting a case is either the same or refused, so it sets no two runs apart.
+CONSTANT_GENERATION = ("generation.profile.value", "1.0")
+Fingerprint = dict[str, str]
+"""The settings that define a problem, as JSON by dotted key. A file stands as the hash of its content."""
 
 
 def input_hashes(case: Case) -> dict[str, str]:
-    return {name: _sha256(path) for path, name in input_names(case).items()}
+    return {name: file_hash(path) for path, name in input_names(case).items()}
 
 
-def case_fingerprint(case: Case) -> dict[str, str]:
-    """The settings that define the problem, by dotted key. Defaults are left out, so new keys change nothing."""
-
-    def flat(value: Any, key: str) -> dict[str, str]:
-        if isinstance(value, dict):
-            return {
-                name: text
-                for inner, item in value.items()
-                for name, text in flat(item, f"{key}.{inner}".lstrip(".")).items()
-            }
-        return {key: json.dumps(value, default=str)}
-
-    content = case_content(case, lambda path: "+".join(map(_sha256, companion_files(path))), defaults=False)
-    return flat({key: value for key, value in content.items() if key not in ("name", "currency", "solve")}, "")
+def case_fingerprint(case: Case) -> Fingerprint:
+    """Defaults are left out, so new keys change nothing."""
+    content = case_content(case, lambda path: "+".join(map(file_hash, companion_files(path))), defaults=False)
+    return _flat({key: value for key, value in content.items() if key not in ("name", "currency", "solve")}, "")
 
 
-def save_inputs(case: Case, folder: Path) -> None:
-    """Copy the input files, and write the case that points to the copies."""
-    names = input_names(case)
-    for path, name in names.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        if (folder / name).resolve() != path:
-            shutil.copyfile(path, folder / name)
-
-    def copy_of(path: Path) -> str:
-        return names[path] if path in names else str(Path(names[companion_files(path)[0]]).parent)
-
-    write_atomically(folder / CASE_FILE, case_toml(case, copy_of))
+def changed_keys(before: Fingerprint, now: Fingerprint) -> list[str]:
+    """The keys in which two fingerprints differ. One of format 1 leaves out what were defaults then."""
+    if before.get("format") == "1":
+        before = {key: text for key, text in _flat(DEFAULTS_OF_FORMAT_1, "").items() if now.get(key) == text} | before
+    return sorted({key for key, _ in (before.items() ^ now.items()) - {CONSTANT_GENERATION}} - {"format"})
 
 
 def provenance(case: Case, ranks: int) -> dict[str, Any]:
     return {
         "versions": dict(_versions()),
+        "code_hash": code_hash(),
         "seed": case.seed,
         "input_hashes": input_hashes(case),
         "ranks": ranks,
         "mpi": mpi_version(),
         "host": socket.gethostname(),
         "platform": platform.platform(),
+        "processor": _processor(),
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
     }
 
 
+def _flat(value: Any, key: str) -> Fingerprint:
+    if not isinstance(value, dict):
+        return {key: json.dumps(value, default=str)}
+    inner = (_flat(item, f"{key}.{name}".lstrip(".")) for name, item in value.items())
+    return {name: text for each in inner for name, text in each.items()}
+
+
 @cache
 def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for package in PACKAGES:
-        with contextlib.suppress(PackageNotFoundError):
-            versions[package] = version(package)
-    return versions
+    """Of Python and of every installed package. Of two with one name, the first on the path is the one imported."""
+    installed: dict[str, str] = {}
+    for each in distributions():
+        # Parsing each package's whole description would take most of a second.
+        head = (each.read_text("METADATA") or each.read_text("PKG-INFO") or "").partition("\n\n")[0]
+        fields = dict(re.findall(r"(?m)^(Name|Version): *(\S+)", head))
+        if len(fields) == 2:
+            installed.setdefault(re.sub(r"[-_.]+", "-", fields["Name"]).lower(), fields["Version"])
+    return {"python": platform.python_version()} | dict(sorted((installed | {"stochplan": VERSION}).items()))
 
 
-def _sha256(path: Path) -> str:
+@cache
+def _processor() -> str:
+    with contextlib.suppress(OSError):
+        if model := re.search(r"(?m)^(?:model name|cpu|CPU part)\s*: (.+)", Path("/proc/cpuinfo").read_text()):
+            return f"{model[1]} ({platform.machine()})"
+    return platform.processor() or platform.machine()
+
+
+def file_hash(path: Path) -> str:
+    """The SHA-256 of a file's content."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -17,9 +17,10 @@ from stochplan.errors import InputError
 from stochplan.model.assemble import Model
 from stochplan.model.declarations import Adjustments, Limit
 from stochplan.model.given import PLAN_COLUMNS
-from stochplan.report.files import write_atomically
+from stochplan.report.own_files import OwnFiles
 from stochplan.report.result import CASE_FILE
-from stochplan.run.provenance import case_fingerprint
+from stochplan.run.folder import CHECKPOINT_FILE
+from stochplan.run.provenance import Fingerprint, case_fingerprint, changed_keys
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.checkpoint import checkpoint_bytes, read_checkpoint, signature
 from stochplan.solve.driver import new_state
@@ -31,6 +32,15 @@ log = logging.getLogger("stochplan")
 SAVED_COLUMNS = [*PLAN_COLUMNS, "future"]
 LEAST_SECONDS_APART = 1.0
 MOST_SHARE_OF_TIME = 0.02
+
+
+def require_same_inputs(path: Path, before: Fingerprint, case: Case) -> None:
+    """Refuse to resume what `path` holds with a case other than the one that had the fingerprint `before`."""
+    if changed := changed_keys(before, case_fingerprint(case)):
+        raise InputError(
+            f"{path}: was made from other inputs; these differ: {', '.join(changed[:8])}. "
+            "Resume with the same case, or start again with --overwrite."
+        )
 
 
 def _had_true_cones(folder: Path) -> bool:
@@ -50,11 +60,7 @@ class Saved:
     def read(cls, path: Path, case: Case) -> "Saved":
         """The checkpoint, if it was made from this case's inputs. The method and the gap may differ."""
         saved = cls(*read_checkpoint(path))
-        if changed := saved.changed_keys(case):
-            raise InputError(
-                f"{path}: was made from other inputs; these differ: {', '.join(changed[:8])}. "
-                "Resume with the same case, or start again with --overwrite."
-            )
+        require_same_inputs(path, saved.notes["case"], case)
         had_true_cones = saved.notes["true_cones"] if "true_cones" in saved.notes else _had_true_cones(path.parent)
         if had_true_cones != case.has_true_cones:
             raise InputError(
@@ -65,8 +71,7 @@ class Saved:
         return saved
 
     def changed_keys(self, case: Case) -> list[str]:
-        before, now = self.notes["case"], case_fingerprint(case)
-        return sorted(key for key in before | now if before.get(key) != now.get(key))
+        return changed_keys(self.notes["case"], case_fingerprint(case))
 
     def has_matrices_of(self, model: Model) -> bool:
         before, now = self.notes["signature"], signature(model.program)
@@ -98,9 +103,9 @@ class Saved:
 
 
 class Checkpointer:
-    def __init__(self, path: Path, model: Model, state: State, ac_rounds: int) -> None:
+    def __init__(self, files: OwnFiles, model: Model, state: State, ac_rounds: int) -> None:
         adjustments = model.declared.adjustments
-        self._path, self._model, self._state = path, model, state
+        self._files, self._model, self._state = files, model, state
         self._notes = {
             "case": case_fingerprint(model.declared.case),
             "true_cones": model.declared.case.has_true_cones,
@@ -125,9 +130,10 @@ class Checkpointer:
         started, plan = time.monotonic(), self._state.best_plan
         rows = None if plan is None else plan_table(self._model, plan)[SAVED_COLUMNS].to_numpy().tolist()
         try:
-            write_atomically(self._path, checkpoint_bytes(self._state, self._notes | {"plan": rows}))
+            self._files.write(CHECKPOINT_FILE, checkpoint_bytes(self._state, self._notes | {"plan": rows}))
         except OSError as error:
             if not self._has_warned:
-                log.warning(f"warning: cannot write {self._path} ({error.strerror}). The search goes on.")
+                path = self._files.folder / CHECKPOINT_FILE
+                log.warning(f"warning: cannot write {path} ({error.strerror}). The search goes on.")
             self._has_warned = True
         self._next = started + max(LEAST_SECONDS_APART, (time.monotonic() - started) / MOST_SHARE_OF_TIME)

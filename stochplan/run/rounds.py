@@ -28,7 +28,6 @@ from stochplan.assess.shortfall import breaks_limits
 from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import Model, build_model
 from stochplan.model.declarations import Adjustments
-from stochplan.run.folder import CHECKPOINT_FILE
 from stochplan.run.outcome import Outcome
 from stochplan.run.phases import Run
 from stochplan.run.results import save_plan
@@ -97,7 +96,7 @@ def _rounds(run: Run, model: Model, settings: Settings, state: State, ac_round: 
     known: dict[str, Settled] = {}
     while True:
         adjustments = model.declared.adjustments
-        checkpointer = Checkpointer(run.folder / CHECKPOINT_FILE, model, state, ac_round)
+        checkpointer = Checkpointer(run.files, model, state, ac_round)
         checkpointer.save()
         with run.phase("solve"):
             own = settings.tightened(GAP_SHARE_WITH_MARGINS if adjustments.margins else 1.0)

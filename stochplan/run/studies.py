@@ -1,6 +1,8 @@
 """Studies that compare plans: the value of information, and validation out of sample."""
 
+import json
 import logging
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -18,12 +20,13 @@ from stochplan.model.declarations import Adjustments
 from stochplan.model.demand_charges import PEAK
 from stochplan.model.given import read_plan
 from stochplan.model.inputs import Inputs
-from stochplan.report.files import csv_text, json_text, write_atomically
-from stochplan.run.folder import claimed, require_unused
+from stochplan.report.files import csv_text, json_text
+from stochplan.report.own_files import OwnFiles
+from stochplan.run.folder import claimed, require_room
 from stochplan.run.loading import load_case
 from stochplan.run.peaks import with_best_peaks
 from stochplan.run.planning import settings_of
-from stochplan.run.provenance import provenance
+from stochplan.run.provenance import case_fingerprint, file_hash, input_hashes, provenance
 from stochplan.run.scenarios import STARTING_COUNT, initial_scenarios
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
@@ -48,9 +51,9 @@ def value_study(
         raise InputError(
             f"{source}: a single scenario has no monthly peak. Remove energy.demand_charges for this study."
         )
-    with claimed(out):
-        if not overwrite:
-            require_unused(out, can_resume=False)
+    with claimed(out, "value") as files:
+        names = ["value.json", "stochastic_plan.csv", "mean_value_plan.csv"]
+        require_room(files, names + ["fixed_plan.csv"] * case.economics.adaptive, overwrite)
         model = build_model(Inputs(case, workers.run_all), Adjustments(may_fold=False))
         program, gap = model.program, case.solve.gap
         if program.blocks:
@@ -92,7 +95,7 @@ def value_study(
             summary["fixed_plan_cost"] = _range(least, most)
             summary["value_of_waiting"] = _range(max(least - upper, 0.0), most - lower)
             plans["fixed_plan"] = plan_table(fixed, one_plan.plan)
-        return _save(workers, case, out, "value", summary, plans)
+        return _save(files, "value", summary, plans, provenance(case, workers.size))
 
 
 def validation_study(
@@ -107,7 +110,10 @@ def validation_study(
     out: Path,
     overwrite: bool,
 ) -> dict[str, Any]:
-    """A plan's cost on fresh draws, each with a new seed and the next of the `variants` in turn."""
+    """A plan's cost on fresh draws, each with a new seed and the next of the `variants` in turn.
+
+    The intervals count each variant as one observation, or each draw if there are no variants.
+    """
     if draws < max(2, len(variants)) or draws % len(variants) or not 0 < confidence < 1:
         raise InputError(
             f"--draws should be 2 or more and a multiple of the {len(variants)} variants, and --confidence in (0, 1)."
@@ -115,31 +121,56 @@ def validation_study(
     case, table, rows = load_case(source, overrides), read_plan(plan), []
     if case.risk.weight:
         raise InputError(f"{source}: the intervals are for expected costs. Add --set risk=none.")
-    with claimed(out):
-        if not overwrite:
-            require_unused(out, can_resume=False)
+    years = [load_case(source, {**overrides, **variant}) for variant in variants]
+    fingerprints = [case_fingerprint(each) for each in years]
+    with claimed(out, "validation") as files:
+        require_room(files, ("validation.json", "draws.csv"), overwrite)
+        origin = provenance(case, workers.size) | _hashes_of_all(years) | {"plan_hash": file_hash(plan)}
         try:
             for draw, seed in enumerate(np.random.SeedSequence(case.seed).generate_state(draws).tolist()):
-                drawn = load_case(source, {**overrides, **variants[draw % len(variants)], "seed": seed})
-                rows.append({"draw": draw, "seed": seed, **_replicate(workers, drawn, table, with_gap)})
-                log.info(f"draw {draw + 1} of {draws}: the plan costs {rows[-1]['cost']:,.0f}")
+                at = draw % len(variants)
+                figures = _replicate(
+                    workers, load_case(source, {**overrides, **variants[at], "seed": seed}), table, with_gap
+                )
+                # Draws of one year share its weather and load, so together they are one observation.
+                observation = fingerprints.index(fingerprints[at]) if len(variants) > 1 else draw
+                named = {key: each if isinstance(each, str) else json.dumps(each) for key, each in variants[at].items()}
+                rows.append({"draw": draw, "seed": seed, **figures, "observation": observation} | named)
+                log.info(f"draw {draw + 1} of {draws}: the plan costs {figures['cost']:,.0f}")
         except Stopped:
             if len(rows) < 2:
                 return {"status": "stopped"}
-        costs = [row["cost"] for row in rows]
-        summary: dict[str, Any] = {"draws": len(rows), "confidence": confidence, "mean_cost": float(np.mean(costs))}
-        summary["cost_interval"] = _range(*mean_interval(costs, confidence))
-        if with_gap:
-            low, high = gap_interval(costs, [row["lower_bound"] for row in rows], confidence)
-            summary |= {
-                "gap_interval": _range(low, high),
-                "relative_gap_at_most": high / abs(summary["mean_cost"] or 1),
-            }
-        if np.ptp(costs) <= 1e-9 * abs(costs[0]):
-            summary["warnings"] = [
-                "Every draw costs the same: nothing in this case is random. Give other years by --vary."
-            ]
-        return _save(workers, case, out, "validation", summary, {"draws": pd.DataFrame(rows)}, len(rows) == draws)
+        drawn = pd.DataFrame(rows)
+        if np.ptp(drawn["cost"]) <= 1e-9 * abs(drawn["cost"][0]):
+            drawn["observation"] = 0
+        return _save(files, "validation", _intervals(drawn, confidence), {"draws": drawn}, origin, len(rows) == draws)
+
+
+def _hashes_of_all(years: list[Case]) -> dict[str, Any]:
+    """The hashes of every year's files. Where two years have different files of one name, the later gets a number."""
+    hashes: dict[str, str] = {}
+    for number, year in enumerate(years):
+        for name, digest in input_hashes(year).items():
+            hashes[name if hashes.get(name, digest) == digest else f"{name} (observation {number})"] = digest
+    return {"input_hashes": hashes}
+
+
+def _intervals(drawn: pd.DataFrame, confidence: float) -> dict[str, Any]:
+    """The intervals over the means of the observations. A single observation gives none."""
+    means = drawn.filter(["observation", "cost", "lower_bound"]).groupby("observation").mean()
+    costs, is_known = means["cost"].tolist(), len(means) > 1
+    summary: dict[str, Any] = {"draws": len(drawn), "observations": len(means), "confidence": confidence}
+    summary["mean_cost"] = float(np.mean(costs))
+    summary["cost_interval"] = _range(*mean_interval(costs, confidence)) if is_known else _range(-math.inf, math.inf)
+    if "lower_bound" in means:
+        low, high = gap_interval(costs, means["lower_bound"].tolist(), confidence) if is_known else (0.0, math.inf)
+        summary |= {"gap_interval": _range(low, high), "relative_gap_at_most": high / abs(summary["mean_cost"] or 1)}
+    if not is_known:
+        summary["warnings"] = [
+            "The draws are one observation, which gives no interval: nothing in this case is random, or all its years "
+            "are the same. Give other years by --vary."
+        ]
+    return summary
 
 
 def _replicate(workers: Workers, case: Case, table: pd.DataFrame, with_gap: bool) -> dict[str, float]:
@@ -173,16 +204,17 @@ def _range(lower: float, upper: float) -> dict[str, float]:
 
 
 def _save(
-    workers: Workers,
-    case: Case,
-    out: Path,
+    files: OwnFiles,
     name: str,
     summary: dict[str, Any],
     tables: dict[str, pd.DataFrame],
+    origin: dict[str, Any],
     whole: bool = True,
 ) -> dict[str, Any]:
     summary = {"format": STUDY_FORMAT, "status": "solved" if whole else "stopped", **summary}
-    for table_name, table in tables.items():
-        write_atomically(out / f"{table_name}.csv", csv_text(table))
-    write_atomically(out / f"{name}.json", json_text(summary | {"provenance": provenance(case, workers.size)}))
+    contents = {f"{table_name}.csv": csv_text(table) for table_name, table in tables.items()}
+    contents[f"{name}.json"] = json_text(summary | {"provenance": origin})
+    for file_name, content in contents.items():
+        files.write(file_name, content)
+    files.remove(files.names - contents.keys())
     return summary

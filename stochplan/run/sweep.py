@@ -1,5 +1,6 @@
 """One plan for each combination of some values."""
 
+import contextlib
 import hashlib
 import itertools
 import json
@@ -15,17 +16,28 @@ import pandas as pd
 from stochplan.case.settings import parse_value
 from stochplan.errors import InputError
 from stochplan.report.files import csv_text, json_text, write_atomically
-from stochplan.report.result import RESULT_FILE, SWEEP_FILE, SWEEP_FORMAT, read_result_table, read_summary
+from stochplan.report.own_files import OwnFiles
+from stochplan.report.result import (
+    CASE_FILE,
+    REPORT_FILE,
+    RESULT_FILE,
+    SWEEP_FILE,
+    SWEEP_FORMAT,
+    read_result_table,
+    read_summary,
+)
 from stochplan.run import api
 from stochplan.run.folder import claimed
 from stochplan.run.launcher import RanksStopped
 from stochplan.run.loading import load_case
+from stochplan.run.provenance import Fingerprint, case_fingerprint, changed_keys
 from stochplan.run.surroundings import given_ranks, is_first_rank
 
 log = logging.getLogger("stochplan")
 
 MAX_POINTS = 100_000
 ERROR_FILE = "error.txt"
+SWEEP_FILES = ("sweep.csv", SWEEP_FILE, REPORT_FILE)
 
 
 @dataclass(frozen=True)
@@ -63,6 +75,7 @@ def run_points(case: str, points: list[Point], out: Path, overrides: Mapping[str
     """Plan each point that is not done. One that fails is noted in its folder, and the rest go on."""
     if (out / RESULT_FILE).exists():
         raise InputError(f"{out}: holds a single run. Choose another --out for the sweep.")
+    OwnFiles(out, "sweep").require_free(SWEEP_FILES)
     _require_one_valid(case, points, overrides)
     for number, point in enumerate(points, 1):
         folder, resume = out / point.name, not options.get("overwrite")
@@ -81,15 +94,45 @@ def run_points(case: str, points: list[Point], out: Path, overrides: Mapping[str
             return
 
 
+def require_one_case(case: str, points: list[Point], out: Path, overrides: Mapping[str, Any]) -> None:
+    """Refuse points that were planned on cases which differ in more than what the sweep varies."""
+    done = [each for each in points if (out / each.name / RESULT_FILE).exists()]
+    done = [each for each in done if not (out / each.name / ERROR_FILE).exists()]
+    if len(done) < 2:
+        return
+
+    def stored(point: Point) -> Fingerprint:
+        return case_fingerprint(load_case(out / point.name / CASE_FILE))
+
+    def follows_from_values(one: Point, other: Point) -> list[str]:
+        """The keys that change with the varied ones, as `scenarios.length_hours` does with `ev.charging`."""
+        with contextlib.suppress(InputError):
+            return changed_keys(
+                *(case_fingerprint(load_case(case, {**overrides, **each.overrides})) for each in (one, other))
+            )
+        return []
+
+    first, varied = stored(done[0]), tuple(key.replace('"', "") + "." for key in done[0].texts)
+    for point in done[1:]:
+        keys = {key for key in changed_keys(first, stored(point)) if not f"{key}.".startswith(varied)}
+        if keys and (keys := keys - set(follows_from_values(done[0], point))):
+            raise InputError(
+                f"{out}: the points {done[0].name} and {point.name} were planned on different cases; these differ: "
+                f"{', '.join(sorted(keys)[:8])}. Plan them again on one case with --overwrite, or give each case "
+                "its own --out."
+            )
+
+
 def point_table(points: list[Point], out: Path, first_index: int = 0) -> pd.DataFrame:
     """The points as they stand."""
     return pd.DataFrame([_row(index, point, out / point.name) for index, point in enumerate(points, first_index)])
 
 
 def save_table(table: pd.DataFrame, keys: list[str], out: Path) -> None:
-    with claimed(out):
-        write_atomically(out / "sweep.csv", csv_text(table))
-        write_atomically(out / SWEEP_FILE, json_text({"format": SWEEP_FORMAT, "keys": keys}))
+    with claimed(out, "sweep") as files:
+        files.require_free(SWEEP_FILES)
+        files.write("sweep.csv", csv_text(table))
+        files.write(SWEEP_FILE, json_text({"format": SWEEP_FORMAT, "keys": keys}))
 
 
 def _split(listed: str) -> list[str]:

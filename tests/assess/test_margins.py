@@ -6,6 +6,7 @@ from stochplan.assess.margins import room_behind_remedies
 from stochplan.assess.plans import plan_solution
 from stochplan.model.assemble import build_model
 from stochplan.model.inputs import Inputs
+from stochplan.report.own_files import OwnFiles
 from stochplan.run.phases import Run
 from stochplan.run.settling import settle
 from stochplan.solve.backends.stop import Stop
@@ -26,6 +27,8 @@ def test_a_battery_is_blamed_on_a_safety_margin_only_if_ac_does_without_it(tmp_p
     }
     case, workers = stochplan.load_case(write_case(tmp_path, content)), Workers(None, Stop())
     model, table = build_model(Inputs(case)), stochplan.plan(case).plan
-    settled = settle(Run(workers, tmp_path, with_exports=False), model, table, lambda _: None).assessment
+    settled = settle(
+        Run(workers, OwnFiles(tmp_path, "run"), with_exports=False), model, table, lambda _: None
+    ).assessment
     room = room_behind_remedies(model, plan_solution(model, table, workers.stop), settled, workers)
     assert [limit.kind for limit in room] == ["current"] * is_bought_by_the_margin

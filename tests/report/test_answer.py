@@ -8,6 +8,7 @@ from cases import FIXTURES, feeder_case, plan_rows, plan_without_ac, random_case
 
 import stochplan
 from stochplan.report import defence
+from stochplan.report.own_files import OwnFiles
 from stochplan.report.page import write_run_report
 from stochplan.report.warnings import weighted_warnings
 
@@ -16,7 +17,7 @@ PV = {"sites": ["b1"], "unit_kw": 100, "max_kw": 400, "cost_per_kw": 300, "site_
 
 
 def page_of(result, folder):
-    return write_run_report(replace(result, folder=folder))[0].read_text()
+    return write_run_report(result, OwnFiles(folder, "run"))[0].read_text()
 
 
 @pytest.fixture(scope="module")

@@ -14,6 +14,7 @@ from cases import FIXTURES
 import stochplan
 from stochplan.report.grid_map import grid_map, plan_geojson
 from stochplan.report.layout import layout
+from stochplan.report.own_files import OwnFiles
 from stochplan.report.page import write_run_report
 from stochplan.report.strain import branch_extremes, bus_extremes
 from stochplan.report.tree_layout import tree_layout
@@ -71,7 +72,10 @@ def test_only_real_coordinates_are_kept(scale, origin, lengths_agree, is_tree):
     xy = np.array([[0, 0], [1, 0], [1, 3], [6, 3], [6, 1], [-2, 1]])
     lengths_km = [0, 1, 3, 5, 2, 8] if lengths_agree else [0, 1, 1, 1, 1, 1]
     buses = pd.DataFrame(xy * scale + origin, list("abcdef"), ["x", "y"])
-    assert layout(buses.assign(fed_from=["", *"abcde"], distance_km=np.cumsum(lengths_km)), False).is_tree == is_tree
+    assert (
+        layout(buses.assign(fed_from=["", *"abcde"], distance_km=np.cumsum(lengths_km)), origin == 48).is_tree
+        == is_tree
+    )
 
 
 def test_a_highway_station_stands_at_its_road_node():
@@ -97,7 +101,7 @@ def test_a_large_map_zooms_moves_and_shows_what_is_under_the_pointer(tmp_path):
     buses, branches = result.tables["bus_voltages"], result.tables["branch_loading"]
     buses.loc[2500, "min_voltage_pu"] = 0.9501
     line = branches.loc[branches["peak_loading"].idxmax()]
-    with opened(write_run_report(result)[0], tmp_path / "profile") as page:
+    with opened(write_run_report(result, OwnFiles(result.folder, "run"))[0], tmp_path / "profile") as page:
         assert "V1\tb2500\t0.9501" in page.value("document.getElementById('worst_buses').innerText")
         assert f"L1\t{line['branch']}" in page.value("document.getElementById('most_loaded').innerText")
         page.value("document.getElementById('map').scrollIntoView()")

@@ -88,7 +88,7 @@ def test_all_problems_of_a_case_come_at_once(tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ({"format": 2}, "format"),
+        ({"format": 3}, "format"),
         ({"grid.cone_tolerance": 0.01}, "no effect with power_flow = 'distflow'"),
         ({"load.scale_by_period": [1, 2, 3]}, "one for each of the 2 periods"),
         ({"stations.chargers.fast.cost": True}, "cannot be true or false"),

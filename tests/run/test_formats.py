@@ -72,3 +72,53 @@ def test_a_checkpoint_of_format_2_resumes_from_its_bounds(tmp_path, name):
     assert after.status == "solved"
     assert before.lower_bound <= after.lower_bound <= after.cost <= before.best_cost + 1e-3
     assert after.tables["convergence"]["seconds"][0] == before.history[0]["seconds"]
+
+
+@pytest.fixture
+def old_defaults(tmp_path):
+    """Runs that left out the PV losses, the turbine's curve, a generator's profile and which periods are built."""
+    return shutil.copytree(FIXTURES / "format-2" / "defaults", tmp_path / "defaults")
+
+
+def test_a_stored_run_keeps_the_defaults_that_it_was_made_with(old_defaults):
+    run = old_defaults / "solved"
+    before, stored_case = stochplan.load_result(run), run / "case.resolved.toml"
+    assert stochplan.evaluate(stored_case, run / "plan.csv").cost == pytest.approx(before.cost, rel=1e-4)
+    assert stochplan.plan(stored_case, run, resume=True).summary == before.summary
+    assert run_command("alternatives", run, "--asset", "wind", "--overwrite").returncode == 0
+    assert run_command("report", run).returncode == 0
+    resumed = stochplan.plan(old_defaults / "stopped" / "case.resolved.toml", old_defaults / "stopped", resume=True)
+    assert (resumed.status, resumed.cost) == ("solved", pytest.approx(before.cost, rel=0.005))
+
+
+def test_the_upgrade_steps_give_a_written_case_its_old_meaning(old_defaults):
+    steps = {"weather.pv_loss_share": 0, "weather.power_curve": "linear"}
+    steps |= {"generation.profile": 1, "given.built_periods": "all"}
+    resumed = stochplan.plan(old_defaults / "case.toml", old_defaults / "stopped", overrides=steps, resume=True)
+    assert resumed.cost == pytest.approx(stochplan.load_result(old_defaults / "solved").cost, rel=0.005)
+
+
+def test_a_stopped_run_goes_on_with_todays_defaults_and_without_its_bound(tmp_path):
+    stored = shutil.copytree(FIXTURES / "format-2" / "weather", tmp_path / "weather")
+    resumed, fresh = (
+        stochplan.plan(stored / "case.toml", stored / "stopped", resume=True),
+        stochplan.plan(stored / "case.toml"),
+    )
+    assert (resumed.status, resumed.cost) == ("solved", pytest.approx(fresh.cost, rel=0.005))
+
+
+@pytest.mark.parametrize(
+    ("folder", "command"),
+    [
+        ("solved", ["plan"]),
+        ("hosting", ["hosting"]),
+        ("validation", ["validate", "--plan", "solved/plan.csv", "--draws", 2]),
+    ],
+)
+def test_a_stored_folder_is_overwritten_but_not_what_the_user_added(old_defaults, folder, command):
+    (old_defaults / folder / "plan.geojson").write_text("mine")
+    options = ["--set", "generation.profile=0.5", "--out", folder, "--overwrite"]
+    (old_defaults / "lines.csv").write_text((old_defaults / "lines.csv").read_text().replace("150", "160"))
+    ended = run_command(command[0], "case.toml", *command[1:], *options, cwd=old_defaults)
+    assert ended.returncode == 0, ended.stderr
+    assert (old_defaults / folder / "plan.geojson").read_text() == "mine"
