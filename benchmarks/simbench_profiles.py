@@ -6,6 +6,7 @@ Without codes it takes every grid of up to 600 buses. The exit code is 1 if any 
 """
 
 import argparse
+import copy
 import sys
 import warnings
 from collections import Counter
@@ -55,6 +56,13 @@ def largest_error_mw(net, source) -> float:
     return float(max(*errors, np.abs(net_load_mw).max()))
 
 
+def _without_dc_lines(net):
+    """Two transmission grids have some, and those are refused. They follow no profile."""
+    net = copy.deepcopy(net)
+    net.dcline["in_service"] = False
+    return net
+
+
 def small_codes() -> list[str]:
     """Those that may have few enough buses. A grid with all its subgrids, or below extra-high voltage, has more."""
     codes = simbench.collect_all_simbench_codes()
@@ -68,7 +76,7 @@ def main() -> None:
     for code in named or small_codes():
         net = simbench_net(code)
         if named or len(net.bus) <= MOST_BUSES:
-            errors[code] = largest_error_mw(net, f"simbench:{code}")
+            errors[code] = largest_error_mw(net, _without_dc_lines(net) if len(net.dcline) else f"simbench:{code}")
             print(f"{code}: {len(net.bus)} buses, largest error {errors[code]:.1e} MW", flush=True)
     wrong = [code for code, error_mw in errors.items() if not error_mw <= TOLERANCE_MW]
     print(f"{len(errors) - len(wrong)} of {len(errors)} grids agree.", *wrong)
