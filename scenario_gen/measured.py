@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 from functools import cached_property
 
@@ -19,6 +19,8 @@ CLOSED_SHARE = 1 / 3
 # A shorter run of empty days may be a holiday, so a study of those very days keeps it.
 LEAST_GAP_DAYS = 7
 SEASON_DAYS, LEAST_DAYS_IN_SEASON = 45, 4
+# Days are cut at midnight, unless another hour has less than this share of the cars that are there then.
+QUIETER_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,30 @@ class Sessions:
     @cached_property
     def dates(self) -> pd.DatetimeIndex:
         return pd.date_range(self.first_day, periods=len(self.counts))
+
+    @cached_property
+    def by_shift(self) -> "Sessions":
+        """The same sessions in days that begin at the quietest hour, so that a night stays whole.
+
+        An arrival after midnight belongs to the day before, and has an `arrival_h` of 24 or more.
+        """
+        stay_h = np.fmax(self.stay_h, self.energy_kwh / self.power_kw)
+        present = [np.ceil((stay_h - (hour - self.arrival_h) % 24) / 24).clip(0).sum() for hour in range(24)]
+        is_early = self.arrival_h < (np.argmin(present) if min(present) < QUIETER_SHARE * present[0] else 0)
+        if not is_early.any():
+            return self
+        day, first = self.day - is_early, int((self.day - is_early).min())
+        first_day = self.first_day + pd.Timedelta(days=first)
+        return replace(self, first_day=first_day, day=day - first, arrival_h=self.arrival_h + 24 * is_early)
+
+    @cached_property
+    def is_whole(self) -> np.ndarray:
+        """For each day: false in a gap, and where the record's first or last midnight cuts a night in two."""
+        is_whole = self.gap_days == 0
+        if (is_late := self.arrival_h >= 24).any():
+            is_whole[0] &= not is_late[self.day == 0].all()
+            is_whole[-1] &= is_late[self.day == self.day[-1]].any()
+        return np.asarray(is_whole)
 
     @property
     def on_weekend(self) -> np.ndarray:
@@ -75,7 +101,8 @@ class Sessions:
     @property
     def mean_per_day(self) -> float:
         """The mean over the days of the week, without the gaps."""
-        return float(_mean_by_weekday(self.counts, self.dates.dayofweek.to_numpy(), self.gap_days == 0).mean())
+        days = self.by_shift
+        return float(_mean_by_weekday(days.counts, days.dates.dayofweek.to_numpy(), days.is_whole).mean())
 
 
 def _mean_by_weekday(values: np.ndarray, weekday: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
@@ -136,9 +163,13 @@ def _draw_days(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For each day of the study: when its sessions begin, their rows in the record, and their levels."""
     shift_h, factor = summer_shift_h(hours, zone), per_day / sessions.mean_per_day
+    sessions, days = sessions.by_shift, len(hours) // 24
     first_rows, uses = np.cumsum(sessions.counts) - sessions.counts, np.zeros(len(sessions.counts))
-    for number, date in enumerate(hours[::24]):
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
+    # The last night wraps round to the first morning, unless the record has that morning itself.
+    has_first_morning = 0 < (hours[0].tz_localize(None) - sessions.first_day).days <= len(sessions.counts) - days
+    for number in range(-has_first_morning, days):
+        date = hours[0] + pd.Timedelta(days=number)
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number % (days + 1),)))
         layers = np.resize(_donor_days(sessions, date, uses, rng), math.ceil(factor - 1e-9))
         uses[layers[:1]] += 1
         counts = sessions.counts[layers]
@@ -146,9 +177,10 @@ def _draw_days(
         rows = np.arange(len(layer)) + np.repeat(first_rows[layers] - (np.cumsum(counts) - counts), counts)
         within_part = (even_ranks(layer, rng) - part[0]) / (part[1] - part[0])
         is_kept = (within_part >= 0) & (within_part < 1) & (layer + within_part < factor)
-        rows = rows[is_kept]
-        start_h = in_standard_time(24 * number + sessions.arrival_h[rows], shift_h)
-        yield start_h, rows, (layer + within_part)[is_kept] / factor
+        wall_h = 24 * number + sessions.arrival_h[rows]
+        if has_first_morning:
+            is_kept &= (wall_h >= 0) & (wall_h < len(hours))
+        yield in_standard_time(wall_h[is_kept], shift_h), rows[is_kept], (layer + within_part)[is_kept] / factor
 
 
 def _donor_days(sessions: Sessions, date: pd.Timestamp, uses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -159,7 +191,7 @@ def _donor_days(sessions: Sessions, date: pd.Timestamp, uses: np.ndarray, rng: n
     """
     dates, own = sessions.dates, (date - sessions.first_day).days
     is_own = (np.arange(len(dates)) == own) & (sessions.gap_days < LEAST_GAP_DAYS)
-    days = np.flatnonzero((dates.dayofweek == date.dayofweek) & ((sessions.gap_days == 0) | is_own))
+    days = np.flatnonzero((dates.dayofweek == date.dayofweek) & (sessions.is_whole | is_own))
     if not len(days):  # this weekday lies only within gaps, so it is as empty as they are
         return np.flatnonzero(dates.dayofweek == date.dayofweek)
     is_other_season = np.abs((dates.dayofyear.to_numpy()[days] - date.dayofyear + 182) % 365 - 182) > SEASON_DAYS

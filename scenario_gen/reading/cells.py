@@ -22,7 +22,7 @@ MAX_COLUMNS = 5_000
 HEAD_ROWS = 300
 SAMPLE_ROWS, SAMPLE_CHARACTERS = 100, 30_000
 SEPARATORS = ("\t", ";", "|", ",")
-COMMENT = re.compile(r"#(?!N/A|NV$|[A-Z/0]+[!?])|//")
+COMMENT = re.compile(r"#(?!\d|N/A|NV$|[A-Z/0]+[!?])|//")
 ANY_STAMP = re.compile(r'(?<![^,;|\t\n"])(?:[^,;|\t\n"]|, ){0,60}\d:\d\d[^,;|\t\n"]*')
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 BLANKS = " \t\n\u00a0\u202f\u2009\u200b"
@@ -50,7 +50,7 @@ def read_cells(path: Path, sheet: str | None, encoding: str | None) -> tuple[dic
     if JSON.match(text):
         return {"": _trimmed(path, enumerate(([*map(_text, row)] for row in json_rows(path, text)), 1))}, ""
     # A quote in a comment must not open a cell.
-    text = re.sub(r"(?m)^#.*", lambda line: line[0].replace('"', ""), text)
+    text = re.sub(r"(?m)^#(?!\d).*", lambda line: line[0].replace('"', ""), text)
     if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() :]
     else:

@@ -142,3 +142,12 @@ def without_block_titles(body: Rows, names: list[str], rule_lines: list[int]) ->
         if not in_titles:
             kept.append((line, cells))
     return kept[::-1]
+
+
+def without_comments(body: Rows) -> Rows:
+    """In a first column of names, `#` before a digit is a number sign, as in `#1 Garage`, and starts no comment."""
+    body = [row for row in body if not COMMENT.match(row[1][0])]
+    plain = [row for row in body if not re.match(r"#\d", row[1][0])]
+    if len(plain) == len(body) or (plain and all(cells[0][:1].isdigit() for _, cells in plain[:HEAD_ROWS])):
+        return plain
+    return [row for row in body if len(row[1]) > 1 or not row[1][0].startswith("#")]

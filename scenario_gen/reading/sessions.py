@@ -24,6 +24,10 @@ UNIT = re.compile(r"(?i:[km]wh)|(?<![A-Za-z])(?i:wh)(?![a-z])|Wh(?![a-z])")
 KWH_PER_UNIT = {"wh": 0.001, "kwh": 1.0, "mwh": 1000.0}
 # A stay beyond both of these is more likely a wrong date than a parked car.
 LEAST_LONG_STAY_H, LONG_STAY_TIMES_USUAL = 48.0, 15.0
+# So is one beyond both of these, where cars usually stay for days.
+WEEKS_LONG_STAY_H, WEEKS_LONG_TIMES_USUAL = 336.0, 3.0
+# A few sessions that lie this far from all others have a wrong date.
+STRAY_DAYS, MOST_STRAY_SHARE = 90, 0.02
 MOST_RISE_BY_LONG_STAYS = 0.05
 MOST_LINES_NAMED = 8
 # Records often round to the minute.
@@ -72,7 +76,7 @@ def read_sessions(
             cause = departures.problems.get(row, "it is not after the arrival. Correct it")
             problems.setdefault(row, f"no departure: {cause}, or set charger_kw")
         power_kw = np.maximum(energy_kwh, 1e-9) / np.where(stay_h > 0, stay_h, np.nan)
-    used, warnings = _usable_rows(table, problems | arrivals.problems, is_empty)
+    used, warnings = _usable_rows(table, problems | _strays(arrivals.written) | arrivals.problems, is_empty)
     if not used.any():
         raise InputError(f"{path}: has no usable session. Each needs an arrival, and energy or a later departure.")
     if unread:
@@ -103,11 +107,27 @@ def read_sessions(
     return Sessions(dates.min(), day[order], arrival_h[order], energy_kwh[order], power_kw[order], stay_h[order], notes)
 
 
+def _strays(arrivals: pd.DatetimeIndex) -> dict[int, str]:
+    """The problem of each row that lies, alone or with a few others, months before or after the rest."""
+    rows = np.flatnonzero(arrivals.notna())
+    rows = rows[np.argsort(arrivals[rows], kind="stable")]
+    days = np.diff(arrivals[rows].to_numpy().astype("datetime64[D]")).astype(int)
+    stretches = np.split(rows, np.flatnonzero(days > STRAY_DAYS) + 1)
+    if max(map(len, stretches)) < (1 - MOST_STRAY_SHARE) * len(rows):
+        return {}
+    return {
+        row: f"its arrival, {arrivals[row]:%Y-%m-%d}, is more than {STRAY_DAYS} days from the others. Correct it"
+        for stretch in sorted(stretches, key=len)[:-1]
+        for row in stretch.tolist()
+    }
+
+
 def _check_long_stays(table: Table, rows: np.ndarray, start_h: np.ndarray, stay_h: np.ndarray) -> list[str]:
     """Refuse stays far beyond the usual if they decide how many cars are there at once. Else name them."""
     stay_h = np.nan_to_num(stay_h)
     usual_h = float(np.median(stay_h[stay_h > 0])) if (stay_h > 0).any() else 0.0
     is_long = stay_h > max(LEAST_LONG_STAY_H, LONG_STAY_TIMES_USUAL * usual_h)
+    is_long |= stay_h > max(WEEKS_LONG_STAY_H, WEEKS_LONG_TIMES_USUAL * usual_h)
     if not is_long.any():
         return []
     with_them, without = (_most_at_once(start_h, each) for each in (stay_h, np.where(is_long, usual_h, stay_h)))

@@ -71,7 +71,8 @@ def stated_longitude(table: Table) -> float | None:
 def is_mean_before_stamp(table: Table, column: str) -> bool:
     """Whether this is Open-Meteo's radiation, which it documents as the mean of the step that ends at the stamp."""
     is_mean = re.search("radiation|irradiance", column, re.IGNORECASE) and "instant" not in column.lower()
-    return bool(is_mean) and "utc_offset_seconds" in _settings(table)
+    is_its_name = re.fullmatch(r"(shortwave|direct|diffuse)_radiation \(W/m²\)", column)
+    return bool(is_mean and (is_its_name or "utc_offset_seconds" in _settings(table)))
 
 
 def _number(text: str, largest: float) -> float | None:

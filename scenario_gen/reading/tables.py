@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from scenario_gen.errors import InputError, suggest
-from scenario_gen.reading.cells import COMMENT, HEAD_ROWS, plain_name, read_cells
+from scenario_gen.reading.cells import HEAD_ROWS, plain_name, read_cells
 from scenario_gen.reading.layout import (
     drop_footer,
     header_above_data,
@@ -19,6 +19,7 @@ from scenario_gen.reading.layout import (
     only_sheet,
     refuse_nem,
     without_block_titles,
+    without_comments,
 )
 from scenario_gen.reading.numerals import first_proof, has_mark, is_number, to_number
 
@@ -155,10 +156,12 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     hint: str | None = None,
+    has_comments: bool = True,
 ) -> Table:
     """Read a table whose header holds the `required` columns.
 
     Without any, the header is the row above the data; `hint` is a column that tells it from a row of units.
+    `has_comments` is false for a format in which a name may start with `#`.
     """
     sheets, separator = read_cells(path, sheet, encoding)
     rows = only_sheet(path, sheets, required)
@@ -169,7 +172,7 @@ def read_table(
         raise InputError(f"{path}: is empty. It needs a header{' with ' * bool(required)}{', '.join(required)}.")
     at, first = named_header(rows, required) if required else header_above_data(rows, hint)
     names = [rows[at][1][0].lstrip("# "), *rows[at][1][1:]] if at >= 0 else []
-    body = [row for row in rows[first:] if not COMMENT.match(row[1][0])]
+    body = without_comments(rows[first:]) if has_comments else rows[first:]
     body = [row for row in body if row[1] != names] if required else without_block_titles(body, names, rules)
     drop_footer(body, names, required)
     for line, cells in body if names else ():

@@ -76,7 +76,8 @@ def read_with_pvlib(path: Path, kind: str, text: str, reading: Reading) -> tuple
             parsed = read(text)
             weather = parsed.data.filter(items=NAMES).rename(columns=NAMES).astype(float)
     except Exception as error:  # pvlib raises anything at a damaged file
-        raise InputError(f"{path}: cannot be read as {kind} ({error!r}). Use the file as it was downloaded.") from None
+        cause = re.split(r"[\n]|\. ", str(error))[0] or type(error).__name__
+        raise InputError(f"{path}: cannot be read as {kind} ({cause}). Use the file as it was downloaded.") from None
     if weather.empty or weather.index.hasnans or not abs(parsed.longitude or 0) <= 360:
         raise InputError(f"{path}: lacks the weather, times or longitude of {kind}. Use the file as it was downloaded.")
     notes: list[str] = []

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from stochplan.errors import InputError
 from stochplan.report.files import partial_path, write_atomically
-from stochplan.report.unlisted_files import unlisted_files
+from stochplan.report.unlisted_files import SUMMARIES, unlisted_files
 
 
 class OwnFiles:
@@ -26,6 +26,9 @@ class OwnFiles:
         """The listed names, whether or not their files are there."""
         if self._names is None:
             listed = _read_list(self._list) if self._list.is_file() else unlisted_files(self.folder, self._job)
+            # `rm -r run/*` leaves the hidden list, and what has those names now is the user's.
+            if self._job == "run" and not any((self.folder / name).exists() for name in SUMMARIES["run"][:3]):
+                listed = []
             self._names = {name for name in listed if self._is_inside(name)}
         return self._names
 

@@ -31,7 +31,7 @@ def unlisted_files(folder: Path, job: str) -> list[str]:
 
     The copies of a run's inputs are never among them: they may be the user's originals, read where they lay.
     """
-    summary = _summary(folder / SUMMARIES[job][0])
+    summary = _summary(folder / SUMMARIES[job][0]) if job in SUMMARIES else None
     if summary is None:
         is_killed_run = job == "run" and _is_checkpoint(folder / "checkpoint.npz")
         return ["checkpoint.npz", "case.resolved.toml"] if is_killed_run else []
@@ -40,7 +40,7 @@ def unlisted_files(folder: Path, job: str) -> list[str]:
     if job in FIGURES:
         names += ["report.html"] * _is_our_page(folder / "report.html")
         patterns = [f"figures/{name}.{ending}" for name in FIGURES[job].split() for ending in ("pdf", "svg", "png")]
-        names += [f"figures/{path.name}" for pattern in patterns for path in folder.glob(pattern)]
+        names += [f"figures/{path.name}" for pattern in patterns for path in folder.glob(pattern) if _is_drawn(path)]
     operated = [run for run in _listed(summary, "runs") if isinstance(run, dict) and run.get("status") == "evaluated"]
     names += [f"{run.get('folder')}/result.json" for run in operated]
     return [str(name) for name in names if (folder / str(name)).is_file()]
@@ -62,6 +62,13 @@ def _listed(summary: dict[str, Any], key: str) -> list[Any]:
 def _is_checkpoint(path: Path) -> bool:
     with contextlib.suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return {"json.npy", "run_group.npy"} <= set(archive.namelist())
+    return False
+
+
+def _is_drawn(path: Path) -> bool:
+    """Whether Matplotlib wrote the file, as it did all our figures."""
+    with contextlib.suppress(OSError):
+        return b"Matplotlib v" in path.read_bytes()
     return False
 
 

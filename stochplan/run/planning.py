@@ -16,9 +16,9 @@ from stochplan.report.result import CASE_FILE, GEOJSON_FILE, REPORT_FILE, RESULT
 from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, claimed, require_room
 from stochplan.run.loading import load_case
 from stochplan.run.phases import Run
-from stochplan.run.provenance import case_fingerprint
+from stochplan.run.provenance import case_fingerprint, changed_keys
 from stochplan.run.results import RUN_FILES, first_model, save_outcome, save_refusal, start_results
-from stochplan.run.resume import Saved, require_same_inputs
+from stochplan.run.resume import Saved, own_copies_cure, require_same_inputs
 from stochplan.run.rounds import plan_in_rounds, with_first_room
 from stochplan.run.scenarios import initial_scenarios, scenario_tables
 from stochplan.run.starting_from import EarlierRun
@@ -40,7 +40,10 @@ def plan_case(
     with_exports: bool,
     start_from: Path | None = None,
 ) -> Result:
-    case = load_case(source, overrides)
+    try:
+        case = load_case(source, overrides)
+    except InputError as error:  # an input may have been a file of the run that this one replaced
+        raise InputError(*error.problems, *[own_copies_cure(out)] * (resume and (out / CASE_FILE).exists())) from None
     if resume and overwrite:
         raise InputError("--resume continues a run and --overwrite replaces it. Give one of the two.")
     settings = settings_of(case)
@@ -51,7 +54,7 @@ def plan_case(
         if resume and (out / RESULT_FILE).exists() and _is_finished(files, case, saved):
             log.info(f"{out} already holds this run, finished")
             result = load_result(out)
-            if not all((out / name).exists() for name in {REPORT_FILE} | files.names & {GEOJSON_FILE}):
+            if not all(_is_written(out / name) for name in {REPORT_FILE} | files.names & {GEOJSON_FILE}):
                 write_run_report(result, files, run_all=workers.run_all)
             return result
         if saved:
@@ -89,6 +92,10 @@ def settings_of(case: Case) -> Settings:
     return Settings(table.method, table.gap, is_auto, table.solver, table.bundles, table.target_investment_gap)
 
 
+def _is_written(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
 def _is_finished(files: OwnFiles, case: Case, saved: Saved | None) -> bool:
     """Whether the folder's run has met the case's targets, and lacks no file but those of its report."""
     out, summary = files.folder, read_summary(files.folder)
@@ -100,7 +107,9 @@ def _is_finished(files: OwnFiles, case: Case, saved: Saved | None) -> bool:
         require_same_inputs(out / RESULT_FILE, case_fingerprint(load_case(out / CASE_FILE)), case)
     needed = [f"{name}.csv" for name in summary["tables"]] + [CASE_FILE]
     needed += [name for name in files.names if name == PLANNED_GRID_FILE or name.startswith(INPUTS_FOLDER)]
-    if summary["unwritten"] or not all((out / name).exists() for name in needed):
+    if summary["unwritten"] or not all(_is_written(out / name) for name in needed):
+        return False
+    if changed_keys(case_fingerprint(load_case(out / CASE_FILE)), case_fingerprint(case)):  # a default has changed
         return False
     if summary["status"] == "infeasible":
         return True

@@ -39,8 +39,12 @@ def require_same_inputs(path: Path, before: Fingerprint, case: Case) -> None:
     if changed := changed_keys(before, case_fingerprint(case)):
         raise InputError(
             f"{path}: was made from other inputs; these differ: {', '.join(changed[:8])}. "
-            "Resume with the same case, or start again with --overwrite."
+            f"Resume with the same case, or start again with --overwrite. {own_copies_cure(path.parent)}"
         )
+
+
+def own_copies_cure(folder: Path) -> str:
+    return f"`stochplan plan {folder / CASE_FILE} --out {folder} --resume` continues on the run's own copies."
 
 
 def _had_true_cones(folder: Path) -> bool:

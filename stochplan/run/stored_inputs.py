@@ -58,7 +58,7 @@ def store_inputs(case: Case, files: OwnFiles, outdated: Iterable[str]) -> None:
 
     with tempfile.TemporaryDirectory(prefix=".stochplan-", dir=files.folder) as staging:
         copies = {name: shutil.copyfile(path, Path(staging, str(at))) for at, (path, name) in enumerate(new.items())}
-        files.remove(name for name in outdated if name not in names.values())
+        files.remove(name for name in outdated if name not in (CASE_FILE, *names.values()))
         for name, copy in copies.items():
             copy.replace(files.adopt(name))
     files.write(CASE_FILE, case_toml(case, copy_of))

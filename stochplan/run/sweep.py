@@ -15,7 +15,7 @@ import pandas as pd
 
 from stochplan.case.settings import parse_value
 from stochplan.errors import InputError
-from stochplan.report.files import csv_text, json_text, write_atomically
+from stochplan.report.files import csv_text, json_text
 from stochplan.report.own_files import OwnFiles
 from stochplan.report.result import (
     CASE_FILE,
@@ -97,7 +97,7 @@ def run_points(case: str, points: list[Point], out: Path, overrides: Mapping[str
 def require_one_case(case: str, points: list[Point], out: Path, overrides: Mapping[str, Any]) -> None:
     """Refuse points that were planned on cases which differ in more than what the sweep varies."""
     done = [each for each in points if (out / each.name / RESULT_FILE).exists()]
-    done = [each for each in done if not (out / each.name / ERROR_FILE).exists()]
+    done = [each for each in done if not _has_failed(out / each.name)]
     if len(done) < 2:
         return
 
@@ -159,11 +159,18 @@ def _require_one_valid(case: str, points: list[Point], overrides: Mapping[str, A
 
 
 def _note_error(folder: Path, problem: str | None) -> None:
+    files = OwnFiles(folder, "error")
     if problem is None:
-        (folder / ERROR_FILE).unlink(missing_ok=True)
-    else:
+        files.remove([ERROR_FILE])
+    elif not files.is_foreign(ERROR_FILE):
         folder.mkdir(parents=True, exist_ok=True)
-        write_atomically(folder / ERROR_FILE, problem + "\n")
+        files.write(ERROR_FILE, problem + "\n")
+
+
+def _has_failed(folder: Path) -> bool:
+    """An error file that is not listed counts only where there is no result, since it may be the user's."""
+    is_ours = ERROR_FILE in OwnFiles(folder, "error").names
+    return (folder / ERROR_FILE).exists() and (is_ours or not (folder / RESULT_FILE).exists())
 
 
 def _row(index: int, point: Point, folder: Path) -> dict[str, Any]:
@@ -171,7 +178,7 @@ def _row(index: int, point: Point, folder: Path) -> dict[str, Any]:
         key: each if type(each) in (int, float, str) else json.dumps(each) for key, each in point.overrides.items()
     }
     row: dict[str, Any] = {"index": index, **values, "status": "pending", "folder": folder.name}
-    if (folder / ERROR_FILE).exists():
+    if _has_failed(folder):
         return row | {"status": "failed", "error": (folder / ERROR_FILE).read_text().strip()}
     if not (folder / RESULT_FILE).exists():
         return row

@@ -289,3 +289,12 @@ def test_what_a_pypsa_folder_cannot_say_is_refused(tmp_path, name, text, cause):
     (folder / name).write_text(text)
     with pytest.raises(InputError, match=cause):
         read_grid(folder)
+
+
+def test_pypsa_has_one_slack_in_a_network_and_no_comments(tmp_path):
+    (tmp_path / "buses.csv").write_text("name,v_nom\na,20\nb,20\n")
+    (tmp_path / "lines.csv").write_text("name,bus0,bus1,r,x,s_nom\nl,a,b,1,1,10\n")
+    (tmp_path / "loads.csv").write_text("name,bus,p_set\n#A,b,1\nB,b,2\n")
+    (tmp_path / "generators.csv").write_text("name,bus,control,p_set\ng,a,Slack,0\nh,b,Slack,0.5\n")
+    grid = read_grid(tmp_path)
+    assert len(grid.sources) == 1 and sum(load.power_mva.real for load in grid.loads) == 3

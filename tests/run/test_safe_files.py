@@ -205,3 +205,30 @@ def test_without_a_checkpoint_resume_still_knows_other_inputs(case, tmp_path):
     with pytest.raises(InputError, match=r"these differ: load\.scale"):
         stochplan.plan(case, tmp_path / "run", resume=True, overrides={"load.scale": 2})
     assert pd.read_csv(tmp_path / "run" / "plan.csv")["quantity"].tolist() == [3]
+
+
+@pytest.mark.parametrize("flag", ["overwrite", "resume"])
+def test_a_list_that_outlives_its_run_gives_no_right_to_its_names(case, tmp_path, flag):
+    out = tmp_path / "run"
+    stochplan.plan(case, out)
+    for path in out.glob("[!.]*"):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    (out / "report.html").write_text("mine")
+    with pytest.raises(InputError):
+        stochplan.plan(case, out, **{flag: True})
+    assert (out / "report.html").read_text() == "mine"
+
+
+def test_a_sweep_leaves_the_users_error_file(case, tmp_path):
+    (mine := tmp_path / "sweep" / "load.scale=1" / "error.txt").parent.mkdir(parents=True)
+    mine.write_text("mine")
+    run_command("sweep", case, "--vary", "load.scale=1", "--out", tmp_path / "sweep")
+    assert mine.read_text() == "mine"
+    assert pd.read_csv(tmp_path / "sweep" / "sweep.csv")["status"].tolist() == ["solved"]
+
+
+def test_resuming_writes_an_empty_file_again(case, tmp_path):
+    before = stochplan.plan(case, tmp_path / "run").folder.joinpath("plan.csv").read_text()
+    (tmp_path / "run" / "plan.csv").write_text("")
+    stochplan.plan(case, tmp_path / "run", resume=True)
+    assert (tmp_path / "run" / "plan.csv").read_text() == before

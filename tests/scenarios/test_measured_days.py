@@ -123,3 +123,38 @@ def test_a_long_stay_that_sizes_nothing_is_named(tmp_path):
     table.loc[199, "departure"] = "2023-02-01 05:00:00"
     table.to_csv(tmp_path / "s.csv", index=False)
     assert "1 stay of up to 20 days" in read_sessions(tmp_path / "s.csv").warnings[0]
+
+
+@pytest.mark.parametrize("start", ["2024-03-05", "2025-01-06"])
+def test_a_night_that_crosses_midnight_stays_whole(tmp_path, start):
+    nights, rng = pd.date_range("2024-03-04", periods=60), np.random.default_rng(0)
+    arrivals = nights.repeat(20) + pd.to_timedelta(rng.uniform(22, 25.5, 1200).round(2), "h")
+    departures = nights.repeat(20) + pd.Timedelta(hours=29)
+    pd.DataFrame({"arrival": arrivals, "departure": departures, "energy_kwh": 100}).to_csv(tmp_path / "s.csv")
+    sessions = read_sessions(tmp_path / "s.csv", charger_kw=150)
+    table = draw_sessions(sessions, sessions.mean_per_day, seed=1, start=pd.Timestamp(start), days=56).table
+    at_four = [((table["plug_in_h"] < hour) & (table["unplug_h"] > hour)).sum() for hour in range(28, 24 * 56, 24)]
+    assert sessions.mean_per_day == 20 and set(at_four) == {20}
+
+
+def test_a_stray_date_is_named_and_never_drawn(tmp_path):
+    days = pd.date_range("2024-01-01", periods=28)
+    path = record(tmp_path / "s.csv", days, 19, 20, 6, 4, 100)
+    path.write_text(path.read_text() + "1970-01-01 10:00:00,1970-01-01 11:00:00,5\n")
+    sessions = read_sessions(path)
+    assert sessions.first_day == days[0] and "line 562" in sessions.warnings[0]
+
+
+def test_stays_of_weeks_are_refused_also_where_days_are_usual(tmp_path):
+    path = record(tmp_path / "s.csv", pd.date_range("2024-01-01", periods=90), 8, 2, 60, 50, 40)
+    long = "".join(f"2024-02-0{day} 10:00:00,2024-03-0{day} 10:00:00,40\n" for day in range(1, 6))
+    path.write_text(path.read_text() + long)
+    with pytest.raises(InputError, match="lines 182, 183"):
+        read_sessions(path)
+
+
+def test_a_charger_whose_name_starts_with_a_number_sign_is_no_comment(tmp_path):
+    table = pd.read_csv(record(tmp_path / "s.csv", pd.date_range("2024-01-01", periods=7), 8, 2, 60, 4, 40))
+    table.insert(0, "charger", ["#1 Garage", "Yard"] * 7)
+    (tmp_path / "s.csv").write_text(table.to_csv(index=False) + "# exported, by hand\n")
+    assert len(read_sessions(tmp_path / "s.csv").day) == 14

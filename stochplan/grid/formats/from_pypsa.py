@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
+from scipy.cluster.hierarchy import DisjointSet
 
 from scenario_gen.words import listed
 from stochplan.errors import InputError, suggest
@@ -164,6 +165,7 @@ class _Converter:
     def _add_plants(self) -> None:
         draft, generators = self.draft, read_rows(self.files, "generators")
         slack = [name for name, row in generators.items() if row.get("control", "").casefold() == "slack"]
+        slack = self._first_of_each_island(slack, generators)
         ratings_mva = self._substations_mva()
         fed = [self._at(generators[name], "bus") for name in slack] or list(ratings_mva)
         if not fed and self.buses:
@@ -179,10 +181,18 @@ class _Converter:
             for name, row in rows.items():
                 if kind == "storage_units" or name not in slack:
                     draft.generators.append(unit := self._unit(kind, name, row, row.get("sign", 1.0)))
-                    if row.get("control", "").casefold() == "pv":
+                    if row.get("control", "").casefold() in ("pv", "slack"):
                         draft.setpoints_pu[len(draft.generators) - 1] = set_points_pu[unit.bus]
         if batteries:
             draft.warn(f"storage keeps its p_set, and is not dispatched: {listed(batteries, 4)}.")
+
+    def _first_of_each_island(self, names: list[str], generators: dict[str, Row]) -> list[str]:
+        """PyPSA keeps one slack in each connected network, and makes the others hold their voltage."""
+        islands = DisjointSet(range(len(self.draft.buses)))
+        for branch in self.draft.branches:
+            islands.merge(branch.from_bus, branch.to_bus)
+        first = {islands[self._at(generators[name], "bus")]: name for name in reversed(names)}
+        return [name for name in names if name in first.values()]
 
     def _substations_mva(self) -> dict[int, float]:
         """ding0 lists the transformers that feed the grid apart, and leaves their high side out of the buses."""

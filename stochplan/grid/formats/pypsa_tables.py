@@ -63,7 +63,9 @@ def read_rows(files: dict[str, Path], kind: str) -> dict[str, Row]:
         return {}
     required = {"buses": ("v_nom",), "line_types": ("r_per_length",), "transformer_types": ("vsc",)}
     has_two_ends = kind.startswith(("lines", "transformers", "links", "processes"))
-    table = read_table(files[kind], required.get(kind, ("bus0", "bus1") if has_two_ends else ("bus",)))
+    table = read_table(
+        files[kind], required.get(kind, ("bus0", "bus1") if has_two_ends else ("bus",)), has_comments=False
+    )
     # PyPSA takes the first column as the names, whatever its header.
     names = table.text("name") if table.has("name") else list(table.cells[0])
     columns: dict[str, Any] = {key: table.text(key) for key in TEXTS if table.has(key)}
