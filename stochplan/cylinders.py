@@ -15,6 +15,7 @@ import pyomo.core as pyo
 
 from scenario_gen.words import counted
 from stochplan.assess.plans import plan_table
+from stochplan.assess.scenarios import initial_scenarios
 from stochplan.case.files import load_case
 from stochplan.case.settings import parse_settings
 from stochplan.errors import InputError
@@ -22,7 +23,6 @@ from stochplan.model.assemble import Model, build_model
 from stochplan.model.declarations import Adjustments
 from stochplan.model.inputs import Inputs
 from stochplan.report.files import csv_text, write_atomically
-from stochplan.run.scenarios import initial_scenarios
 from stochplan.solve.backends.other_solvers import pyomo_model
 from stochplan.solve.backends.sppy import mark_first_stage
 from stochplan.solve.master.first_stage import cleaned, money_unit

@@ -9,8 +9,10 @@ import pandas as pd
 from scenario_gen.words import counted
 from stochplan.assess.extremes import VIOLATION_COLUMNS, Extremes, replay_all_hours
 from stochplan.assess.power import describe_moment, when
+from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Findings, Limit, Operation
+from stochplan.model.program import HOURS_PER_YEAR
 from stochplan.solve.backends.workers import Workers
 
 # Of the power at the sources. On a lightly loaded grid even a small error is many times the losses.
@@ -36,21 +38,19 @@ def check_ac(model: Builder, operation: Operation, breaks_limits: np.ndarray, wo
         else pd.DataFrame(columns=VIOLATION_COLUMNS)
     )
     at, hour = (violations[key].to_numpy(dtype=int) for key in ("slice", "hour"))
-    diverged = np.nonzero(
-        np.isnan(replay.losses_kw) & np.isin(np.arange(len(operation.hours)), operation.operated_hours)
-    )
-    # The pieces of the losses overstate them a little at low flows. Invented losses are far larger.
+    diverged = np.nonzero(np.isnan(replay.losses_kw))
+    # Invented losses are far larger than any other error.
     allowance_kw = 0.25 * replay.losses_kw + 0.1 * np.nan_to_num(replay.losses_kw).max() + 0.01
     allowance_kw += NEGLIGIBLE_SHARE * np.abs(np.nan_to_num(replay.source_kw)).sum(axis=2)
-    is_relaxed = model.case.grid.power_flow in ("distflow", "socp")
-    invented = np.nonzero(is_relaxed & (operation.total("losses_kw") > replay.losses_kw + allowance_kw))
-    summary = {
-        "hours": len(operation.values) * len(operation.operated_hours),
+    invented = np.nonzero(model.is_optimistic & (operation.total("losses_kw") > replay.losses_kw + allowance_kw))
+    summary: dict[str, Any] = {
+        "hours": len(operation.values) * len(operation.hours),
         "max_voltage_error_pu": float(np.nan_to_num(replay.error_pu).max()),
         "hours_in_violation": len(set(zip(at.tolist(), hour.tolist(), strict=True))),
         "violation": float(violations["excess"].sum()),
         "hours_not_converged": len(diverged[0]),
         "hours_with_invented_losses": len(invented[0]),
+        "losses_kwh_per_year": _losses_kwh_per_year(operation, replay.losses_kw),
         "voltage_tolerance_pu": model.case.ac.voltage_tolerance_pu,
         "rating_tolerance": model.case.ac.rating_tolerance,
     }
@@ -58,20 +58,22 @@ def check_ac(model: Builder, operation: Operation, breaks_limits: np.ndarray, wo
     if len(violations):
         worst = violations.loc[violations["excess"].idxmax()]
         amount = f"{worst.excess:.4f} p.u." if "voltage" in worst.limit else f"{worst.excess:.1%}"
-        findings.warnings.append(
+        text = (
             f"AC VIOLATION in {counted(summary['hours_in_violation'], 'hour')}. The worst is {worst.limit} at "
             f"{worst.element}, by {amount}, on {describe_moment(operation, worst.slice, worst.hour)}. "
             "See ac_violations.csv."
         )
+        findings.warnings.append(Finding(Topic.AC_VIOLATION, Severity.SERIOUS, text))
         findings.tables["ac_violations"] = findings.tables["ac_violations"].nlargest(MOST_ROWS, "excess").sort_index()
-    for name, (slices, hours), text in (
-        ("ac_not_converged", diverged, "THE AC POWER FLOW DID NOT CONVERGE"),
-        ("invented_losses", invented, "The model has far more losses than AC, so its relaxation is not exact,"),
-    ):
+    for name, (slices, hours) in (("ac_not_converged", diverged), ("invented_losses", invented)):
         if len(slices):
             findings.tables[name] = when(operation, slices, hours)
-            first = describe_moment(operation, slices[0], hours[0])
-            findings.warnings.append(f"{text} in {counted(len(slices), 'hour')}, first on {first}. See {name}.csv.")
+    if len(diverged[0]):
+        text = (
+            f"THE AC POWER FLOW DID NOT CONVERGE in {counted(len(diverged[0]), 'hour')}, first on "
+            f"{describe_moment(operation, diverged[0][0], diverged[1][0])}. See ac_not_converged.csv."
+        )
+        findings.warnings.append(Finding(Topic.AC_VIOLATION, Severity.SERIOUS, text))
     if replay.tap_positions:
         _report_taps(model, pd.concat(replay.tap_positions, ignore_index=True), findings)
     missed = violations[~breaks_limits[at, hour]].groupby(["limit", "element"])["excess"].max()
@@ -82,7 +84,14 @@ def _report_taps(model: Builder, positions: pd.DataFrame, findings: Findings) ->
     at_end = positions.pop("at_end").groupby(positions["branch"]).sum()
     findings.tables["tap_positions"] = positions
     if at_end.any() and model.case.grid.taps != "dispatched":
-        findings.warnings.append(
+        text = (
             f"The tap of '{at_end.idxmax()}' is at the end of its range in {counted(at_end.max(), 'hour')}, when it "
             "may not hold its set point. See tap_positions.csv."
         )
+        findings.warnings.append(Finding(Topic.OPERATION, Severity.NOTABLE, text))
+
+
+def _losses_kwh_per_year(operation: Operation, losses_kw: np.ndarray) -> float | None:
+    """In a mean year, expected over futures. None if AC has no solution in some hour."""
+    mean_kw = np.average(losses_kw.mean(axis=1), weights=operation.horizon.probability)
+    return None if np.isnan(mean_kw) else float(mean_kw * HOURS_PER_YEAR)

@@ -1,16 +1,16 @@
 """Everything that is known of one plan's year."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from stochplan.assess.ac import AcCheck, check_ac
-from stochplan.assess.energy import energy_cost_error, energy_warning, losses_kwh_per_year
+from stochplan.assess.ac import AcCheck
 from stochplan.assess.modelled import ModelledRanges, modelled_ranges
 from stochplan.assess.shortfall import Shortfall, find_shortfall
 from stochplan.assess.tables import branch_table, bus_table, dispatch_table, site_table
+from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.assemble import Model
 from stochplan.model.assets.stations import UNSERVED_EV
 from stochplan.model.builder import VIOLATION
@@ -28,17 +28,11 @@ class Assessment:
     model: Model
     year: Candidate
     ac: AcCheck | None = None
-    only_samples: np.ndarray | None = None
-    """Those that were operated, if this is a rehearsal of the year. Its cost is then that of an earlier model."""
     _ranges: ModelledRanges | None = field(default=None, repr=False)
 
     @cached_property
     def operation(self) -> Operation:
-        operated, steps = self.year.operated, self.model.declared.operation.size
-        operation = self.model.operation(self.year.plan, operated.results.outputs, operated.schedules)
-        if self.only_samples is None:
-            return operation
-        return replace(operation, only_hours=(self.only_samples[:, None] * steps + np.arange(steps)).ravel())
+        return self.model.operation(self.year.plan, self.year.operated.results.outputs, self.year.operated.schedules)
 
     @cached_property
     def shortfall(self) -> Shortfall:
@@ -74,27 +68,18 @@ class Assessment:
         self._ranges = self._ranges or modelled_ranges(self.model.declared, self.operation, workers)
         return self._ranges
 
-    def check_ac(self, workers: Workers) -> AcCheck:
-        self.ac = check_ac(self.model.declared, self.operation, self.shortfall.breaks_limits, workers)
-        error = energy_cost_error(self.model.declared, self.operation, self.ac.extremes.source_kw)
-        self.ac.summary["energy_cost_error"] = error
-        self.ac.summary["losses_kwh_per_year"] = losses_kwh_per_year(self.operation, self.ac.extremes.losses_kw)
-        investment = self.model.program.first.investment(self.year.plan)
-        if warning := energy_warning(self.model.declared, error, self.year.cost, investment):
-            self.ac.findings.warnings.append(warning)
-        return self.ac
-
     @cached_property
-    def _inspections(self) -> list[Findings]:
+    def inspections(self) -> list[Findings]:
         found = [inspect(self.operation) for inspect in self.model.declared.inspections]
         if self.year.operated.parts.get(CAP_EXCESS):
             emitted = ", ".join(f"{tonnes:,.0f}" for tonnes in self.co2_t_per_year)
-            found.append(Findings([f"LIMIT BROKEN: energy.co2_cap_t_per_year. The periods emit {emitted} t a year."]))
+            text = f"LIMIT BROKEN: energy.co2_cap_t_per_year. The periods emit {emitted} t a year."
+            found.append(Findings([Finding(Topic.BROKEN_LIMIT, Severity.SERIOUS, text)]))
         return found
 
     @property
     def findings(self) -> list[Findings]:
-        return [self.shortfall.findings, *([self.ac.findings] if self.ac else []), *self._inspections]
+        return [self.shortfall.findings, *([self.ac.findings] if self.ac else []), *self.inspections]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         declared, operation, ranges = self.model.declared, self.operation, self.ranges(Workers(None, Stop()))

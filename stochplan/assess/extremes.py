@@ -1,6 +1,6 @@
 """All hours of a dispatch in the AC power flow, shared out over the ranks, and what is kept of them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -31,8 +31,11 @@ class Extremes:
     """What is kept of the AC power flows of all hours."""
 
     error_pu: np.ndarray
-    """Slices by hours, as are the next three."""
+    """Slices by hours, as are the next five."""
     losses_kw: np.ndarray
+    penalty: np.ndarray
+    deviation_pu2: np.ndarray
+    """The squared deviations of all buses from the reference voltage."""
     model_lowest_pu: np.ndarray
     """The model's own voltages, with its taps at the whole steps of AC."""
     model_highest_pu: np.ndarray
@@ -49,10 +52,12 @@ class Extremes:
 
 
 class _Hourly(NamedTuple):
-    """The first five as in `Extremes`. The others are by control of a tap."""
+    """The first seven as in `Extremes`. The others are by control of a tap."""
 
     error_pu: np.ndarray
     losses_kw: np.ndarray
+    penalty: np.ndarray
+    deviation_pu2: np.ndarray
     model_lowest_pu: np.ndarray
     model_highest_pu: np.ndarray
     source_kw: np.ndarray
@@ -76,21 +81,19 @@ class _Stretch:
     """The hour, the limit and the excess of each violation."""
 
 
-def replay_all_hours(
-    model: Builder, operation: Operation, workers: Workers, only: Collection[int] | None = None
-) -> Extremes:
-    """In all slices, or `only` in these."""
+def replay_all_hours(model: Builder, operation: Operation, workers: Workers) -> Extremes:
     slices, hours, buses = len(operation.values), len(operation.hours), len(model.grid.buses)
-    shapes = [(slices, hours)] * 4 + [(slices, buses)] * 2 + [(slices, len(model.grid.branches))]
+    shapes = [(slices, hours)] * 6 + [(slices, buses)] * 2 + [(slices, len(model.grid.branches))]
     unknown: list[Any] = [np.full(shape, np.nan) for shape in [*shapes, (slices, hours, len(model.grid.sources))]]
-    found, operated, check = Extremes(*unknown), operation.operated_hours, model.case.ac
-    for at in range(slices) if only is None else sorted(only):
+    found, operated = Extremes(*unknown), np.arange(hours)
+    for at in range(slices):
         grid = PlannedGrid(model, operation, int(operation.horizon.node[at]))
-        tolerance = np.where(grid.is_voltage, check.voltage_tolerance_pu, check.rating_tolerance)
         batches = hour_batches(operated, buses, BATCH_VALUES)
-        stretches = workers.share_out(_replay, batches, grid, at, operation.values[at], tolerance)
+        stretches = workers.share_out(
+            _replay, batches, grid, at, operation.values[at], model.case.grid.reference_voltage_pu
+        )
         hourly = _Hourly(*map(np.concatenate, zip(*(each for own in stretches for each in own.hourly), strict=True)))
-        for name in _Hourly._fields[:5]:
+        for name in _Hourly._fields[:7]:
             getattr(found, name)[at, operated] = getattr(hourly, name)
         found.tap_positions += _tap_tables(grid, hourly, when(operation, np.full(len(operated), at), operated))
         for stretch in stretches:
@@ -104,7 +107,7 @@ def _replay(
     grid: PlannedGrid,
     at: int,
     values: np.ndarray,
-    tolerance: np.ndarray,
+    reference_pu: float,
 ) -> _Stretch:
     sizes, limits = map(len, (grid.grid.buses, grid.grid.buses, grid.grid.branches)), len(grid.limits)
     lowest, highest, current = (np.full(size, np.nan) for size in sizes)
@@ -118,6 +121,8 @@ def _replay(
             _Hourly(
                 np.abs(voltage_pu - modelled_pu).max(axis=1),
                 solved.losses_mw * KW_PER_MW,
+                grid.penalties(excess),
+                ((voltage_pu - reference_pu) ** 2).sum(axis=1),
                 modelled_pu.min(axis=1),
                 modelled_pu.max(axis=1),
                 solved.source_mva.real * KW_PER_MW,
@@ -131,7 +136,7 @@ def _replay(
         worse = np.flatnonzero(np.fmax.reduce(excess) > kept.worst_excess)
         rows = np.nanargmax(excess[:, worse], axis=0)
         kept.worst_excess[worse], kept.worst_hour[worse] = excess[rows, worse], hours[rows]
-        if (is_broken := excess > tolerance).any():
+        if (is_broken := excess > grid.tolerance).any():
             rows, columns = np.nonzero(is_broken)
             kept.broken.append((hours[rows], columns, excess[rows, columns]))
     return kept

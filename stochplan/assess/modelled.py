@@ -54,7 +54,7 @@ class ModelledRanges:
 
 
 def modelled_ranges(model: Builder, operation: Operation, workers: Workers) -> ModelledRanges:
-    slices, count, operated = len(operation.values), len(model.grid.buses), operation.operated_hours
+    slices, count, operated = len(operation.values), len(model.grid.buses), np.arange(len(operation.hours))
     by_bus, by_hour = np.zeros((3, slices, count)), np.zeros((3, slices, len(operation.hours)))
     batches = hour_batches(operated, count, BATCH_VALUES) if model.folding else [operated]
     for at, node in enumerate(operation.horizon.node.tolist()):

@@ -11,6 +11,12 @@ from stochplan.grid.ac import AcResult, Loading
 from stochplan.grid.taps import solve_with_taps, tap_controls
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Limit, Operation
+from stochplan.model.power_flow.taps import TAP_STEP
+
+# What single-precision records can add to an excess.
+ROUNDING = 1e-7
+# An hour without a power flow is priced as a squared voltage that is out by this much.
+COLLAPSE_PU = 0.5
 
 
 @dataclass(frozen=True)
@@ -60,13 +66,25 @@ class PlannedGrid:
         self.ratings_mva = np.array(
             [np.nan] * 2 * len(self._fed) + [rating for rated in self._ratings.values() for _, rating in rated.values()]
         )
+        self.tolerance = np.array([model.tolerance(limit) for limit in self.limits]) + ROUNDING
+        per_level, per_mva = model.violation_price("voltage"), model.violation_price("power")
+        self._prices = np.where(self.is_voltage, self.modelled.exponent * per_level, per_mva * self.ratings_mva)
+        self._collapse_price = COLLAPSE_PU * per_level
 
-    def solve(self, loading: Loading, target_pu: np.ndarray | None = None) -> Replayed:
-        """Taps go to `target_pu` (hours by controls), or else to their own. Dispatched ones keep the limits first."""
+    def penalties(self, excess: np.ndarray) -> np.ndarray:
+        """By hour: the price of the limits that are broken beyond their tolerance, or of having no power flow."""
+        priced = np.where(excess > self.tolerance, excess, 0.0) @ self._prices
+        return np.where(np.isnan(excess).any(axis=1), self._collapse_price, priced)
+
+    def solve(self, loading: Loading, target_pu: np.ndarray | None = None, steps: np.ndarray | None = None) -> Replayed:
+        """Taps go to `steps` or `target_pu` (hours by controls), or else to their own targets.
+
+        Dispatched ones keep the limits first.
+        """
         table = self._table
         band_pu = (table.min_voltage_pu, table.max_voltage_pu) if table.taps == "dispatched" else None
         target_pu = self.target_pu if target_pu is None else target_pu
-        solved, positions = solve_with_taps(self.grid, loading, self.controls, target_pu, band_pu)
+        solved, positions = solve_with_taps(self.grid, loading, self.controls, target_pu, band_pu, steps)
         voltage_pu = np.abs(solved.voltage_pu)
         net_load_mva = loading.net_load_mva(voltage_pu)
         with np.errstate(invalid="ignore"):  # an hour without a solution is NaN
@@ -95,13 +113,15 @@ class PlannedGrid:
         ]
         return Replayed(solved, positions, flows_pu, np.hstack(excess))
 
-    def replay(self, at: int, hours: np.ndarray, values: np.ndarray) -> Replayed:
-        """A dispatch in these hours of a slice. `values` are its records, by hour."""
+    def replay(self, at: int, hours: np.ndarray, values: np.ndarray, steps: np.ndarray | None = None) -> Replayed:
+        """A dispatch in these hours of a slice. `values` are its records, by hour. `steps` hold the taps."""
         target_pu = None
         if self.controls and self._table.taps == "dispatched":
             levels = self.modelled.recorded_levels(values, [each.bus for each in self.controls])
             target_pu = np.where(levels > 0, np.abs(levels) ** (1 / self.modelled.exponent), self.target_pu)
-        return self.solve(self.modelled.power.loading(at, hours, values), target_pu)
+            columns = [self._records.index((TAP_STEP, self.grid.branches[each.branch].name)) for each in self.controls]
+            steps = values[:, columns].round().astype(int) - 1 if steps is None else steps
+        return self.solve(self.modelled.power.loading(at, hours, values), target_pu, steps)
 
     def model_voltages_pu(self, at: int, hours: np.ndarray, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """The model's voltages, as hours by buses, with each relaxed tap moved to a whole step."""

@@ -9,6 +9,7 @@ from scenario_gen.words import counted
 from stochplan.assess.obstacles import lack_of_chargers, lack_of_plugs, one_entry_rule, too_dear_to_serve
 from stochplan.assess.power import BusPower, describe_moment, when
 from stochplan.assess.probes import NOTICEABLE_SLACK, Moment, probe_one
+from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.assemble import Model
 from stochplan.model.assets.stations import TURNED_AWAY, UNSERVED_EV
 from stochplan.model.builder import VIOLATION, Builder
@@ -42,12 +43,9 @@ LIMIT_NAMES = {
 class Shortfall:
     unserved_kwh: dict[str, float]
     """Of `load` and `ev`, over the input's hours, added over periods and expected over futures."""
-    breaks_limits: np.ndarray
-    """Slices by hours."""
     findings: Findings
     causes: dict[str, list[Limit]]
     """For `load`, `ev` and `broken`: the limits that are to blame in the worst hour."""
-    worst_moments: list[Moment]
     nodes: dict[str, int]
     """For the same keys: the node of that hour."""
     lacks_chargers: bool
@@ -95,13 +93,14 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
             per_year = HOURS_PER_YEAR / kw.shape[1] / probability.sum()
             own_kwh, all_kwh = float(probability[at] @ amounts) * per_year, unserved_kwh[kind] * per_year
             queued = f"{_amount(all_kwh - own_kwh)} kWh a year of cars that find no free charger, and another "
-            findings.warnings.append(
+            text = (
                 f"UNSERVED {label.upper()}: {queued * bool(own_kwh < 0.99 * all_kwh)}"
                 f"{_amount(own_kwh)} kWh a year, in "
                 f"{len(set(zip(at, hour, strict=True)))} of the {counted(kw[:, :, 0].size, 'hour')} operated. "
                 f"The worst is {_amount(amounts[worst])} kW at {places[place[worst]]} on "
                 f"{describe_moment(operation, at[worst], hour[worst])}.{cause} See unserved.csv."
             )
+            findings.warnings.append(Finding(Topic(quantity), Severity.SERIOUS, text))
     findings.tables["unserved"] = pd.concat(rows, ignore_index=True).nlargest(MOST_ROWS, "unserved_kw").sort_index()
     cost = violation_cost(model, results)
     worst_first = np.argsort(-cost, axis=None)[: min(SAMPLES_EXPLAINED, np.count_nonzero(cost))]
@@ -113,10 +112,8 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
         nodes["broken"] = int(operation.horizon.node[broken[0][0]])
     return Shortfall(
         unserved_kwh,
-        np.repeat(cost > 0, steps, axis=1),
         findings,
         causes,
-        broken + moments,
         nodes,
         lacks_chargers,
         too_dear,
@@ -186,13 +183,13 @@ def _explain_broken(
             size = f"{_amount(amount, 4)} p.u." if "voltage" in limit.kind else f"about {_amount(amount * 1000)} kVA"
             others = [each for each in binding if each not in [excess[0] for excess in excesses]]
             causes = [limit, *others]
-            findings.warnings.insert(
-                0,
+            text = (
                 f"LIMIT BROKEN {duration}: {limit_name(limit)} fails by {size} on "
                 f"{describe_moment(operation, int(at), int(rows[0][1]))}.{_held_back_by(others)}"
                 f"{_one_entry(model, operation, causes, at)} Relax that limit, or offer more to build. "
-                "See broken_limits.csv.",
+                "See broken_limits.csv."
             )
+            findings.warnings.insert(0, Finding(Topic.BROKEN_LIMIT, Severity.SERIOUS, text))
     if rows:
         table = pd.DataFrame(rows, columns=["slice", "hour", "limit", "element", "excess_pu"])
         times = when(operation, table["slice"].to_numpy(), table["hour"].to_numpy())
@@ -211,9 +208,11 @@ def limits_at(
     per_voltage = 1.0 if model.declared.case.grid.power_flow == "sensitivity" else 0.5
     excesses = [
         (limit, int(slack.argmax()), float(slack.max()) * (per_voltage if "voltage" in limit.kind else 1))
-        for limit, slack in sorted(found.broken.items(), key=lambda each: -found.penalties[each[0]])
+        for limit, slack in sorted(
+            found.broken.items(), key=lambda each: (each[0].kind == "flow_range", -found.penalties[each[0]])
+        )
     ]
-    prices = {limit: price for limit, _, price in model.instruments.slacks}
+    prices = {limit: price for limit, _, price in model.declared.slacks}
     shares = {
         limit: value / prices[limit] for limit, value in found.shadow_prices.items() if limit.kind not in NEVER_BINDING
     }

@@ -12,6 +12,7 @@ from stochplan.model.builder import KW_PER_MW
 from stochplan.model.existing import UNSERVED_LOAD
 from stochplan.model.program import HOURS_PER_YEAR, RISK_PREMIUM
 from stochplan.solve.recourse.results import Pass, part_names
+from stochplan.solve.search import Candidate
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,13 @@ def demand_kwh_per_year(assessment: Assessment) -> dict[str, float]:
     shares = _slice_shares(assessment.model)
     demands_kw = {"load": existing_kw(assessment.model, True), "ev": charging_demand_kw(assessment)}
     return {kind: float(shares @ kw.mean(axis=1)) * HOURS_PER_YEAR for kind, kw in demands_kw.items()}
+
+
+def cost_parts(model: Model, candidate: Candidate) -> dict[str, float]:
+    parts = {name: float(costs @ candidate.plan) for name, costs in model.program.first.cost_parts.items()}
+    for name, cost in candidate.operated.parts.items():
+        parts[name] = parts.get(name, 0.0) + cost
+    return {name: cost + 0.0 for name, cost in parts.items()}
 
 
 def cost_by_future(assessment: Assessment) -> dict[str, float] | None:

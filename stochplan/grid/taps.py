@@ -73,11 +73,12 @@ def solve_with_taps(
     controls: Sequence[TapControl],
     target_pu: np.ndarray,
     limits_pu: tuple[float, float] | None = None,
+    given: np.ndarray | None = None,
 ) -> tuple[AcResult, np.ndarray]:
     """The power flow with each tap at the step that brings its bus nearest to a target, and those steps.
 
     The targets and the steps, which are indices into `turns`, are cases by controls. With `limits_pu`, a tap first
-    keeps its whole zone within them, as an operator would.
+    keeps its whole zone within them, as an operator would. A case keeps its `given` steps, unless they are negative.
     """
     if not controls:
         return solve_ac(grid, loading), np.zeros((len(loading), 0), dtype=int)
@@ -85,20 +86,26 @@ def solve_with_taps(
     target_pu = np.broadcast_to(target_pu, (len(loading), len(controls)))
     positions = np.tile([np.abs(each - 1).argmin() for each in gains], (len(loading), 1))
     solved, pending = solve_ac(with_taps(grid, controls, positions[0]), loading), np.arange(len(loading))
+
+    def move(cases: np.ndarray, steps: np.ndarray) -> None:
+        positions[cases] = steps
+        settings, setting_of_case = np.unique(steps, axis=0, return_inverse=True)
+        for number, setting in enumerate(settings):
+            own = cases[setting_of_case.ravel() == number]
+            part = solve_ac(with_taps(grid, controls, setting), loading[own])
+            for each in fields(AcResult):
+                getattr(solved, each.name)[own] = getattr(part, each.name)
+
+    if given is not None and (is_given := (given >= 0).all(axis=1)).any():
+        move(pending[is_given], given[is_given])
+        pending = pending[~is_given]
     for _ in range(MOST_MOVES):
         voltage_pu = np.abs(solved.voltage_pu[pending])
         moved = _next_positions(controls, gains, positions[pending], voltage_pu, target_pu[pending], limits_pu)
         has_moved = (moved != positions[pending]).any(axis=1)
-        pending = pending[has_moved]
-        if not len(pending):
+        if not len(pending := pending[has_moved]):
             break
-        positions[pending] = moved[has_moved]
-        settings, setting_of_case = np.unique(positions[pending], axis=0, return_inverse=True)
-        for number, setting in enumerate(settings):
-            cases = pending[setting_of_case.ravel() == number]
-            part = solve_ac(with_taps(grid, controls, setting), loading[cases])
-            for each in fields(AcResult):
-                getattr(solved, each.name)[cases] = getattr(part, each.name)
+        move(pending, moved[has_moved])
     return solved, positions
 
 

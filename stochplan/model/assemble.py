@@ -18,11 +18,11 @@ from stochplan.model.decisions import commit
 from stochplan.model.declarations import Adjustments, Operation
 from stochplan.model.demand import add_demand
 from stochplan.model.demand_charges import add_demand_charges
+from stochplan.model.exclusion import exclude_plans
 from stochplan.model.existing import add_generators, add_loads, allow_curtailing, allow_shedding
 from stochplan.model.folding import choose_folding, lumped_power
 from stochplan.model.idle import warn_of_idle_settings
 from stochplan.model.inputs import Inputs
-from stochplan.model.instruments import Instruments
 from stochplan.model.power_flow.conductors import add_conductor_shunts
 from stochplan.model.power_flow.formulations import add_power_flow
 from stochplan.model.program import HOURS_PER_YEAR, Program, RiskAversion, Slice
@@ -39,7 +39,6 @@ class Model:
 
     program: Program
     declared: Builder
-    instruments: Instruments
 
     @property
     def data(self) -> pd.DataFrame:
@@ -88,6 +87,7 @@ def declare(inputs: Inputs, adjustments: Adjustments) -> Builder:
     add_demand_charges(model, add_supply(model, network))
     model.given.require_all_taken()
     commit(model)
+    exclude_plans(model)
     _limit_budget(model)
     put_investments_at_risk(model)
     return model
@@ -113,11 +113,10 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
             f"time.hours: {len(inputs.hours):,} hours of this case hold more than {MAX_VALUES:,} values. "
             "Use fewer hours, periods or futures."
         )
-    recourse, gauge_parts = compile_recourse(declared)
-    instruments, risk = Instruments.of(declared, gauge_parts), inputs.case.risk
+    risk = inputs.case.risk
     program = Program(
         first=compile_first_stage(declared),
-        recourse=replace(recourse, monitor=instruments.nearness),
+        recourse=compile_recourse(declared),
         slices=_slices(declared),
         data=np.array([profile.values for profile in profiles]).T.reshape(samples, steps * len(profiles)),
         is_price=np.tile(np.array([profile.is_price for profile in profiles], dtype=bool), steps),
@@ -125,7 +124,7 @@ def build_model(inputs: Inputs, adjustments: Adjustments | None = None) -> Model
         risk=RiskAversion(risk.weight, risk.level, risk.outcome == "future"),
         blocks=declared.blocks,
     )
-    return Model(program, declared, instruments)
+    return Model(program, declared)
 
 
 def _slices(model: Builder) -> tuple[Slice, ...]:

@@ -13,12 +13,12 @@ from stochplan.errors import InputError
 from stochplan.model.blocks import Blocks
 from stochplan.model.declarations import (
     Adjustments,
+    Bill,
     BranchChoice,
     Changer,
     Decision,
     FixedPower,
     Folding,
-    Gauge,
     GridChange,
     Growth,
     Injection,
@@ -26,6 +26,7 @@ from stochplan.model.declarations import (
     Limit,
     Operation,
     Profile,
+    Shunt,
     SwitchedBank,
     TapModel,
 )
@@ -35,7 +36,9 @@ from stochplan.model.inputs import Inputs
 from stochplan.model.stage import Expr, Stage, spread
 
 KW_PER_MW = 1000.0
-FEW_PROFILES = 3
+FEW_PROFILES, FEW_SLICES = 3, 8
+# The share of a tolerance that a repaired dispatch may use. The rest is for the error of the repair.
+USED_TOLERANCE = 0.9
 VIOLATION = "limit_violation"
 REPLACEMENTS, RESIDUAL_VALUE = "replacements", "residual_value"
 # Breaking a limit by 1 MVA or 1 p.u. for an hour costs this many MWh of shed load, so shedding comes first.
@@ -51,7 +54,9 @@ class Builder:
     def __init__(self, inputs: Inputs, adjustments: Adjustments) -> None:
         self.inputs, self.adjustments = inputs, adjustments
         self.case, self.grid, self.feeders = inputs.case, inputs.grid, inputs.feeders
-        self.horizon = Horizon.of(self.case)
+        self.horizon, self.fineness = Horizon.of(self.case), adjustments.fineness
+        self.is_optimistic = self.case.grid.power_flow in ("distflow", "socp")
+        """Whether the power flow admits every operation that AC does, so that its bound holds for every plan."""
         self.given = inputs.once("given", lambda: Given(self.case.given, self.grid, inputs.warn))
         self.blocks: Blocks | None = None
         """The integer part of the operation, where it has one."""
@@ -74,7 +79,7 @@ class Builder:
         self._profile_numbers: dict[int, int] = {}
         self.fixed_power: list[FixedPower] = []
         self.injections: list[Injection] = []
-        self.shunts: list[Injection] = []
+        self.shunts: list[Shunt] = []
         """The power of admittances that the plan adds. AC takes them from the planned grid."""
         self.switched_banks: list[SwitchedBank] = []
         self.branch_choices: dict[int, BranchChoice] = {}
@@ -87,15 +92,13 @@ class Builder:
         """How the power flow's grid is reduced, if it is."""
         self.emissions_kg: list[Expr] = []
         self.slacks: list[tuple[Limit, np.ndarray, float]] = []
-        self.gauges: list[Gauge] = []
-        self.reserves: list[np.ndarray] = []
-        """Free variables that only hold something back from a limit. A gauge is read with them at their least."""
         self.cones: list[tuple[Any, ...]] = []
         self.records: dict[tuple[str, str], np.ndarray] = {}
         self.amendments: list[Callable[[Operation], None]] = []
         """Changes to the records of a finished operation, among solutions of equal cost."""
         self.inspections: list[Inspection] = []
         self.grid_changes: list[GridChange] = []
+        self.bills: list[Bill] = []
 
     @cached_property
     def source_pu(self) -> np.ndarray:
@@ -224,6 +227,18 @@ class Builder:
         """A series that follows from the others, with its factor in each slice. Users never see it."""
         return self._series(name, values, factors, is_derived=True)
 
+    def at_least(self, name: str, values: np.ndarray) -> Expr:
+        """A derived series that is these values, which are slices by hours. Of many slices it takes the highest."""
+        kinds, kind = np.unique(values, axis=0, return_inverse=True)
+        if len(kinds) > FEW_SLICES:
+            return self.derived(name, values.max(axis=0), self.horizon.growth["none"]).steps
+        return sum(self.derived(f"{name}:{at}", own, (kind.ravel() == at) * 1.0).steps for at, own in enumerate(kinds))
+
+    def by_slice(self, weights: np.ndarray) -> np.ndarray:
+        """The series with these `weights`, as slices by hours."""
+        used = [(weights[1 + at], self.profiles[at]) for at in np.flatnonzero(weights[1:])]
+        return np.asarray(weights[0] + sum(weight * np.outer(each.growth, each.values) for weight, each in used))
+
     def _series(
         self, name: str, values: np.ndarray, factors: np.ndarray, is_price: bool = False, is_derived: bool = False
     ) -> Profile:
@@ -301,19 +316,13 @@ class Builder:
         return per_kwh * KW_PER_MW * MWH_PER_VIOLATION[unit] * self.adjustments.penalty_factor
 
     def margin(self, limit: Limit) -> float:
+        """What is taken from a limit, or given to it if negative: p.u. for a voltage, and a share for a rating."""
+        if self.adjustments.uses_tolerance:
+            return -USED_TOLERANCE * self.tolerance(limit)
         return self.adjustments.margins.get(limit, 0.0)
 
-    def tightening(self, limit: Limit) -> float:
-        """The margin without any room. It decides which rows a limit gets, so that bases outlast a change of room."""
-        return max(self.margin(limit), 0.0)
-
-    def gauge(self, limit: Limit, read: Callable[..., np.ndarray], *parts: Expr) -> None:
-        self.gauges.append(Gauge(limit, parts, read))
-
-    def reserve(self) -> np.ndarray:
-        """A new variable among the `reserves`."""
-        self.reserves.append(self.operation.variable())
-        return self.reserves[-1]
+    def tolerance(self, limit: Limit) -> float:
+        return self.case.ac.voltage_tolerance_pu if limit.is_voltage else self.case.ac.rating_tolerance
 
     def record(self, quantity: str, location: str, by_step: Expr) -> None:
         """Keep a linear expression for every hour. Records of one quantity and location add up."""

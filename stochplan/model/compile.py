@@ -12,8 +12,8 @@ from stochplan.errors import InputError, suggest
 from stochplan.model.builder import Builder
 from stochplan.model.economics import part_factor, scaled_prices
 from stochplan.model.program import NONE, Constraints, FirstStage, Recourse, Terms
-from stochplan.model.stage import Expr, Stage, columns_of, spread
-from stochplan.model.supply import PRICED_PARTS
+from stochplan.model.stage import Expr, Stage, columns_of
+from stochplan.model.tariff import PRICED_PARTS
 
 CONSTANT = (NONE, NONE)
 
@@ -26,6 +26,9 @@ class _Columns:
         self.inputs: dict[tuple[int, int], int] = {}
         self.given: dict[int, tuple[int, int]] = {}
         self.prices: dict[int, int] = {}
+        self.products: list[tuple[int, int, int, float]] = []
+        """Of an exact model: the row, own column, input column and coefficient of each."""
+        self._pairs: list[tuple[int, int]] | None = [] if model and model.adjustments.is_exact else None
         if model:
             self.given = {id(symbol): (NONE, link) for link, (symbol, _) in enumerate(model.links)}
             for series, profile in enumerate(model.profiles):
@@ -66,6 +69,9 @@ class _Columns:
         priced = NONE if price is None else self.prices[price]
         if len(keys) == 1 and keys[0] in self.own:
             return self.own[keys[0]], priced
+        if self._pairs is not None and len(own := [key for key in keys if key in self.own]) == 1:
+            self._pairs.append((self.own[own[0]], self.input(self.given[next(key for key in keys if key != own[0])])))
+            return -len(self._pairs), priced
         if not all(key in self.given for key in keys):
             raise TypeError("a second-stage variable may be multiplied by a price only")
         data, links = ([self.given[key][side] for key in keys if self.given[key][side] != NONE] for side in (0, 1))
@@ -75,9 +81,12 @@ class _Columns:
 
     def rows(self, expressions: Iterable[Expr]) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The constants, and the rest as the arrays of a CSR matrix."""
-        constants, starts, entries = [], [0], []
+        constants, starts, entries = list[float](), [0], []
         for expression in expressions:
             constant, terms = self.expand(expression)
+            if self._pairs:
+                self.products += [(len(constants), *self._pairs[-at - 1], weight) for at, _, weight in terms if at < 0]
+                terms = [term for term in terms if term[0] >= 0]
             constants.append(constant)
             entries += terms
             starts.append(len(entries))
@@ -133,8 +142,7 @@ def compile_first_stage(model: Builder) -> FirstStage:
     )
 
 
-def compile_recourse(model: Builder) -> tuple[Recourse, sparse.csr_array]:
-    """The second stage, and the map from its solution to the parts of every gauge in every step."""
+def compile_recourse(model: Builder) -> Recourse:
     stage = model.operation
     columns = _Columns(stage, model)
     one = columns.input(CONSTANT)
@@ -142,8 +150,6 @@ def compile_recourse(model: Builder) -> tuple[Recourse, sparse.csr_array]:
     bound_constants, bounds = columns.rows(bound for _, bound in stage.varying_bounds)
     recorded = (by_step[step] for step in range(stage.size) for by_step in model.records.values())
     output_constants, outputs = columns.rows(recorded)
-    gauged = (each for gauge in model.gauges for part in gauge.parts for each in spread(part, stage.size))
-    gauge_constants, gauges = columns.rows(gauged)
     parts = {name: columns.terms(amounts, one, cost_factor(model, name)) for name, amounts in stage.costs.items()}
     capped = columns.terms(model.emissions_kg, one)
 
@@ -152,7 +158,7 @@ def compile_recourse(model: Builder) -> tuple[Recourse, sparse.csr_array]:
         return matrix + sparse.csr_array((values[at], (at, np.full(len(at), one))), shape=matrix.shape)
 
     datum, link = np.array(list(columns.inputs)).T
-    recourse = Recourse(
+    return Recourse(
         constraints=columns.constraints(stage, constants, columns.matrix(rows)),
         input_datum=datum,
         input_link=link,
@@ -163,8 +169,8 @@ def compile_recourse(model: Builder) -> tuple[Recourse, sparse.csr_array]:
         capped=capped,
         outputs=with_constants(outputs, output_constants),
         cones=np.array([[columns.own[id(each)] for each in cone] for cone in model.cones], dtype=int).reshape(-1, 4),
+        products=np.array(columns.products).reshape(-1, 4),
     )
-    return recourse, with_constants(gauges, gauge_constants)
 
 
 def compile_set(stage: Stage, outputs: Iterable[Expr]) -> tuple[Constraints, sparse.csr_array]:

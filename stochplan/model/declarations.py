@@ -1,13 +1,14 @@
 """What the parts of the model declare, and what they get back once a plan has been operated."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pyomo.repn.standard_repn import generate_standard_repn
 
+from stochplan.findings import Finding
 from stochplan.grid.folding import Fold
 from stochplan.grid.network import Branch, Grid
 from stochplan.grid.taps import TapControl
@@ -15,7 +16,7 @@ from stochplan.model.economics import Horizon
 from stochplan.model.stage import Expr, columns_of
 
 Growth = Literal["none", "load", "ev", "ev_of_highest", "energy", "co2", "upkeep"]
-# The AC check never takes more of a rating than this, so options may be pruned against what is left.
+# A margin never takes more of a rating than this, so options may be pruned against what is left.
 MOST_MARGIN = 0.5
 
 
@@ -98,6 +99,28 @@ class Injection:
 
 
 @dataclass(frozen=True)
+class Shunt(Injection):
+    """An admittance. As an injection it is at 1 p.u., where it feeds in `unit_mva` times the sum of its amounts."""
+
+    unit_mva: complex = 0j
+    amounts: tuple[tuple[Expr, float], ...] = ()
+    """Each with the most that it can be."""
+    is_planned: bool = True
+    """Whether the amounts are links. If not, the dispatch switches them."""
+    is_slight: bool = False
+    """Whether a rough envelope of its power is good enough."""
+
+    @classmethod
+    def of(
+        cls, asset: str, location: str, bus: int, unit_mva: complex, amounts: list[tuple[Expr, float]], **traits: Any
+    ) -> "Shunt":
+        total, most = sum(each for each, _ in amounts), unit_mva * sum(each for _, each in amounts)
+        box = Box(min(most.real, 0.0), max(most.real, 0.0), min(most.imag, 0.0), max(most.imag, 0.0))
+        p_mw, q_mvar = (part * total if part else 0.0 for part in (unit_mva.real, unit_mva.imag))
+        return cls(asset, location, bus, p_mw, q_mvar, box, unit_mva=unit_mva, amounts=tuple(amounts), **traits)
+
+
+@dataclass(frozen=True)
 class BranchChoice:
     """The conductors or transformers of which a branch has exactly one."""
 
@@ -165,6 +188,19 @@ class Meter(NamedTuple):
     most_mw: float
 
 
+class Bill(NamedTuple):
+    """A price on the highest reading of a meter within some hours."""
+
+    charge: str
+    span: str
+    meter: Meter
+    is_within: np.ndarray
+    """By hour."""
+    cost_per_kw_year: float
+    declared_kw: np.ndarray
+    """By slice: the first-stage variable of the peak that the plan declares."""
+
+
 @dataclass(frozen=True)
 class InnerLosses:
     """What the folded parts of a grid lose, as complex power by kept bus."""
@@ -172,6 +208,8 @@ class InnerLosses:
     terms: list[tuple[np.ndarray, Profile]]
     most_mva: np.ndarray
     """A bound on the size of the active and of the reactive part."""
+    per_load: np.ndarray
+    """The most that shedding a unit of the load which is lumped at a bus spares of them."""
 
 
 @dataclass(frozen=True)
@@ -189,15 +227,9 @@ class Limit(NamedTuple):
     """`min_voltage`, `max_voltage`, `current`, `protection`, `node`, `substation`, or a demand's own."""
     element: str
 
-
-@dataclass(frozen=True)
-class Gauge:
-    """How near the model takes a limit to be, to compare with AC."""
-
-    limit: Limit
-    parts: tuple[Expr, ...]
-    read: Callable[..., np.ndarray]
-    """From the parts' values: the voltage in p.u., or the flow as a share of the rating."""
+    @property
+    def is_voltage(self) -> bool:
+        return self.kind in ("min_voltage", "max_voltage")
 
 
 LeastChargers = dict[tuple[frozenset[int], float, int], int]
@@ -209,7 +241,7 @@ class Adjustments:
     """How a model departs from its case."""
 
     margins: Mapping[Limit, float] = field(default_factory=dict)
-    """What the AC check takes from a limit, or gives it if negative: p.u. for a voltage, a share for a rating."""
+    """What is taken from a limit to steer towards plans that hold: p.u. for a voltage, a share for a rating."""
     penalty_factor: float = 1.0
     """On the price of breaking a limit."""
     any_plan: bool = False
@@ -219,6 +251,35 @@ class Adjustments:
     may_fold: bool = True
     """False for a job that does not check the folded limits afterwards."""
     least_chargers: LeastChargers = field(default_factory=dict)
+    fineness: int = 1
+    """A power of 2, by which the tangents are multiplied."""
+    excluded: tuple[Mapping[tuple[str, str, str, int], int], ...] = ()
+    """Plans that the model may not choose. Each has its quantities by asset, location, option and node."""
+    is_exact: bool = False
+    """Whole steps and true products in place of their relaxations. Such a model can only operate a given plan."""
+    uses_tolerance: bool = False
+    """Let the operation use most of the tolerance of each limit."""
+
+    @property
+    def operation(self) -> tuple[frozenset[int], int]:
+        """The refinements that change how a given plan is operated."""
+        return self.unfolded, self.fineness
+
+    def joined(self, other: "Adjustments") -> "Adjustments":
+        """With the refinements of both."""
+        keys = {*self.least_chargers, *other.least_chargers}
+        least = {key: max(each.least_chargers.get(key, 0) for each in (self, other)) for key in keys}
+        unfolded, fineness = self.unfolded | other.unfolded, max(self.fineness, other.fineness)
+        return replace(self, unfolded=unfolded, fineness=fineness, least_chargers=least)
+
+    def described_beside(self, other: "Adjustments") -> str:
+        """The refinements that `other` lacks, in words."""
+        changes = {
+            "the grid unfolded where the plan needs it": self.unfolded != other.unfolded,
+            f"{self.fineness} times the tangents": self.fineness != other.fineness,
+            "the chargers that the replay needs": self.least_chargers != other.least_chargers,
+        }
+        return " and ".join(text for text, has_changed in changes.items() if has_changed)
 
 
 @dataclass(frozen=True)
@@ -233,12 +294,6 @@ class Operation:
     """Slices by hours by records."""
     schedules: np.ndarray | None = None
     """Of the second stage's blocks, where it has any."""
-    only_hours: np.ndarray | None = None
-    """The positions of the hours that were operated, if not all were. The others have values of 0."""
-
-    @property
-    def operated_hours(self) -> np.ndarray:
-        return np.arange(len(self.hours)) if self.only_hours is None else self.only_hours
 
     def planned(self, by_node: Expr) -> np.ndarray:
         """First-stage expressions at the plan."""
@@ -265,7 +320,7 @@ class Operation:
 class Findings:
     """What a part of the model has to say about an operated plan."""
 
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
     figures: dict[str, Any] = field(default_factory=dict)
     """For `figures` in `result.json`."""
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)

@@ -7,7 +7,6 @@ Data marked as *prices* enter its costs only.
 So the recourse cost is convex in the links, convex in the data that are no prices, and concave in prices.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -130,8 +129,11 @@ class Recourse:
     """What is recorded of a solution."""
     cones: np.ndarray
     """Rows of columns (a, b, c, d) with `a b >= c^2 + d^2`, which the linear rows approximate from outside."""
-    monitor: Callable[[np.ndarray], np.ndarray] | None = None
-    """Maps rows of solutions to a few figures each, which a pass keeps along with the outputs."""
+    products: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
+    """Rows of (row, own column, input column, coefficient), for terms that multiply the two.
+
+    With any, the cost is no longer convex in the inputs, so the problem can only be solved for one sample of one plan.
+    """
 
     def inputs(self, data: np.ndarray, links: np.ndarray) -> np.ndarray:
         return self.input_data(data) * with_one(links)[:, self.input_link]

@@ -1,4 +1,4 @@
-"""Linear stand-ins for a convex function and for a circle."""
+"""Linear stand-ins for a convex function, a circle and a product. Each admits every point of the real thing."""
 
 from collections.abc import Callable
 
@@ -7,43 +7,60 @@ import numpy as np
 from stochplan.model.declarations import Box
 from stochplan.model.stage import Expr, Stage
 
-# An inscribed polygon of 24 sides gives up at most 0.86% of the radius, and nothing on the axes.
-SIDES = 24
-INRADIUS = float(np.cos(np.pi / SIDES))
-ANGLES = 2 * np.pi * (np.arange(SIDES) + 0.5) / SIDES
+# A polygon of 32 sides around a circle admits at most 0.48% more than the radius, and no more on the axes.
+SIDES = 32
+ANGLES = 2 * np.pi * np.arange(SIDES) / SIDES
 FAR = 1000.0
 
+Curve = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""The values and the slopes of a function at some points."""
 
-def secants(
-    stage: Stage,
-    function: Callable[[np.ndarray], np.ndarray],
-    centre: float,
-    up: np.ndarray,
-    down: np.ndarray,
-    share: Expr = 1.0,
+
+def tangents(
+    stage: Stage, curve: Curve, centre: float, up: np.ndarray, down: np.ndarray, share: Expr = 1.0
 ) -> tuple[Expr, Expr]:
-    """A variable and the secants of a convex function of it that is 0 and least at `centre`.
+    """A variable, and the highest of the tangents to a convex function of it that is 0 and least at `centre`.
 
-    `up` and `down` are the breakpoints on either side, moving away. The outermost pieces have no end.
-    A `share`, an expression in links, scales the pieces, which gives the function's perspective.
+    `up` and `down` are the points of contact on either side, moving away. The outermost pieces have no end, so the
+    value can also be anything higher. A `share`, an expression in links, scales the pieces: the function's perspective.
     """
-    argument: Expr = centre
-    value: Expr = 0.0
-    for sign, points in ((1.0, up), (-1.0, down)):
-        points = np.concatenate([[centre], points])
-        widths = np.abs(np.diff(points))
-        slopes = np.diff(function(points)) / widths
+    (up_widths, up_slopes), (down_widths, down_slopes) = (_pieces(curve, centre, each) for each in (up, down))
+    level = stage.variable(0.0, float(up_widths[0] + down_widths[0]) * share)
+    argument, value = (centre - float(down_widths[0])) * share + level, 0.0
+    for sign, points, widths, slopes in ((1.0, up, up_widths, up_slopes), (-1.0, down, down_widths, down_slopes)):
         # With a share, the last piece must vanish with it too.
         last = FAR * abs(points[-1] - centre) if isinstance(share, np.ndarray) else np.inf
-        for width, slope in zip([*widths[:-1], last], slopes, strict=False):
+        for width, slope in zip([*widths[1:], last], slopes, strict=True):
             piece = stage.variable(0.0, float(width) * share)
-            argument = argument + sign * piece
-            value = value + float(slope) * piece
+            argument, value = argument + sign * piece, value + float(slope) * piece
     return argument, value
 
 
+def _pieces(curve: Curve, centre: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The width of each tangent's piece but the last, from the flat one outwards, and the steepness of the others."""
+    points = np.append(centre, points)
+    values, slopes = curve(points)
+    corners = -np.diff(values - slopes * points) / np.diff(slopes)
+    return np.abs(np.diff(corners, prepend=centre)), np.abs(slopes[1:])
+
+
+def square(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return points**2, 2 * points
+
+
+def product(stage: Stage, amount: Expr, most: float, level: Expr, low: float, high: float) -> Expr:
+    """McCormick's envelope of `amount x level`, for an amount from 0 to `most`. It is exact at both of those."""
+    if high <= low:
+        return amount * low
+    above = stage.variable()
+    stage.at_most(above, (high - low) * amount)
+    stage.at_most(above, most * (level - low))
+    stage.at_most(most * (level - low) - above, (high - low) * (most - amount))
+    return low * amount + above
+
+
 def reach(box: Box) -> np.ndarray:
-    """For each side of the polygon, a bound on the radius that the box needs within that side's sector."""
+    """For each side of the polygon, the radius of the box's furthest point within that side's sector."""
     corners = np.array([complex(p, q) for p in box[:2] for q in box[2:]])
     edges = np.exp(1j * (ANGLES[:, None] + np.array([-1, 1]) * np.pi / SIDES))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -52,22 +69,22 @@ def reach(box: Box) -> np.ndarray:
             for part, low, high in ((edges.real, box.p_min, box.p_max), (edges.imag, box.q_min, box.q_max))
         ]
     inside = np.abs(np.angle(corners * np.exp(-1j * ANGLES[:, None]))) <= np.pi / SIDES
-    return np.maximum(np.minimum(*along).max(axis=1), (np.abs(corners) * inside).max(axis=1)) / INRADIUS
+    return np.asarray(np.maximum(np.minimum(*along).max(axis=1), (np.abs(corners) * inside).max(axis=1)))
 
 
 def keep_in_circle(stage: Stage, p: Expr, q: Expr, radius: Expr, box: Box, least_radius: float) -> None:
-    """`p^2 + q^2 <= radius^2`, safely, leaving out the sides that `box` cannot reach."""
+    """The polygon around `p^2 + q^2 <= radius^2`, without the sides that `box` cannot reach."""
     angles = ANGLES[reach(box) > least_radius]
     if len(angles) > 2:  # a solve takes time in proportion to the entries of the matrix
         p, q, radius = stage.shortened(p), stage.shortened(q), stage.define(radius)
     for angle in angles:
-        stage.at_most(float(np.cos(angle) / INRADIUS) * p + float(np.sin(angle) / INRADIUS) * q, radius)
+        stage.at_most(round(float(np.cos(angle)), 15) * p + round(float(np.sin(angle)), 15) * q, radius)
 
 
 def radius_needed(p: np.ndarray, q: np.ndarray) -> np.ndarray:
     """The least radius with which `keep_in_circle` admits these points."""
     sector = 2 * np.pi / SIDES
-    return np.hypot(p, q) * np.cos(np.arctan2(q, p) % sector - sector / 2) / INRADIUS
+    return np.asarray(np.hypot(p, q) * np.cos((np.arctan2(q, p) + sector / 2) % sector - sector / 2))
 
 
 def reactive_ratio(power_factor: float) -> float:

@@ -2,72 +2,88 @@
 
 import numpy as np
 
-from scenario_gen.words import counted
+from stochplan.grid.ac import zip_factor
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Meter, Operation
-from stochplan.model.economics import part_factor
+from stochplan.model.power_flow.hourly import steered_parts
 from stochplan.model.power_flow.network import Network
+from stochplan.model.stage import Expr
+from stochplan.model.tariff import EXPORT, IMPORT, Tariff
 
-LEAST_LOSS_PRICE_PER_KWH = 1e-4
+TIE_BREAK = "loss_surcharge"
+"""A cost part of the model alone. Where energy is free, it keeps a dispatch from booking losses that nothing causes."""
+TIE_BREAK_PER_KWH = 1e-6
 SIMULTANEOUS_KW = 0.1
-PRICED_PARTS = ("energy_import", "energy_export")
+# No grid that keeps its voltage limits loses more than this share of all that is drawn and fed in.
+MOST_LOST_SHARE = 0.25
 
 
 def add_supply(model: Builder, network: Network) -> list[Meter]:
-    """Price imports and exports so that neither trading with oneself nor inventing losses can pay."""
-    export_price, spread = prices_per_kwh(model)
+    """Exports earn the lower of the two prices, so that trading with oneself cannot pay, and any rest as a bonus."""
+    tariff = Tariff.of(model)
+    export_price = np.minimum(tariff.export_per_kwh, tariff.import_per_kwh)
 
     def per_mwh(name: str, per_kwh: np.ndarray) -> np.ndarray:
         return model.profile(f"{name}_per_kwh", per_kwh, "energy", is_price=True).steps * KW_PER_MW
 
-    # Three parts that are never negative, so that the operation is bounded at any mix of them.
+    # Parts that are never negative, so that the operation is bounded at any mix of them.
     earning = per_mwh("export_price", np.maximum(export_price, 0.0))
     paying = per_mwh("export_charge", np.maximum(-export_price, 0.0))
-    premium = per_mwh("import_premium", spread)
-    intensity = model.inputs.series(model.case.energy.co2_kg_per_kwh, "energy.co2_kg_per_kwh", lowest=0.0)
+    premium = per_mwh("import_premium", tariff.import_per_kwh - export_price)
     meters = []
-    for source, supply in zip(model.grid.sources, network.supplies, strict=True):
+    for number, (source, supply) in enumerate(zip(model.grid.sources, network.supplies, strict=True)):
         imported, exported = model.operation.variable(), model.operation.variable()
         model.operation.equal(imported - exported, supply.p)
-        model.operation.cost("energy_import", (earning - paying + premium) * imported)
-        model.operation.cost("energy_export", (paying - earning) * exported)
-        model.emit(intensity, imported)
+        model.operation.cost(IMPORT, (earning - paying + premium) * imported)
+        model.operation.cost(EXPORT, (paying - earning) * exported)
+        if (bonus := tariff.export_per_kwh - export_price).any():
+            model.operation.cost(
+                EXPORT, -per_mwh("export_bonus", bonus) * _most_export(model, number, imported - exported)
+            )
+        model.emit(tariff.co2_kg_per_kwh, imported)
         name = model.grid.buses[source.bus].name
         model.record("import_kw", name, imported * KW_PER_MW)
         model.record("export_kw", name, exported * KW_PER_MW)
         meters.append(Meter("import_kw", name, source.bus, supply.highest))
     model.record("losses_kw", "", network.losses_mw * KW_PER_MW)
-    if network.can_invent_losses and export_price.min() < LEAST_LOSS_PRICE_PER_KWH:
-        model.operation.cost("loss_surcharge", (paying + LEAST_LOSS_PRICE_PER_KWH * KW_PER_MW) * network.losses_mw)
-    model.inspections.append(_check_one_direction)
+    if model.is_optimistic and (np.abs(export_price) < TIE_BREAK_PER_KWH).any():
+        model.operation.cost(TIE_BREAK, TIE_BREAK_PER_KWH * KW_PER_MW * network.losses_mw)
+    model.inspections.append(_count_both_directions)
     return meters
 
 
-def prices_per_kwh(model: Builder) -> tuple[np.ndarray, np.ndarray]:
-    """The export price, and what an import costs more."""
-    table = model.case.energy
-    price = model.inputs.series(table.price_per_kwh, "energy.price_per_kwh")
-    export_price = price * table.export_price_share
-    if table.export_price_per_kwh:
-        export_price = model.inputs.series(table.export_price_per_kwh, "energy.export_price_per_kwh")
-        if hours := int((export_price > price).sum()):
-            model.inputs.warn(
-                f"energy.export_price_per_kwh is above the import price in {counted(hours, 'hour')}, which would "
-                "pay for importing and exporting at once. In those hours exports earn the import price."
-            )
-    # Levelled rates go into the prices, so that the rule below holds for them too.
-    for_import, for_export = (part_factor(model.case.economics, part, True) for part in PRICED_PARTS)
-    price, export_price = (
-        price * for_import,
-        np.minimum(np.minimum(export_price, price) * for_export, price * for_import),
+def _most_export(model: Builder, source: int, net_mw: Expr) -> Expr:
+    """A variable that can be as high as a source's export. In an hour whose direction is certain, no higher."""
+    stage, is_behind, limits = model.operation, model.feeders.source == source, model.case.grid
+    load_mw, generation_mw, draws_mw, feeds_mw = np.zeros((4, len(model.horizon.period), len(model.inputs.hours)))
+    for power in model.fixed_power:
+        power_mw = np.outer(power.profile.growth, power.profile.values) * power.power_mva.real[is_behind].sum()
+        (load_mw if power.is_load else generation_mw)[:] += power_mw
+    fed_mw: Expr = 0.0
+    for injection in (each for each in [*model.injections, *model.shunts] if is_behind[each.bus]):
+        for part in (part for part in steered_parts(model, injection) if part.kind[0] == 0):
+            (draws_mw if part.kind[1] > 0 else feeds_mw)[:] += model.by_slice(part.most)
+            fed_mw = fed_mw + part.amount * float(part.kind[1] < 0)
+    by_voltage = (
+        load_mw * zip_factor(model.case.load, np.array([limits.min_voltage_pu, limits.max_voltage_pu]))[:, None, None]
     )
-    return export_price, price - export_price
+    most_import_mw = by_voltage.max(axis=0) - generation_mw + draws_mw
+    most_import_mw += MOST_LOST_SHARE * (np.abs(load_mw) + generation_mw + draws_mw)
+    surplus_mw = generation_mw - by_voltage.min(axis=0)
+    export_mw = stage.variable(-np.inf)
+    stage.at_most(export_mw, model.at_least(f"most_import:{source}", most_import_mw.clip(0)) - net_mw)
+    stage.at_most(export_mw, model.at_least(f"surplus:{source}", surplus_mw.clip(0)) + fed_mw)
+    stage.at_most(export_mw, model.at_least(f"most_export:{source}", (surplus_mw + feeds_mw).clip(0)))
+    if model.adjustments.is_exact:
+        exports, most_mw = (
+            stage.variable(0.0, 1.0, integer=True),
+            float(np.max([most_import_mw, surplus_mw + feeds_mw])),
+        )
+        stage.at_most(export_mw, most_mw * exports)
+        stage.at_most(export_mw, most_mw * (1 - exports) - net_mw)
+    return export_mw
 
 
-def _check_one_direction(operation: Operation) -> Findings:
+def _count_both_directions(operation: Operation) -> Findings:
     both_kw = np.minimum(operation.everywhere("import_kw")[1], operation.everywhere("export_kw")[1])
-    hours = int((both_kw.max(axis=2) > SIMULTANEOUS_KW).sum())
-    warnings = (
-        [f"The dispatch imports and exports at once at one substation in {counted(hours, 'hour')}."] if hours else []
-    )
-    return Findings(warnings, {"hours_importing_and_exporting": hours})
+    return Findings(figures={"hours_importing_and_exporting": int((both_kw.max(axis=2) > SIMULTANEOUS_KW).sum())})

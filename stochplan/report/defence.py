@@ -89,11 +89,8 @@ def reasons(summary: dict[str, Any]) -> list[Reason]:
 
 def about_reasons(summary: dict[str, Any], folder: Path | None = None) -> str:
     sentences = ["Each part is taken out alone and the rest is kept, so the savings do not add up."]
-    if any(each.get("without", {}).get("is_estimate") for each in summary.get("reasons", ())):
-        sentences.append(
-            "They are estimates from a sample, and may be off twofold where few hours matter: `stochplan compare` "
-            "with a copy of plan.csv that lacks the part gives the exact figure."
-        )
+    if any(each.get("without", {}).get("is_estimate") for each in summary.get("reasons", ())):  # before 2.0.0
+        sentences.append("They are estimates from a sample. Planning again gives exact figures or none.")
     if summary.get("tree"):
         sentences.append("Money is discounted, and weighted by each future's chance, as are the yearly figures.")
     elif (summary.get("horizon") or {}).get("periods", 1) > 1:

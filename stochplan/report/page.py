@@ -88,7 +88,7 @@ def _answer_values(result: Result) -> dict[str, Any]:
         "builds": answer.build_rows(result),
         "branches": following.branches(result) if answer.has_plan(summary) else [],
         "by_future": following.totals(result),
-        "warnings": weighted_warnings(summary),
+        "warnings": weighted_warnings(summary, calm=True),
         "beside_nothing": defence.beside_nothing(summary),
         "about_nothing": defence.about_nothing(summary),
         "reasons": defence.reasons(summary),

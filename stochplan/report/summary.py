@@ -94,7 +94,7 @@ def _write(result: Result, console: Console) -> None:
     )
     for line in (*_figures(summary), *dict.fromkeys(summary["notes"])):
         console.print(line)
-    for weight, text in weighted_warnings(summary):
+    for _, weight, text in weighted_warnings(summary):
         console.print(WARNING_STYLES[weight][0] + text, style=WARNING_STYLES[weight][1])
     if result.folder:
         names = [name for name in ("report.html", "plan.csv", "result.json") if (result.folder / name).exists()]

@@ -11,19 +11,20 @@ from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import plan_solution
 from stochplan.case.files import CaseSource
 from stochplan.errors import InputError
+from stochplan.findings import Status
 from stochplan.model.declarations import Adjustments
 from stochplan.model.given import read_plan
 from stochplan.report.files import csv_text
 from stochplan.report.result import Result
 from stochplan.run.folder import claimed, require_room, save_essentials
 from stochplan.run.loading import load_case
-from stochplan.run.outcome import Outcome
-from stochplan.run.peaks import with_best_peaks
 from stochplan.run.phases import Run
 from stochplan.run.results import RUN_FILES, first_model, save_outcome, save_plan, start_results
-from stochplan.run.settling import settle
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
+from stochplan.verify.peaks import with_best_peaks
+from stochplan.verify.proof import Outcome
+from stochplan.verify.verifying import Verification
 
 
 def evaluate_plan(
@@ -51,14 +52,18 @@ def evaluate_plan(
         # The plan may have been that of the run which this one has just replaced.
         save_essentials(files, {"plan.csv": csv_text(table)})
         samples = len(model.program.data)
-        outcome = Outcome(model, solution, "stopped", "evaluate", samples, None, None)
+        outcome = Outcome(model, solution, Status.STOPPED, "evaluate", samples, None, None)
 
-        def save(assessment: Assessment) -> None:
+        def take(assessment: Assessment) -> None:
             outcome.model, outcome.plan = assessment.model, assessment.year.plan
             outcome.solved, outcome.assessment = assessment.year, assessment
+
+        def save(assessment: Assessment) -> None:
+            take(assessment)
             save_plan(run, outcome)
 
         with contextlib.suppress(Stopped):
-            settle(run, model, table, save)
-            outcome.status = "evaluated"
+            verdict = Verification(workers, run.phase, save).of_plan(model, table)
+            take(verdict.assessment)
+            outcome.status, outcome.is_verified, outcome.holds = Status.EVALUATED, True, verdict.holds
         return save_outcome(run, outcome)

@@ -21,13 +21,13 @@ from stochplan.report.files import csv_text, json_text
 from stochplan.report.hosting import REPORT_FILES, write_hosting_report
 from stochplan.run.folder import claimed, require_room
 from stochplan.run.loading import load_case
-from stochplan.run.peaks import with_best_peaks
 from stochplan.run.phases import Run
 from stochplan.run.provenance import provenance
-from stochplan.run.settling import settle
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.master.first_stage import cheapest
+from stochplan.verify.peaks import with_best_peaks
+from stochplan.verify.verifying import Verification
 
 HOSTING_FORMAT = 1
 STEERED = ("charger", "pv", "wind", "storage", "capacitor")
@@ -89,7 +89,7 @@ def _operation(run: Run, model: Model, plan: pd.DataFrame | None) -> Operation:
     ):
         return model.idle_operation(_nothing(model, run))
     plan = with_best_peaks(model, pd.DataFrame(columns=PLAN_COLUMNS) if plan is None else plan, run.workers)
-    return settle(run, model, plan, lambda _: None).assessment.operation
+    return Verification(run.workers, run.phase).of_plan(model, plan).assessment.operation
 
 
 def _nothing(model: Model, run: Run) -> np.ndarray:

@@ -2,14 +2,17 @@
 
 import logging
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from stochplan.assess.scenarios import initial_scenarios, scenario_tables
 from stochplan.case.files import CaseSource
 from stochplan.case.schema import Case
 from stochplan.errors import InputError, NoFeasiblePlan
+from stochplan.findings import Status
 from stochplan.report.own_files import OwnFiles
 from stochplan.report.page import write_run_report
 from stochplan.report.result import CASE_FILE, GEOJSON_FILE, REPORT_FILE, RESULT_FILE, Result, load_result, read_summary
@@ -17,15 +20,16 @@ from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, claimed, re
 from stochplan.run.loading import load_case
 from stochplan.run.phases import Run
 from stochplan.run.provenance import case_fingerprint, changed_keys
-from stochplan.run.results import RUN_FILES, first_model, save_outcome, save_refusal, start_results
-from stochplan.run.resume import Saved, own_copies_cure, require_same_inputs
-from stochplan.run.rounds import plan_in_rounds, with_first_room
-from stochplan.run.scenarios import initial_scenarios, scenario_tables
+from stochplan.run.results import RUN_FILES, first_model, save_outcome, save_plan, save_refusal, start_results
+from stochplan.run.resume import Checkpointer, Saved, own_copies_cure, require_same_inputs
 from stochplan.run.starting_from import EarlierRun
 from stochplan.run.stored_inputs import INPUTS_FOLDER
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state
-from stochplan.solve.settings import LEAST_GAP, Settings
+from stochplan.solve.settings import LEAST_GAP
+from stochplan.verify.loop import prove
+from stochplan.verify.targets import settings_of
+from stochplan.verify.verifying import Verification
 
 log = logging.getLogger("stochplan")
 
@@ -63,33 +67,25 @@ def plan_case(
         earlier = EarlierRun.read(start_from) if start_from and not saved else None
         with run.phase("prepare"):
             model = first_model(run, case, saved.adjustments if saved else None)
-            model = model if saved else with_first_room(model, workers)
             if earlier:
-                (scenarios, state), ac_round = earlier.start(model, settings, workers), 0
-            elif saved:
-                scenarios = initial_scenarios(model, workers)
-                state, ac_round = saved.state_for(model, settings, workers.stop), saved.notes["ac_rounds"]
+                scenarios, state = earlier.start(model, settings, workers)
             else:
                 scenarios = initial_scenarios(model, workers)
-                state, ac_round = new_state(model.program, scenarios.labels, settings), 0
+                state = (
+                    saved.state_for(model, settings, workers.stop)
+                    if saved
+                    else new_state(model.program, scenarios.labels, settings)
+                )
         start_results(run, model, keep=bool(saved))
         try:
-            outcome = plan_in_rounds(run, model, settings, state, ac_round)
+            verification, checkpointer = Verification(workers, run.phase), Checkpointer(files)
+            outcome = prove(model, settings, state, verification, checkpointer.save, partial(save_plan, run))
         except NoFeasiblePlan as error:
             return save_refusal(run, model.declared.case, str(error), model.declared.inputs.warnings)
         outcome.notes += earlier.notes if earlier else []
         outcome.tables["convergence"] = pd.DataFrame(state.history or {"iteration": []})
         outcome.tables |= scenario_tables(scenarios, state.labels)
         return save_outcome(run, outcome)
-
-
-def settings_of(case: Case) -> Settings:
-    if case.solve.solver != "highs":
-        from stochplan.solve.backends.other_solvers import find_solver
-
-        find_solver(case.solve.solver)
-    table, is_auto = case.solve, case.scenarios.count == "auto"
-    return Settings(table.method, table.gap, is_auto, table.solver, table.bundles, table.target_investment_gap)
 
 
 def _is_written(path: Path) -> bool:
@@ -111,9 +107,9 @@ def _is_finished(files: OwnFiles, case: Case, saved: Saved | None) -> bool:
         return False
     if changed_keys(case_fingerprint(load_case(out / CASE_FILE)), case_fingerprint(case)):  # a default has changed
         return False
-    if summary["status"] == "infeasible":
+    if summary["status"] == Status.INFEASIBLE:
         return True
-    if summary["status"] != "solved" or summary["gap"] is None:
+    if summary["status"] != Status.SOLVED or summary["gap"] is None:
         return False
     # Format 1 states no investment, and a run that was finished in it stays so unless it is asked for more.
     if "investment" not in summary and case.solve.investment_gap is None:

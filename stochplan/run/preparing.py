@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from stochplan.assess.scenarios import initial_scenarios, scenario_tables
 from stochplan.case.base import EXAMPLES
 from stochplan.case.files import case_path
 from stochplan.case.schema import Case
@@ -18,12 +19,11 @@ from stochplan.model.declarations import Adjustments
 from stochplan.model.inputs import Inputs
 from stochplan.report.files import csv_text, json_text, write_atomically
 from stochplan.run.folder import claimed, require_room
-from stochplan.run.planning import settings_of
-from stochplan.run.scenarios import initial_scenarios, scenario_tables
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.methods.extensive import extensive_form, is_our_mps, write_mps
 from stochplan.solve.partition.scenarios import cluster_means
+from stochplan.verify.targets import settings_of
 
 SCENARIOS_FORMAT = 1
 BUNDLED = re.compile(r'"example:([^"]+)"')

@@ -7,6 +7,7 @@ import sys
 import threading
 from pathlib import Path
 
+from stochplan.findings import StopReason
 from stochplan.run.launch import leave, stop_for, take_part, tune_memory
 from stochplan.run.launcher import IDLE_FILE, JOB_FILE, JOINED_FILE, OUTCOME_FILE
 from stochplan.run.logs import follow_launcher
@@ -16,7 +17,7 @@ from stochplan.solve.backends.stop import Stop
 
 def _obey_launcher(stop: Stop, folder: Path) -> None:
     while reason := os.read(0, 100):
-        stop.request(reason.decode().strip())
+        stop.request(StopReason(reason.decode().splitlines()[0]))
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(1)  # the launcher is gone, and mpiexec then ends the other ranks
 

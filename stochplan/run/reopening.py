@@ -9,7 +9,6 @@ import numpy as np
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.model.assemble import Model, build_model
-from stochplan.model.declarations import Adjustments, Limit
 from stochplan.model.inputs import Inputs
 from stochplan.report.result import CASE_FILE, RESULT_FILE, read_summary
 from stochplan.run.folder import CHECKPOINT_FILE
@@ -71,7 +70,7 @@ class FinishedRun:
                 f"{self.folder / CASE_FILE}: [ev] is a fleet with integer schedules, whose cost cuts cannot pin down. "
                 "Try other plans with `stochplan compare`."
             )
-        model = build_model(inputs, self._adjustments())
+        model = build_model(inputs, replace(self.saved.adjustments, any_plan=True))
         program = model.program
         if len(state.labels) != len(program.data):
             return model, new_state(program, np.arange(len(program.data)), settings)
@@ -80,15 +79,6 @@ class FinishedRun:
         if is_same and (is_auto or means_bound_from_below(program.data, state.labels, program.is_price)):
             return model, State(state.labels, state.sample_group, state.cuts)
         return model, new_state(program, state.labels, settings)
-
-    def _adjustments(self) -> Adjustments:
-        """With the limits that AC tightened after the last solve. A tighter model costs no less, so the cuts hold."""
-        adjustments = self.saved.adjustments
-        margins = dict(adjustments.margins)
-        for each in self.summary.get("tightened_limits", ()):
-            limit = Limit(each["limit"], each["element"])
-            margins[limit] = max(margins.get(limit, 0.0), each["margin"])
-        return replace(adjustments, margins=margins, any_plan=True)
 
 
 def _shape(model: Model) -> tuple[tuple[int, ...], list[int] | None]:

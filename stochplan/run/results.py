@@ -11,12 +11,12 @@ import numpy as np
 
 from scenario_gen.words import counted
 from stochplan.assess.built_grid import built_grid
-from stochplan.assess.counterfactuals import counterfactuals
 from stochplan.assess.plans import plan_table
 from stochplan.assess.purchases import with_costs
 from stochplan.case.held import naming_keys
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
+from stochplan.findings import Finding, Severity, Status, Topic
 from stochplan.grid.formats.to_pandapower import grid_to_json
 from stochplan.model.assemble import Model, build_model
 from stochplan.model.declarations import Adjustments
@@ -38,10 +38,12 @@ from stochplan.report.result import (
 from stochplan.run.assumptions import horizon
 from stochplan.run.folder import CHECKPOINT_FILE, PLANNED_GRID_FILE, save_essentials
 from stochplan.run.logs import IN_SUMMARY, end_live_line
-from stochplan.run.outcome import Outcome, summary_of
+from stochplan.run.outcome import input_findings, summary_of, warning_keys
 from stochplan.run.phases import Run
 from stochplan.run.provenance import provenance
 from stochplan.run.stored_inputs import INPUTS_FOLDER, inputs_among, store_inputs, with_private_copies
+from stochplan.verify.counterfactuals import counterfactuals
+from stochplan.verify.proof import Outcome
 
 log = logging.getLogger("stochplan")
 
@@ -95,7 +97,7 @@ def save_plan(run: Run, outcome: Outcome) -> dict[str, Any]:
     summary, findings = summary_of(outcome, run.workers), outcome.assessment.findings if outcome.assessment else ()
     with run.phase("write"):
         table = with_costs(plan_table(outcome.model, outcome.plan, findings), outcome.model, outcome.plan)
-        stopped = summary | {"status": "stopped", "seconds": run.seconds}
+        stopped = summary | {"status": Status.STOPPED, "seconds": run.seconds}
         save_essentials(run.files, {"plan.csv": csv_text(table), RESULT_FILE: json_text(stopped)})
         current = (RESULT_FILE, CHECKPOINT_FILE, CASE_FILE, "plan.csv", INPUTS_FOLDER)
         with contextlib.suppress(OSError):  # the summary lists none of them
@@ -115,7 +117,7 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
                 files.write(
                     PLANNED_GRID_FILE, grid_to_json(built_grid(assessment.model.declared, assessment.operation))
                 )
-    if assessment and outcome.status != "infeasible":
+    if assessment and outcome.is_verified and outcome.status != Status.INFEASIBLE:
         with run.phase("explain"), _optional("the comparison with doing nothing", summary):
             if (budget_s := outcome.model.declared.case.solve.explain_seconds) is None:
                 budget_s = float(np.interp(run.seconds["total"], list(EXPLAINING_S), list(EXPLAINING_S.values())))
@@ -126,12 +128,13 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
 def save_refusal(run: Run, case: Case, reason: str, input_warnings: list[str]) -> Result:
     """The result of a case whose rules on what may be built admit no plan at all."""
     workers = run.workers
-    summary: dict[str, Any] = {"format": RESULT_FORMAT, "name": case.name, "status": "infeasible"}
+    summary: dict[str, Any] = {"format": RESULT_FORMAT, "name": case.name, "status": Status.INFEASIBLE}
     summary |= {"method": case.solve.method, "ranks": workers.size, "currency": case.currency, "costs": {}}
     summary |= dict.fromkeys(("scenarios", "cost", "lower_bound", "gap", "full_year", "ac"))
     summary |= dict.fromkeys(("investment", "investment_gap", "gap_money", "per_year", "do_nothing"))
     summary |= {"horizon": horizon(case), "assumptions": {}, "reasons": [], "figures": {}, "unwritten": []}
-    summary |= {"warnings": [*reason.splitlines(), *map(naming_keys, input_warnings)], "notes": [], "tables": ["plan"]}
+    broken = [Finding(Topic.BROKEN_LIMIT, Severity.SERIOUS, text) for text in reason.splitlines()]
+    summary |= warning_keys([*broken, *input_findings(input_warnings)]) | {"notes": [], "tables": ["plan"]}
     summary |= {"seconds": run.seconds, "provenance": provenance(case, workers.size)}
     empty_plan = ",".join([*PLAN_COLUMNS, "cost"]) + "\n"
     save_essentials(run.files, {"plan.csv": empty_plan, RESULT_FILE: json_text(summary)})
@@ -169,7 +172,7 @@ def _optional(what: str, summary: dict[str, Any]) -> Iterator[None]:
         summary["unwritten"].append(what)
         again = "--overwrite" if summary["method"] == "evaluate" else "--resume"
         cause = str(error).removesuffix(".")
-        summary["warnings"].append(
-            f"{COULD_NOT_WRITE} {what}: {cause}. The plan is saved, and {again} writes the rest."
-        )
-        log.warning(f"warning: {summary['warnings'][-1]}", extra=IN_SUMMARY)
+        text = f"{COULD_NOT_WRITE} {what}: {cause}. The plan is saved, and {again} writes the rest."
+        for key, entries in warning_keys([Finding(Topic.UNWRITTEN, Severity.NOTABLE, text)]).items():
+            summary[key] += entries
+        log.warning(f"warning: {text}", extra=IN_SUMMARY)

@@ -1,5 +1,6 @@
 """Checkpoints of a run: when they are written, and whether one fits a case."""
 
+import contextlib
 import logging
 import math
 import time
@@ -16,6 +17,7 @@ from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.model.assemble import Model
 from stochplan.model.declarations import Adjustments, Limit
+from stochplan.model.demand_charges import PEAK
 from stochplan.model.given import PLAN_COLUMNS
 from stochplan.report.own_files import OwnFiles
 from stochplan.report.result import CASE_FILE
@@ -26,6 +28,7 @@ from stochplan.solve.checkpoint import checkpoint_bytes, read_checkpoint, signat
 from stochplan.solve.driver import new_state
 from stochplan.solve.settings import Settings
 from stochplan.solve.state import State
+from stochplan.verify.proof import Attempt
 
 log = logging.getLogger("stochplan")
 
@@ -85,8 +88,10 @@ class Saved:
     def adjustments(self) -> Adjustments:
         margins = {Limit(kind, element): margin for kind, element, margin in self.notes["margins"]}
         least = {(frozenset(buses), kw, node): count for buses, kw, node, count in self.notes.get("least_chargers", ())}
-        unfolded = frozenset(self.notes.get("unfolded", ()))
-        return Adjustments(margins, self.notes["penalty_factor"], unfolded=unfolded, least_chargers=least)
+        unfolded, fineness = frozenset(self.notes.get("unfolded", ())), self.notes["fineness"]
+        return Adjustments(
+            margins, self.notes["penalty_factor"], unfolded=unfolded, least_chargers=least, fineness=fineness
+        )
 
     @property
     def plan(self) -> pd.DataFrame:
@@ -102,42 +107,46 @@ class Saved:
         state.iteration, state.seconds, state.history = self.state.iteration, self.state.seconds, self.state.history
         state.forget_bounds()
         if self.notes["plan"] is not None:
-            state.best_plan = plan_solution(model, self.plan, stop)
+            with contextlib.suppress(InputError):  # this version may not offer all that the plan has
+                state.best_plan = plan_solution(model, self.plan[self.plan["asset"] != PEAK], stop)
         return state
 
 
 class Checkpointer:
-    def __init__(self, files: OwnFiles, model: Model, state: State, ac_rounds: int) -> None:
-        adjustments = model.declared.adjustments
-        self._files, self._model, self._state = files, model, state
-        self._notes = {
-            "case": case_fingerprint(model.declared.case),
-            "true_cones": model.declared.case.has_true_cones,
-            "signature": signature(model.program),
-            "margins": [(*limit, margin) for limit, margin in adjustments.margins.items()],
-            "penalty_factor": adjustments.penalty_factor,
-            "unfolded": sorted(adjustments.unfolded),
-            "least_chargers": [
-                (sorted(map(int, buses)), kw, node, count)
-                for (buses, kw, node), count in adjustments.least_chargers.items()
-            ],
-            "ac_rounds": ac_rounds,
-        }
-        self._next, self._has_warned = -math.inf, False
+    def __init__(self, files: OwnFiles) -> None:
+        self._files, self._next, self._has_warned = files, -math.inf, False
+        self._notes: tuple[Model, dict[str, Any]] | None = None
 
-    def save_if_due(self) -> None:
-        if time.monotonic() >= self._next:
-            self.save()
-
-    def save(self) -> None:
-        """A failure is no reason to stop: the checkpoint before it stays whole."""
-        started, plan = time.monotonic(), self._state.best_plan
-        rows = None if plan is None else plan_table(self._model, plan)[SAVED_COLUMNS].to_numpy().tolist()
+    def save(self, attempt: Attempt, is_urgent: bool) -> None:
+        """Unless it is urgent, only now and then. A failure is no reason to stop: the checkpoint before stays whole."""
+        model, started, plan = attempt.model, time.monotonic(), attempt.state.best_plan
+        if attempt.is_aside or not (is_urgent or started >= self._next):
+            return
+        if self._notes is None or self._notes[0] is not model:
+            self._notes = model, _notes_of(model)
+        rows = None if plan is None else plan_table(model, plan)[SAVED_COLUMNS].to_numpy().tolist()
         try:
-            self._files.write(CHECKPOINT_FILE, checkpoint_bytes(self._state, self._notes | {"plan": rows}))
+            self._files.write(CHECKPOINT_FILE, checkpoint_bytes(attempt.state, self._notes[1] | {"plan": rows}))
         except OSError as error:
             if not self._has_warned:
                 path = self._files.folder / CHECKPOINT_FILE
                 log.warning(f"warning: cannot write {path} ({error.strerror}). The search goes on.")
             self._has_warned = True
         self._next = started + max(LEAST_SECONDS_APART, (time.monotonic() - started) / MOST_SHARE_OF_TIME)
+
+
+def _notes_of(model: Model) -> dict[str, Any]:
+    adjustments = model.declared.adjustments
+    return {
+        "case": case_fingerprint(model.declared.case),
+        "true_cones": model.declared.case.has_true_cones,
+        "signature": signature(model.program),
+        "margins": [(*limit, margin) for limit, margin in adjustments.margins.items()],
+        "penalty_factor": adjustments.penalty_factor,
+        "unfolded": sorted(adjustments.unfolded),
+        "fineness": adjustments.fineness,
+        "least_chargers": [
+            (sorted(map(int, buses)), kw, node, count)
+            for (buses, kw, node), count in adjustments.least_chargers.items()
+        ],
+    }

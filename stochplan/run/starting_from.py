@@ -11,6 +11,7 @@ from scipy import sparse
 from scenario_gen.reduction import ScenarioSet
 from scenario_gen.words import counted
 from stochplan.assess.plans import decision_columns, plan_solution
+from stochplan.assess.scenarios import STARTING_COUNT, initial_scenarios
 from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import Model
 from stochplan.model.decisions import read_quantities
@@ -18,7 +19,6 @@ from stochplan.model.given import read_plan
 from stochplan.model.program import Constraints, FirstStage
 from stochplan.report.answer import has_plan
 from stochplan.report.result import RESULT_FILE, read_result_table, read_summary
-from stochplan.run.scenarios import STARTING_COUNT, initial_scenarios
 from stochplan.solve.backends.stop import Stop, Stopped
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state

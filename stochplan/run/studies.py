@@ -13,6 +13,7 @@ import pandas as pd
 from stochplan.assess.information import mean_value_plan, perfect_information
 from stochplan.assess.intervals import gap_interval, mean_interval
 from stochplan.assess.plans import plan_solution, plan_table
+from stochplan.assess.scenarios import STARTING_COUNT, initial_scenarios
 from stochplan.case.schema import Case
 from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import Model, build_model
@@ -24,14 +25,13 @@ from stochplan.report.files import csv_text, json_text
 from stochplan.report.own_files import OwnFiles
 from stochplan.run.folder import claimed, require_room
 from stochplan.run.loading import load_case
-from stochplan.run.peaks import with_best_peaks
-from stochplan.run.planning import settings_of
 from stochplan.run.provenance import case_fingerprint, file_hash, input_hashes, provenance
-from stochplan.run.scenarios import STARTING_COUNT, initial_scenarios
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state, operate, solve
 from stochplan.solve.search import Search, Solution
+from stochplan.verify.peaks import with_best_peaks
+from stochplan.verify.targets import settings_of
 
 log = logging.getLogger("stochplan")
 

@@ -15,6 +15,7 @@ import pandas as pd
 
 from stochplan.case.settings import parse_value
 from stochplan.errors import InputError
+from stochplan.findings import StopReason
 from stochplan.report.files import csv_text, json_text
 from stochplan.report.own_files import OwnFiles
 from stochplan.report.result import (
@@ -90,7 +91,7 @@ def run_points(case: str, points: list[Point], out: Path, overrides: Mapping[str
             log.error(f"error: {problem}")
         if is_first_rank():
             _note_error(folder, problem)
-        if problem is None and str(result.summary.get("stopped_by")).startswith("SIG"):
+        if problem is None and (reason := result.summary.get("stopped_by")) and StopReason(reason).is_signal:
             return
 
 

@@ -14,7 +14,7 @@ from stochplan.model.program import Program
 from stochplan.solve.recourse.cuts import Cuts
 from stochplan.solve.state import State
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 STORED_GROUPS = "run_group"  # what every format calls `State.sample_group`
 
 
@@ -42,6 +42,9 @@ def read_checkpoint(path: Path) -> tuple[State, dict[str, Any]]:
         cuts = Cuts(*(arrays.pop(f"cut_{each.name}") for each in fields(Cuts)))
         if content["format"] == 1:  # hedging ran once, and had no rho of its own
             content["state"].pop("has_hedged")
+        if content["format"] <= 2:  # limits were moved both ways for one plan, so a bound with any is for no other
+            notes = content["notes"]
+            notes |= {"signature": [] if notes["margins"] else notes["signature"], "margins": [], "fineness": 1}
         return State(sample_group=arrays.pop(STORED_GROUPS), cuts=cuts, **arrays, **content["state"]), content["notes"]
     except InputError:
         raise

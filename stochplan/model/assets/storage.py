@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from scenario_gen.words import counted
 from stochplan.case.storage import Storage, StorageSite
 from stochplan.errors import InputError
 from stochplan.model.assets.sizes import Size, add_sizes
@@ -30,7 +29,7 @@ def add_storage(model: Builder) -> None:
             raise InputError("storage.at_stations: none of storage.sites is a station site. List some that are.")
     for site in sites:
         _add_battery(model, table, site)
-    model.inspections.append(partial(_check_one_direction, [site.name for site in sites]))
+    model.inspections.append(_count_both_directions)
 
 
 def _add_battery(model: Builder, table: Storage, site: Site[StorageSite]) -> None:
@@ -56,9 +55,16 @@ def _add_battery(model: Builder, table: Storage, site: Site[StorageSite]) -> Non
     )
     charge_mw, discharge_mw = stage.variable(), stage.variable()
     stage.at_most(charge_mw + discharge_mw, power_mw)
-    usable_mwh = stage.variable(0.0, energy_mwh * usable_share)
+    usable_mwh = stage.variable()
     one_way = table.round_trip_efficiency**0.5
     stage.equal(usable_mwh, np.roll(usable_mwh, 1) + one_way * charge_mw - discharge_mw / one_way)
+    # Whoever keeps to one direction in a step meets these anyway. They deny a converter without cells any use.
+    stage.at_most(one_way * charge_mw + np.roll(usable_mwh, 1), energy_mwh * usable_share)
+    stage.at_most(discharge_mw / one_way, np.roll(usable_mwh, 1))
+    if model.adjustments.is_exact:
+        charges = stage.variable(0.0, 1.0, integer=True)
+        stage.at_most(charge_mw, most_mw * charges)
+        stage.at_most(discharge_mw, most_mw * (1 - charges))
     stage.cost("storage_wear", discharge_mw * model.price("upkeep") * (table.wear_cost_per_kwh * KW_PER_MW))
     box, magnitudes = Box(-most_mw, most_mw), (charge_mw + discharge_mw, None)
     model.inject(Injection("storage", site.name, site.bus, discharge_mw - charge_mw, 0.0, box, magnitudes=magnitudes))
@@ -94,14 +100,14 @@ def _cycle_from_empty(site: str, steps: int, unused_kwh: np.ndarray, operation: 
     level_kwh += operation.planned(unused_kwh)[operation.horizon.node, None] - idle_kwh
 
 
-def _check_one_direction(sites: list[str], operation: Operation) -> Findings:
-    """Charging and discharging at once wastes energy, which can pay at negative prices or under congestion."""
-    both = np.zeros(operation.values.shape[:2], dtype=bool)
-    for site in sites:
-        charge_kw = operation.recorded("storage_charge_kw", site)
-        both |= np.minimum(charge_kw, operation.recorded("storage_kw", site) + charge_kw) > SIMULTANEOUS_KW
-    warning = (
-        f"Batteries charge and discharge within the same hour in {counted(both.sum(), 'hour')}, to waste energy. "
-        "Raise storage.wear_cost_per_kwh if they must not."
+def in_both_directions(records: list[tuple[str, str]], values: np.ndarray) -> np.ndarray:
+    """Marks the rows of records in which a battery charges and discharges at once, which would waste energy."""
+    net, charge = (
+        [at for at, (name, _) in enumerate(records) if name == each] for each in ("storage_kw", "storage_charge_kw")
     )
-    return Findings([warning] if both.any() else [], {"hours_charging_and_discharging": int(both.sum())})
+    return np.asarray((values[..., charge] + np.minimum(values[..., net], 0.0) > SIMULTANEOUS_KW).any(axis=-1))
+
+
+def _count_both_directions(operation: Operation) -> Findings:
+    hours = int(in_both_directions(operation.records, operation.values).sum())
+    return Findings(figures={"hours_charging_and_discharging": hours})

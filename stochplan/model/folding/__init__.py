@@ -1,7 +1,7 @@
 """Leaving out of the power flow the parts of a radial grid where nothing is decided.
 
-The folded model lacks the limits inside those parts, so its bound holds for the whole grid, up to the error in the
-losses. `assess/unfolding.py` checks every plan against them, and has the parts in which they fail unfolded.
+The folded model lacks the limits inside those parts, and books their losses at the highest voltages of any plan. So
+its bound holds for the whole grid. `verify/reduction.py` has the parts unfolded in which a plan meets a limit.
 """
 
 import copy
@@ -82,8 +82,9 @@ def folded_view(model: Builder) -> Builder:
 def _can_fold(model: Builder) -> bool:
     case = model.case
     is_radial = case.grid.power_flow != "sensitivity" and not model.feeders.ties
-    # A voltage cost counts every bus. Fleets and true cones cannot be operated again on another fold.
-    is_plain = not (case.grid.voltage_cost_per_pu2 or model.after_assets or case.has_true_cones)
+    # A voltage cost and ZIP loads count every bus. Fleets and true cones cannot be operated again on another fold.
+    has_zip = model.is_optimistic and (case.load.impedance_share or case.load.current_share)
+    is_plain = not (case.grid.voltage_cost_per_pu2 or has_zip or model.after_assets or case.has_true_cones)
     return model.adjustments.may_fold and case.grid.fold != "never" and is_radial and is_plain
 
 

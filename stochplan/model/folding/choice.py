@@ -20,7 +20,7 @@ SITES_AT_ONCE = 64
 def decided_buses(model: Builder, branches: Iterable[int]) -> np.ndarray:
     """Marks the sites, the ends of branches that can change, and the limits that earlier plans have met."""
     grid, is_kept = model.grid, np.zeros(len(model.grid.buses), dtype=bool)
-    is_kept[[each.bus for each in model.injections + model.shunts] + list(model.adjustments.unfolded)] = True
+    is_kept[[each.bus for each in [*model.injections, *model.shunts]] + list(model.adjustments.unfolded)] = True
     watched = {*branches, *model.changers}
     for limit in (limit for limit, margin in model.adjustments.margins.items() if margin > 0):
         if limit.kind == "current":
@@ -62,7 +62,7 @@ def critical_buses(model: Builder, whole: WholeGrid) -> np.ndarray:
     fails = np.any([(room.level < 0) | (room.flow_mva < 0) for room in rooms.values()], axis=0)
     is_kept = radial.below(fails.astype(int)) > 0
     for sign, room in rooms.items():
-        sites = [each for each in model.injections + model.shunts if _most_mva(each, sign)]
+        sites = [each for each in [*model.injections, *model.shunts] if _most_mva(each, sign)]
         buses, branches = _reached_first(whole, room, sites, sign)
         is_kept[[*buses, *branches, *radial.parent[branches]]] = True
     return is_kept

@@ -12,23 +12,26 @@ from stochplan.grid.radial import Radial
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import InnerLosses, Profile
 from stochplan.model.folding.flows import WholeGrid
+from stochplan.model.folding.highest_levels import HighestLevels
 
 MOST_SERIES = 4
+MOST_MARGINAL_LOSS = 0.3
 # Series are added until what they misplace is this share of the losses, in root mean square.
 MISPLACED_SHARE = 0.02
 # The currents are the same for every fold, so up to this many of them are kept for the next.
-MOST_KEPT_CURRENTS = 100_000_000
+MOST_KEPT_CURRENTS = 50_000_000
 
 
 def inner_losses(model: Builder, whole: WholeGrid, fold: Fold) -> InnerLosses:
     """The total of the active losses is exact in every hour. Their places follow their principal components."""
     terms: list[tuple[np.ndarray, Profile]] = []
+    ceiling = HighestLevels(model, whole)
     most_mva = np.zeros(len(fold.kept), dtype=complex)
     basis = _basis(whole.growth) if whole.has_losses else []
     keeps_currents = len(basis) * len(model.grid.buses) * len(model.inputs.hours) <= MOST_KEPT_CURRENTS
 
-    def squared_currents(at: int, hours: np.ndarray) -> np.ndarray:
-        compute = partial(_squared_currents, whole, at, hours)
+    def squared_currents(at: int, hours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        compute = partial(_squared_currents, whole, ceiling, at, hours)
         return model.inputs.once(f"squared currents {at} {hours[0]}", compute) if keeps_currents else compute()
 
     def compressed(at: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -39,7 +42,10 @@ def inner_losses(model: Builder, whole: WholeGrid, fold: Fold) -> InnerLosses:
         for place, values in zip(places.T, series, strict=True):
             terms.append((place, model.derived(f"inner_losses:{len(terms)}", values, factors)))
         most_mva = np.maximum(most_mva.real, largest.real) + 1j * np.maximum(most_mva.imag, largest.imag)
-    return InnerLosses(terms, most_mva)
+    load_mw = sum(fold.lump(each.power_mva).real * each.profile.highest for each in model.fixed_power if each.is_load)
+    # Losses are quadratic, so the last unit of load causes twice its share.
+    per_load = 2 * most_mva / np.maximum(load_mw, 2 * np.abs(most_mva) / MOST_MARGINAL_LOSS + 1e-12)
+    return InnerLosses(terms, 2 * most_mva, per_load)
 
 
 def _basis(growth: np.ndarray) -> list[tuple[int, np.ndarray]]:
@@ -52,11 +58,19 @@ def _basis(growth: np.ndarray) -> list[tuple[int, np.ndarray]]:
     return list(zip(chosen.tolist(), factors, strict=True))
 
 
-def _squared_currents(whole: WholeGrid, at: int, hours: np.ndarray) -> np.ndarray:
-    return whole.flows(whole.net_load_mva(at, hours))[1].astype(np.float32)
+def _squared_currents(
+    whole: WholeGrid, ceiling: HighestLevels, at: int, hours: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Buses by hours, and the levels at which they flow."""
+    net_load_mva = whole.net_load_mva(at, hours)
+    levels = ceiling.levels(at, hours, net_load_mva)
+    squared = whole.radial.flows(net_load_mva, whole.radial.sending_levels(levels))[1]
+    return squared.astype(np.float32), levels.astype(np.float32)
 
 
-def _by_hour(whole: WholeGrid, fold: Fold, at: int, squared_currents: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def _by_hour(
+    whole: WholeGrid, fold: Fold, at: int, squared_currents: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
     """Kept buses by hours: what the folded branches lose beyond the branches that stand for chains.
 
     On the voltages, a branch's losses act as a load of which half is at each end.
@@ -70,14 +84,13 @@ def _by_hour(whole: WholeGrid, fold: Fold, at: int, squared_currents: Callable[[
         for each, part in zip(shares, (radial.z.real, radial.z.imag), strict=True)
     )
     lumped_mva = fold.lump(whole.per_unit_mva.toarray())
-    chain_level = reduced.sending_levels(whole.loss_level[fold.kept])
 
     def lost_mva(hours: np.ndarray) -> np.ndarray:
-        squared = squared_currents(hours)
+        squared, levels = squared_currents(hours)
         inner = active @ squared + 1j * (reactive @ squared)
         own = squared[fold.kept] * (radial.z * ~is_folded)[fold.kept, None]
         middle = reduced.below(lumped_mva @ whole.factors(at, hours) + inner + own)
-        per_squared = (reduced.z / chain_level * is_chain)[:, None]
+        per_squared = (reduced.z * is_chain)[:, None] / reduced.sending_levels(levels[fold.kept])
         half = per_squared * np.abs(middle + per_squared * np.abs(middle) ** 2 / 2) ** 2 / 2
         np.subtract.at(inner, reduced.parent[is_chain], half[is_chain])
         return np.asarray(inner - half)

@@ -8,17 +8,18 @@ from stochplan.grid.ac import zip_factor
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Box, Injection
 from stochplan.model.power_flow.typical import typical_point
+from stochplan.model.power_flow.voltage_response import shunt_power, zip_response
 from stochplan.model.power_flow.voltages import Voltages
 from stochplan.model.stage import Expr
 
 
 class Balance:
-    def __init__(self, model: Builder, voltages: Voltages) -> None:
+    def __init__(self, model: Builder) -> None:
         self._model = model
         self.grid = model.grid.with_branches({index: each.branch for index, each in model.changers.items()})
         """With every changer that can move."""
         self.typical = typical_point(model)
-        self.drawn = [self._fixed_part(bus, voltages) for bus in range(len(model.grid.buses))]
+        self.drawn = [self._fixed_part(bus) for bus in range(len(model.grid.buses))]
         """The active and reactive net load of each bus, by step."""
         for injection in model.injections:
             sign = 1.0 if injection.is_load else -1.0
@@ -36,7 +37,7 @@ class Balance:
         return [Box(*corners) for corners in np.array([p_min, p_max, q_min, q_max]).T.tolist()]
 
     def extremes(
-        self, effect: Callable[[np.ndarray], np.ndarray], *, fixed_only: bool = False, with_shunts: bool = True
+        self, effect: Callable[[np.ndarray], np.ndarray], *, with_shunts: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on a linear `effect` of the buses' complex net loads, over all hours and plans.
 
@@ -49,7 +50,7 @@ class Balance:
             ends = np.array([0.0, power.profile.lowest, power.profile.highest]) * weight
             low, high = low + ends.min(axis=1), high + ends.max(axis=1)
         assets: dict[str, list[Injection]] = {}
-        for injection in [] if fixed_only else model.injections + model.shunts * with_shunts:
+        for injection in [*model.injections, *model.shunts * with_shunts]:
             if injection.box != Box():
                 assets.setdefault(injection.asset, []).append(injection)
         for members in assets.values():
@@ -62,29 +63,46 @@ class Balance:
             high += _within_total(active.max(axis=2) + reactive.max(axis=2), size_mw, members[0].total_mw)
         return low, high
 
-    def with_shunts(self) -> list[tuple[Expr, Expr]]:
-        """`drawn`, and the power of the admittances that the plan adds."""
-        drawn = list(self.drawn)
-        for each in self._model.shunts:
-            drawn[each.bus] = (drawn[each.bus][0] - each.p_mw, drawn[each.bus][1] - each.q_mvar)
+    def follow_voltages(self, voltages: Voltages) -> None:
+        """Add to `drawn` what ZIP loads take beyond their nominal power."""
+        response = zip_response(self._model, voltages) if self._model.is_optimistic else self._linear_response(voltages)
+        for bus, (p_mw, q_mvar) in response.items():
+            self.drawn[bus] = (self.drawn[bus][0] + p_mw, self.drawn[bus][1] + q_mvar)
+
+    def with_shunts(self, voltages: Voltages) -> list[tuple[Expr, Expr]]:
+        """`drawn`, and the power of the admittances that the plan adds. Linearised models take that at 1 p.u."""
+        model, drawn = self._model, list(self.drawn)
+        for each in model.shunts:
+            p_mw, q_mvar = shunt_power(model, voltages, each) if model.is_optimistic else (each.p_mw, each.q_mvar)
+            drawn[each.bus] = (drawn[each.bus][0] - p_mw, drawn[each.bus][1] - q_mvar)
         return drawn
 
-    def _fixed_part(self, bus: int, voltages: Voltages) -> tuple[Expr, Expr]:
-        """ZIP loads are linearised in both their profile and the voltage, about the typical point."""
-        model, table, typical_pu = self._model, self._model.case.load, np.abs(self.typical.voltage_pu[bus])
-        terms = [
-            (complex(power.power_mva[bus] * (zip_factor(table, typical_pu) if power.is_load else -1)), power.profile)
-            for power in model.fixed_power
-        ]
-        p_mw = model.combine((own.real, profile) for own, profile in terms)
-        q_mvar = model.combine((own.imag, profile) for own, profile in terms)
-        slope = 2 * table.impedance_share * typical_pu + table.current_share
-        if per_level := complex(
-            self.typical.load_mva[bus] * slope / (voltages.exponent * typical_pu ** (voltages.exponent - 1))
-        ):
-            change = voltages.level[bus] - float(typical_pu**voltages.exponent)
-            p_mw, q_mvar = p_mw + per_level.real * change, q_mvar + per_level.imag * change
-        return p_mw, q_mvar
+    def _fixed_part(self, bus: int) -> tuple[Expr, Expr]:
+        terms = [(each.power_mva[bus] * (1 if each.is_load else -1), each.profile) for each in self._model.fixed_power]
+        return (
+            self._model.combine((own.real, profile) for own, profile in terms),
+            self._model.combine((own.imag, profile) for own, profile in terms),
+        )
+
+    def _linear_response(self, voltages: Voltages) -> dict[int, tuple[Expr, Expr]]:
+        """ZIP loads, linearised in both their profile and the voltage about the typical point."""
+        model, table, exponent, response = self._model, self._model.case.load, voltages.exponent, {}
+        for bus in np.flatnonzero(self.typical.load_mva * (table.impedance_share + table.current_share)).tolist():
+            typical_pu = abs(self.typical.voltage_pu[bus])
+            more = float(zip_factor(table, np.asarray(typical_pu))) - 1
+            terms = [(each.power_mva[bus] * more, each.profile) for each in model.fixed_power if each.is_load]
+            slope = (
+                (2 * table.impedance_share * typical_pu + table.current_share) / exponent / typical_pu ** (exponent - 1)
+            )
+            per_level, change = (
+                complex(self.typical.load_mva[bus] * slope),
+                voltages.level[bus] - float(typical_pu**exponent),
+            )
+            response[bus] = (
+                model.combine((own.real, profile) for own, profile in terms) + per_level.real * change,
+                model.combine((own.imag, profile) for own, profile in terms) + per_level.imag * change,
+            )
+        return response
 
 
 def _within_total(effects: np.ndarray, size_mw: np.ndarray, total_mw: float) -> np.ndarray:

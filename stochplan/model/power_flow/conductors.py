@@ -5,24 +5,14 @@ copied, within bounds that follow the hour and are scaled by the choice. So a re
 conductor gets about that fraction of its benefit.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from stochplan.model.builder import Builder
-from stochplan.model.declarations import Box, BranchChoice, Injection, Limit
+from stochplan.model.declarations import Box, BranchChoice, Limit, Shunt
 from stochplan.model.power_flow.hourly import KINDS, HourlyPower, Kind
 from stochplan.model.stage import Expr
 
 SHUNT = "conductor_shunt"
-
-
-@dataclass(frozen=True)
-class Copy:
-    """What one option carries, active and reactive."""
-
-    lossless: tuple[Expr, Expr]
-    total: tuple[Expr, Expr]
 
 
 def add_conductor_shunts(model: Builder) -> Expr:
@@ -32,16 +22,14 @@ def add_conductor_shunts(model: Builder) -> Expr:
         old = choice.options[0]
         for new, in_service in zip(choice.options[1:], choice.in_service[1:], strict=True):
             fed_mva = -((new.shunt_pu - old.shunt_pu) / 2).conjugate()
-            box = Box(min(fed_mva.real, 0), max(fed_mva.real, 0), min(fed_mva.imag, 0), max(fed_mva.imag, 0))
             for bus in (old.from_bus, old.to_bus) if fed_mva else ():
-                power = (fed_mva.real * in_service, fed_mva.imag * in_service)
-                model.shunts.append(Injection(SHUNT, old.name, bus, *power, box))
-                losses_mw = losses_mw - power[0]
+                model.shunts.append(Shunt.of(SHUNT, old.name, bus, fed_mva, [(in_service, 1.0)], is_slight=True))
+                losses_mw = losses_mw - model.shunts[-1].p_mw
     return losses_mw
 
 
-def copy_radial_flows(model: Builder, hourly: HourlyPower, remainders: list[Box]) -> dict[int, list[Copy]]:
-    """The copies for each bus that is fed by a choice.
+def copy_radial_flows(model: Builder, hourly: HourlyPower, remainders: list[Box]) -> dict[int, list[tuple[Expr, Expr]]]:
+    """For each bus that is fed by a choice: the active and reactive power that each option carries.
 
     `remainders` bound what a bus's flow has beyond data and steered power: losses, and what goes with the voltage.
     """
@@ -65,7 +53,7 @@ def copy_radial_flows(model: Builder, hourly: HourlyPower, remainders: list[Box]
                 else flows
                 for flows, ends in zip(lossless, (remainders[bus][:2], remainders[bus][2:]), strict=True)
             ]
-            copies[bus] = [Copy((lp, lq), (p, q)) for lp, lq, p, q in zip(*lossless, *total, strict=True)]
+            copies[bus] = list(zip(*total, strict=True))
         for kind in KINDS:
             steered[feeders.parent[bus]][kind] += steered[bus][kind]
     return copies

@@ -29,10 +29,10 @@ def add_power_flow(model: Builder, iron_losses_mw: Expr) -> Network:
 def _add_flow(model: Builder, iron_losses_mw: Expr) -> Network:
     is_radial = model.case.grid.power_flow != "sensitivity"
     voltages = Voltages(model, squared=is_radial)
-    balance = Balance(model, voltages)
+    balance = Balance(model)
     network = (add_radial_flow if is_radial else add_sensitivity_flow)(model, balance, voltages)
-    if model.case.grid.voltage_cost_per_pu2 and not is_radial:
-        voltages.price_deviation(model, None)
+    if model.case.grid.voltage_cost_per_pu2:
+        voltages.price_deviation(model)
     for index, bus in enumerate(model.grid.buses):
         limit_current(
             model, Current(*balance.drawn[index], balance.box(index)), Limit("node", bus.name), bus.rating_mva

@@ -1,4 +1,7 @@
-"""Three ways to tie a branch's squared current to its power flow: not at all, by secants, or by a cone."""
+"""Three ways to tie a branch's squared current to its power flow: not at all, by pieces, or by a cone's planes.
+
+Both of the latter only bound it from below, by tangents. A higher `fineness` adds tangents and takes none away.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,11 +10,20 @@ import numpy as np
 
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Box, Findings, Operation
-from stochplan.model.power_flow.network import highest_level
-from stochplan.model.shapes import secants
+from stochplan.model.shapes import square, tangents
 from stochplan.model.stage import Expr
 
-NOTABLE_LOSS_KW = 0.1
+
+@dataclass(frozen=True)
+class Option:
+    """A conductor that a branch may have. Most branches have one."""
+
+    resistance: float
+    in_service: Expr
+    level: Expr
+    """That at the sending end if the conductor is in service, and else 0."""
+    flow: tuple[Expr, Expr] | None = None
+    """What it must carry, active and reactive, where there is a choice."""
 
 
 @dataclass(frozen=True)
@@ -19,15 +31,14 @@ class Span:
     """A branch as the radial flows see it, from the end nearer to the source."""
 
     name: str
-    resistance: float
-    """Of the existing conductor."""
-    options: list[tuple[float, Expr]]
-    """The resistance of each conductor that it may have, and whether that is in service. Most have one."""
+    options: list[Option]
+    """The existing one first."""
     box: Box
     sending_level: Expr
-    typical_level: float
     lowest_level: float
-    can_overload: bool
+    highest_level: float
+    mean_mva: complex
+    """The mean flow with nothing built."""
     existing_size: float
     """The most that flows with nothing built."""
     furthest: float
@@ -45,106 +56,102 @@ class Flow:
     p: Expr
     q: Expr
     current_squared: Expr = 0.0
-    excess: tuple[Expr, Expr] | None = None
 
 
-Given = list[tuple[Expr, Expr]] | None
-"""The active and reactive flow of each option of a span, where it has a choice."""
-
-
-def lossless_flows(model: Builder, spans: list[Span], copies: list[Given]) -> list[list[Flow]]:
+def lossless_flows(model: Builder, spans: list[Span]) -> list[list[Flow]]:
     """Baran and Wu's linear model."""
     stage = model.operation
     return [
-        [Flow(stage.define(p), stage.define(q)) for p, q in given]
-        if given
-        else [Flow(stage.variable(-np.inf), stage.variable(-np.inf))]
-        for given in copies
+        [
+            Flow(*map(stage.define, each.flow)) if each.flow else Flow(stage.variable(-np.inf), stage.variable(-np.inf))
+            for each in span.options
+        ]
+        for span in spans
     ]
 
 
-def secant_flows(model: Builder, spans: list[Span], copies: list[Given]) -> list[list[Flow]]:
-    """de Lima et al., equation 10.
+def piecewise_flows(model: Builder, spans: list[Span]) -> list[list[Flow]]:
+    """The pieces of de Lima et al., equation 10, laid below the squares.
 
-    Near 0, pieces are so wide that all branches together overstate their losses by at most 4 / segments^2
-    of the peak losses. Further out, each is a fixed share wider than the last.
+    Near 0, they are so wide that all branches together understate their losses by at most 4 / segments^2 of the peak
+    losses. Further out, each is a fixed share wider than the last.
     """
-    stage, segments = model.operation, model.case.grid.loss_segments
-    planned = max((span.resistance * min(span.size, span.furthest) ** 2 for span in spans), default=0.0)
-    peak_losses = max(sum(span.resistance * span.existing_size**2 for span in spans), 0.1 * planned, 1e-9)
+    segments = model.case.grid.loss_segments
+    planned = max((span.options[0].resistance * min(span.size, span.furthest) ** 2 for span in spans), default=0.0)
+    peak_losses = max(sum(span.options[0].resistance * span.existing_size**2 for span in spans), 0.1 * planned, 1e-9)
     flows: list[list[Flow]] = []
-    for span, given in zip(spans, copies, strict=True):
+    for span in spans:
         flows.append([])
-        for number, (resistance, in_service) in enumerate(span.options):
-            # A secant overstates a square by at most a quarter of its width squared, and there are two squares.
-            width = float(np.sqrt(8 * peak_losses / len(spans) / max(resistance, 1e-12))) / segments
-            if span.can_overload or not resistance:
-                width = min(width, 2 * min(span.size, span.furthest) / segments)
-            p_down, p_up, q_down, q_up = (
-                _breakpoints(min(max(abs(end), 0.02 * span.size), span.furthest), width, 1 + 3 / segments)
-                for end in span.box
-            )
-            p, p_squared = secants(stage, np.square, 0.0, p_up, -p_down, in_service)
-            q, q_squared = secants(stage, np.square, 0.0, q_up, -q_down, in_service)
-            squared, p, q = stage.define(p_squared + q_squared), stage.define(p), stage.define(q)
-            _carry(model, (p, q), given, number)
-            flows[-1].append(Flow(p, q, squared / span.typical_level, (squared, span.sending_level)))
+        for option in span.options:
+            # Two tangents miss a square by at most a quarter of their distance squared, and there are two squares.
+            width = float(np.sqrt(8 * peak_losses / len(spans) / max(option.resistance, 1e-12))) / segments
+            flows[-1].append(_pieces(model, span, option, min(width, span.size / 2, span.furthest / 2)))
     return flows
 
 
-def _carry(model: Builder, flow: tuple[Expr, Expr], given: Given, option: int) -> None:
-    for own, wanted in zip(flow, given[option], strict=True) if given else ():
+def _pieces(model: Builder, span: Span, option: Option, width: float) -> Flow:
+    """For any c, `p^2 / v >= (p + c (top - v))^2 / top - c^2 (top - v)`, with equality where the current is c.
+
+    So the pieces need only the highest level `top` and a usual current, and the level itself stays linear.
+    """
+    stage, top, growth = model.operation, span.highest_level, 2.5 / model.case.grid.loss_segments
+    below_top, usual = top * option.in_service - option.level, span.mean_mva / top
+    powers, squares = [], []
+    for ends, current in ((span.box[:2], usual.real), (span.box[2:], usual.imag)):
+        down, up = (_contacts(min(abs(end), span.furthest), width, growth, model.fineness) for end in ends)
+        shifted, squared = tangents(stage, square, 0.0, up, -down, option.in_service)
+        powers.append(stage.define(shifted - current * below_top))
+        squares.append(squared)
+    current_squared = stage.define(sum(squares) / top - abs(usual) ** 2 * below_top, 0.0)
+    if model.adjustments.is_exact:
+        model.cones += zip(current_squared, stage.define(option.level), *powers, strict=True)
+    return _carrying(model, option, Flow(powers[0], powers[1], current_squared))
+
+
+def _contacts(end: float, width: float, growth: float, fineness: int) -> np.ndarray:
+    """Where the tangents touch: `width` apart near 0 and ever further apart beyond, up to about `end`."""
+    count = max(int(np.ceil(np.arcsinh(end * growth / width) / growth - 0.25)), 1) * fineness
+    return np.asarray(width / growth * np.sinh(growth * np.arange(1, count + 1) / fineness))
+
+
+def _carrying(model: Builder, option: Option, flow: Flow) -> Flow:
+    for own, wanted in zip((flow.p, flow.q), option.flow, strict=True) if option.flow else ():
         model.operation.equal(own, wanted)
+    return flow
 
 
-def _breakpoints(end: float, width: float, growth: float) -> np.ndarray:
-    points = [width]
-    while points[-1] < end:
-        points.append(max(points[-1] + width, points[-1] * growth))
-    return np.array(points) * (end / points[-1])
-
-
-def conic_flows(model: Builder, spans: list[Span], copies: list[Given]) -> list[list[Flow]]:
+def conic_flows(model: Builder, spans: list[Span]) -> list[list[Flow]]:
     """Zhang et al., equation 17, from outside: tangent planes, as many as the tolerance needs."""
-    stage, flows = model.operation, []
-    for span, given in zip(spans, copies, strict=True):
-        if given:
-            levels = [stage.variable(0.0, highest_level(model) * in_service) for _, in_service in span.options]
-            stage.at_most(sum(levels), span.sending_level)
-        else:
-            levels = [stage.define(span.sending_level, 0.0)]
-        flows.append([_cone(model, span, level) for level in levels])
+    for span in spans:
         model.record("cone_level", span.name, span.sending_level)
-        for number, flow in enumerate(flows[-1]):
-            _carry(model, (flow.p, flow.q), given, number)
-    model.inspections.append(partial(_measure_cones, spans, model.case.grid.cone_tolerance))
-    return flows
+    model.inspections.append(partial(_measure_cones, spans))
+    return [[_carrying(model, each, _cone(model, span, each)) for each in span.options] for span in spans]
 
 
-def _cone(model: Builder, span: Span, level: np.ndarray) -> Flow:
-    stage, powers, parts = model.operation, [], []
+def _cone(model: Builder, span: Span, option: Option) -> Flow:
+    stage, powers, parts, level = model.operation, [], [], model.operation.define(option.level, 0.0)
     # Tangents this far apart miss each of the two squares by at most half of the tolerance.
-    spacing = np.sqrt(2 * model.case.grid.cone_tolerance) * min(span.size, span.furthest)
+    spacing = np.sqrt(2 * model.case.grid.cone_tolerance) * min(span.size, span.furthest) / model.fineness
     for ends in (span.box[:2], span.box[2:]):
         power, part = stage.variable(-np.inf), stage.variable()
-        low, high = np.clip(ends, -span.furthest, span.furthest) / span.lowest_level / spacing
-        for slope in (spacing * np.arange(np.floor(low), np.ceil(high) + 1)).tolist():
+        low, high = np.clip(ends, -span.furthest, span.furthest) / span.lowest_level / spacing / model.fineness
+        for slope in spacing * np.arange(np.floor(low) * model.fineness, np.ceil(high) * model.fineness + 1):
             if slope:
-                stage.at_most(2 * slope * power - slope**2 * level, part)
+                stage.at_most(2 * float(slope) * power - float(slope) ** 2 * level, part)
         powers.append(power)
         parts.append(part)
     current_squared = stage.define(parts[0] + parts[1], 0.0)
     model.cones += zip(current_squared, level, *powers, strict=True)
     for name, value in (("p", powers[0]), ("q", powers[1]), ("current", current_squared)):
         model.record(f"cone_{name}", span.name, value)
-    return Flow(powers[0], powers[1], current_squared, (current_squared, 1.0))
+    return Flow(powers[0], powers[1], current_squared)
 
 
-def _measure_cones(spans: list[Span], tolerance: float, operation: Operation) -> Findings:
+def _measure_cones(spans: list[Span], operation: Operation) -> Findings:
     """How far the squared currents are from the cone's surface: outside by the planes, inside by the relaxation."""
     p, q, level, current = (operation.everywhere(f"cone_{name}")[1] for name in ("p", "q", "level", "current"))
     surplus = current - (p**2 + q**2) / level
-    resistance, size = np.array([(span.resistance, span.size) for span in spans]).reshape(-1, 2).T
+    resistance, size = np.array([(span.options[0].resistance, span.size) for span in spans]).reshape(-1, 2).T
     # Nothing presses the current of a branch without resistance down, and nothing is lost by it.
     share = np.where(resistance > 0, surplus / size**2 / level, 0.0)
     figures = {
@@ -153,10 +160,4 @@ def _measure_cones(spans: list[Span], tolerance: float, operation: Operation) ->
         "cone_missed_losses_kw": float((np.maximum(-surplus, 0.0) @ resistance).max() * KW_PER_MW),
         "cone_invented_losses_kw": float((np.maximum(surplus, 0.0) @ resistance).max() * KW_PER_MW),
     }
-    warnings = []
-    if figures["cone_slack"] > tolerance and figures["cone_invented_losses_kw"] > NOTABLE_LOSS_KW:
-        warnings.append(
-            f"The cone relaxation is not tight: the dispatch books up to {figures['cone_invented_losses_kw']:,.1f} kW "
-            "of losses that no flow causes. Rely on the AC check in those hours."
-        )
-    return Findings(warnings, figures)
+    return Findings(figures=figures)

@@ -53,7 +53,8 @@ def add_sensitivity_flow(model: Builder, balance: Balance, voltages: Voltages) -
         _Phasor(level, 0.0 if bus in sources else stage.variable(-np.inf)) for bus, level in enumerate(voltages.level)
     ]
     leaving = []
-    for bus, (p_mw, q_mvar) in enumerate(balance.with_shunts()):
+    balance.follow_voltages(voltages)
+    for bus, (p_mw, q_mvar) in enumerate(balance.with_shunts(voltages)):
         # The load's current conj(S / V), to first order.
         change = _Phasor(voltage[bus].real - float(magnitude[bus]), voltage[bus].imag).conjugate()
         load = _Phasor(p_mw, -q_mvar).times(1 / magnitude[bus])
@@ -61,6 +62,11 @@ def add_sensitivity_flow(model: Builder, balance: Balance, voltages: Voltages) -
         leaving.append(load + voltage[bus].times(grid.buses[bus].shunt_pu))
     boxes, source_boxes, typical_supply = _current_boxes(grid, balance, turn)
     conductors, currents = _Conductors(model, grid, boxes, source_boxes), []
+    for index in taps.controls:
+        branch = grid.branches[index]
+        most_drop = abs(branch.impedance_pu) * boxes[index].most_mva * max(branch.ratio, 1.0)
+        taps.prepare(index, (-most_drop, most_drop))
+    taps.add_laws()
     for index, branch in enumerate(grid.branches):
         start, end = branch.from_bus, branch.to_bus
         through = turn[start] / turn[end] / (branch.ratio * np.exp(1j * branch.shift_rad))
@@ -85,7 +91,7 @@ def add_sensitivity_flow(model: Builder, balance: Balance, voltages: Voltages) -
         power = leaving[bus].conjugate().times(complex(magnitude[bus])) + rise.times(usual)
         supplies.append(Current(power.real, power.imag, box))
     losses_mw = sum(supply.p for supply in supplies) - sum(p_mw for p_mw, _ in balance.drawn)
-    return Network(dict(enumerate(currents)), supplies, losses_mw, False)
+    return Network(dict(enumerate(currents)), supplies, losses_mw)
 
 
 class _Conductors:

@@ -1,127 +1,162 @@
-"""The law of a tap changer, with its steps relaxed.
+"""The law of a tap changer. It adds a *boost* to the level of the bus that it regulates.
 
-A changer adds a *boost* to the voltage of the bus that it regulates. Behind one that holds a set point, the power
-flow runs as if it always could. What a whole step, or the end of its range, takes from that is the zone's *sag*, and
-what they add is its *swell*. Both count only against the voltage limits, so the dispatch cannot use them.
+The optimistic model relaxes the steps. A changer that holds a set point may then leave its bus anywhere within half a
+step of it, which is all that holds for every plan. The exact model chooses a whole step.
 """
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from stochplan.grid.network import Grid
-from stochplan.grid.taps import TapControl, tap_controls, voltage_gains
+from stochplan.grid.taps import HYSTERESIS_PU, TapControl, tap_controls, voltage_gains
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Changer, Limit, TapModel
 from stochplan.model.power_flow.voltages import Voltages
 from stochplan.model.stage import Expr
 
-# A new changer that holds a set point is asked for at most its range, the voltage band, and this.
-SPARE_BOOST_PU = 0.05
-# The margins of a new changer's steps, downwards and upwards. They count only in plans that build it.
-STEP_LIMITS = ("tap_step_down", "tap_step_up")
-SET_POINT_WEIGHT = 100.0
+TAP_STEP = "tap_step"
+"""A record: the position that the dispatch has chosen, counted from 1, or else 0."""
+# A step moves the voltage by a little more than its ratio, since it changes the currents too.
+STEP_OVERSHOOT = 1.03
+Range = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Tap:
-    """One changer's variables, in the power flow's measure of voltage."""
+    """A changer in the power flow's measure of voltage. Its ranges hold in every plan that keeps the limits."""
 
     changer: Changer
     law: TapModel
     at_bus: int
-    boost: Expr
-    base: Expr
-    sag: Expr
-    swell: Expr
-    most_boost: float
-    half_step: float
+    band: Range
+    """The levels at which a changer that holds its set point stays where it is."""
+    unregulated: Range
+    """The level of its bus, less the boost."""
+    base: Range
+    """The level on which its ratio acts."""
+
+    @classmethod
+    def of(cls, model: Builder, voltages: Voltages, grid: Grid, control: TapControl, drop: Range) -> "Tap":
+        """`drop` is what the branch takes from the level of the regulated bus."""
+        branch, changer, exponent = grid.branches[control.branch], model.changers[control.branch], voltages.exponent
+        assert branch.tap
+        gains_pu = voltage_gains(branch, control.bus)
+        transfer = branch.ratio ** (-exponent if control.bus == branch.to_bus else exponent)
+        low, high = (transfer * end for end in voltages.ends(branch.from_bus + branch.to_bus - control.bus))
+        half_step_pu = float(np.abs(np.diff(gains_pu)).max() / gains_pu.min()) / 2 * changer.target_pu
+        if model.adjustments.uses_tolerance:  # a dispatch must not depend on which way a tie falls
+            half_step_pu = float(np.abs(np.diff(gains_pu)).max() / gains_pu.max()) / 2 * changer.target_pu
+            half_step_pu -= HYSTERESIS_PU
+        else:
+            half_step_pu = STEP_OVERSHOOT * half_step_pu + HYSTERESIS_PU
+        band = (changer.target_pu - half_step_pu) ** exponent, (changer.target_pu + half_step_pu) ** exponent
+        at_bus, unregulated = (
+            branch.to_bus if branch.tap.at_to_bus else branch.from_bus,
+            (low - drop[1], high - drop[0]),
+        )
+        law = TapModel(control, gains_pu**exponent, transfer)
+        return cls(changer, law, at_bus, band, unregulated, unregulated if at_bus == control.bus else (low, high))
+
+    def at_gain(self, gain: float) -> Range:
+        """The level of its bus with the changer at this gain."""
+        if self.base is self.unregulated:
+            return gain * self.base[0], gain * self.base[1]
+        boosts = [(gain - 1) * end for end in self.base]
+        return self.unregulated[0] + min(boosts), self.unregulated[1] + max(boosts)
+
+    @property
+    def regulated(self) -> Range:
+        """The level of its bus, whether or not the plan builds it."""
+        bottom, top = self.at_gain(self.law.gains.min()), self.at_gain(self.law.gains.max())
+        low, high = bottom[0], top[1]
+        if self.changer.holds_target:
+            low, high = min(self.band[0], top[0]), max(self.band[1], bottom[1])
+        if self.changer.in_service is None:
+            return low, high
+        return min(low, self.unregulated[0]), max(high, self.unregulated[1])
 
 
 class Taps:
     def __init__(self, model: Builder, voltages: Voltages, grid: Grid) -> None:
         """`grid` has each changer at the position about which the power flow is written."""
-        self._model, self._voltages = model, voltages
+        self._model, self._voltages, self._grid = model, voltages, grid
+        self.controls = {each.branch: each for each in tap_controls(grid, model.feeders, list(model.changers))}
+        """By branch, from the sources outwards."""
         self.by_branch: dict[int, Tap] = {}
-        for control in tap_controls(grid, model.feeders, list(model.changers)):
-            tap = self.by_branch[control.branch] = self._add(grid, control)
+        self._boosts: dict[int, Expr] = {}
+
+    def prepare(self, branch: int, drop: Range) -> Tap:
+        """Call for each of `controls` in turn, once the range of the level before the changer is known."""
+        self.by_branch[branch] = Tap.of(self._model, self._voltages, self._grid, self.controls[branch], drop)
+        return self.by_branch[branch]
+
+    def add_laws(self) -> None:
+        model, level = self._model, self._voltages.level
+        for index in self.controls:
+            tap, name = self.by_branch[index], self._grid.branches[index].name
+            boost = self._boosts[index] = model.operation.variable(-np.inf)
+            is_behind = tap.at_bus == tap.law.control.bus
+            base = level[tap.at_bus] - boost if is_behind else tap.law.transfer * level[tap.at_bus]
+            step = (self._whole_steps if model.adjustments.is_exact else self._relaxed_steps)(tap, boost, base)
+            for quantity, value in (("tap_boost", boost), ("tap_base", base), (TAP_STEP, step)):
+                model.record(quantity, name, value)
             model.tap_models.append(tap.law)
-            self._limit_range(tap)
-            if tap.changer.holds_target:
-                self._hold_set_point(tap)
-            for bus in control.zone.tolist():
-                if bus in voltages.ceiling:
-                    voltages.keep_in_hand(bus, tap.sag, tap.swell)
 
     def shift(self, branch: int, bus: int) -> Expr:
         """What a changer at this end of a branch adds to the bus's voltage, as the branch sees it."""
         tap = self.by_branch.get(branch)
         if tap is None or tap.at_bus != bus:
             return 0.0
-        return -tap.boost if bus == tap.law.control.bus else tap.boost / tap.law.transfer
+        return -self._boosts[branch] if bus == tap.law.control.bus else self._boosts[branch] / tap.law.transfer
 
-    def above(self, tap: Tap) -> tuple[Expr, Expr]:
-        """The sag and the swell that reach a changer's bus from upstream, before its own gain."""
-        if (number := tap.law.control.upstream) is None:
-            return 0.0, 0.0
-        upstream = list(self.by_branch.values())[number]
-        return tap.law.transfer * upstream.sag, tap.law.transfer * upstream.swell
+    def _relaxed_steps(self, tap: Tap, boost: Expr, base: Expr) -> Expr:
+        """The set point's law is `min(band's low end, top step) <= level <= max(band's high end, bottom step)`.
 
-    def _add(self, grid: Grid, control: TapControl) -> Tap:
-        model, level, exponent = self._model, self._voltages.level, self._voltages.exponent
-        branch, changer, limits = grid.branches[control.branch], model.changers[control.branch], model.case.grid
-        assert branch.tap
-        gains = voltage_gains(branch, control.bus) ** exponent
-        transfer = branch.ratio ** (-exponent if control.bus == branch.to_bus else exponent)
-        most = abs(gains - 1).max() + exponent * (limits.max_voltage_pu - limits.min_voltage_pu + SPARE_BOOST_PU)
-        if changer.in_service is None:
-            boost = model.operation.variable(-float("inf"))
-        else:
-            up, down = (model.operation.variable(0.0, float(most) * changer.in_service) for _ in range(2))
-            boost = up - down
-        at_bus = branch.to_bus if branch.tap.at_to_bus else branch.from_bus
-        base = level[at_bus] - boost if at_bus == control.bus else transfer * level[at_bus]
-        model.record("tap_boost", branch.name, boost)
-        model.record("tap_base", branch.name, base)
-        law = TapModel(control, gains, transfer)
-        half_step = float(abs(gains[1:] / gains[:-1] - 1).max()) / 2 * changer.target_pu**exponent
-        in_service, in_hand = 1.0 if changer.in_service is None else changer.in_service, []
-        for kind in STEP_LIMITS:
-            reserve, margin = model.reserve(), model.margin(Limit(kind, branch.name))
-            model.operation.at_most(half_step * in_service, reserve)
-            in_hand.append(
-                reserve + margin * exponent * changer.target_pu ** (exponent - 1) * in_service if margin else reserve
-            )
-        return Tap(changer, law, at_bus, boost, base, in_hand[0], in_hand[1], float(most), half_step)
+        Each side is replaced by its chord over the range of that step's level.
+        """
+        stage, bus, is_on = self._model.operation, tap.law.control.bus, tap.changer.in_service
+        within, limits = self._voltages.within[bus], self._voltages.ends(bus)
+        for sign, gain, side in ((1.0, float(tap.law.gains.max()), 0), (-1.0, float(tap.law.gains.min()), 1)):
+            stage.at_most(sign * boost, sign * (gain - 1) * base)
+            if is_on is not None:
+                stage.at_most(sign * boost, abs(gain - 1) * tap.base[1] * is_on)
+            edge, (nearest, furthest) = tap.band[side], tap.at_gain(gain)[:: int(sign)]
+            nearest = sign * max(sign * nearest, sign * limits[side])
+            if not tap.changer.holds_target or sign * (edge - limits[side]) <= 0:
+                continue
+            at_end = self._voltages.level[bus] - boost + (gain - 1) * base
+            if sign * nearest >= sign * edge:
+                least = edge
+            elif sign * furthest <= sign * edge:
+                least = at_end
+            else:
+                least = nearest + (edge - nearest) / (furthest - nearest) * (at_end - nearest)
+            excused = 0.0 if is_on is None else abs(edge - limits[side]) * (1 - is_on)
+            stage.at_most(sign * (least - within), excused + self._out_of_range(tap))
+        return 0.0
 
-    def _limit_range(self, tap: Tap) -> None:
-        """Tap range: `(lowest gain - 1) base <= boost <= (highest gain - 1) base`, beyond which the zone gives way."""
-        stage, gains, limits = self._model.operation, tap.law.gains, self._model.case.grid
-        in_service = tap.changer.in_service
-        top = (limits.max_voltage_pu + SPARE_BOOST_PU) ** self._voltages.exponent
-        ends = ((1.0, float(gains.max()), tap.sag), (-1.0, float(gains.min()), tap.swell))
-        for (sign, gain, reserve), inherited in zip(ends, self.above(tap), strict=True):
-            beyond = sign * (tap.boost - (gain - 1) * tap.base)
-            stage.at_most(beyond + gain * inherited, reserve)
-            if not tap.changer.holds_target:
-                stage.at_most(beyond, tap.half_step)
-            if in_service is not None:
-                stage.at_most(inherited - tap.most_boost * in_service, reserve)
-                # Whole changers meet this anyway. It gives a fraction of one only that fraction of its range.
-                stage.at_most(sign * tap.boost - abs(gain - 1) * top * in_service, reserve)
+    def _whole_steps(self, tap: Tap, boost: Expr, base: Expr) -> Expr:
+        stage, gains, is_on = self._model.operation, tap.law.gains, tap.changer.in_service
+        low, high = max(tap.base[0], 0.0), tap.base[1]
+        chosen = [stage.variable(0.0, 1.0, integer=True) for _ in gains]
+        parts = [stage.variable() for _ in gains]
+        for is_chosen, part in zip(chosen, parts, strict=True):
+            stage.at_most(low * is_chosen, part)
+            stage.at_most(part, high * is_chosen)
+        stage.equal(sum(chosen), 1.0)
+        stage.equal(sum(parts) + self._out_of_range(tap) - self._out_of_range(tap), base)
+        stage.equal(boost, sum((float(gain) - 1) * part for gain, part in zip(gains, parts, strict=True)))
+        is_off = 0.0 if is_on is None else 1 - is_on
+        stage.at_most(is_off, chosen[int(np.abs(gains - 1).argmin())])
+        if tap.changer.holds_target:
+            level = self._voltages.level[tap.law.control.bus]
+            stage.at_most(tap.band[0] - level, chosen[int(gains.argmax())] + is_off + self._out_of_range(tap))
+            stage.at_most(level - tap.band[1], chosen[int(gains.argmin())] + is_off + self._out_of_range(tap))
+        step = stage.variable(1.0, len(gains), integer=True)
+        stage.equal(step, sum(number * is_chosen for number, is_chosen in enumerate(chosen, 1)))
+        return step
 
-    def _hold_set_point(self, tap: Tap) -> None:
-        stage, voltages, bus = self._model.operation, self._voltages, tap.law.control.bus
-        level, held, is_on = voltages.level[bus], tap.changer.target_pu**voltages.exponent, tap.changer.in_service
-        if is_on is None:
-            stage.equal(level, held)
-            return
-        floor, ceiling = voltages.floor[bus], voltages.ceiling[bus]
-        name = self._model.grid.buses[bus].name
-        sides = (
-            ("min_voltage", floor + (held - floor) * is_on - level, voltages.under[bus]),
-            ("max_voltage", level - ceiling + (ceiling - held) * is_on, voltages.over[bus]),
-        )
-        for kind, missed, outside in sides:
-            # Without the changer the bus may break its limit. With it, leaving the set point is the very last resort.
-            excused = stage.variable(0.0, 1.0 - is_on)
-            stage.at_most(excused, outside)
-            stage.at_most(missed, excused + self._model.slack(Limit(kind, name), "voltage") / SET_POINT_WEIGHT)
+    def _out_of_range(self, tap: Tap) -> Expr:
+        """A plan that breaks limits can leave the ranges, and must still have a dispatch."""
+        return self._model.slack(Limit("flow_range", self._grid.branches[tap.law.control.branch].name), "voltage")

@@ -8,9 +8,14 @@ from stochplan.grid.radial import Radial
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Box
 from stochplan.model.power_flow.balance import Balance
+from stochplan.model.power_flow.taps import Taps
+from stochplan.model.power_flow.voltages import Voltages
 
 # The squared voltage of any bus stays this close to its limits, as far as the bounds on flows are concerned.
 LEVEL_HEADROOM = 0.05
+# Capacitors and ZIP loads pass their nominal power by less than this.
+FLOW_HEADROOM = 1.15
+LEVEL_ROUNDING = 1e-5
 
 
 class Tree(Radial):
@@ -19,13 +24,10 @@ class Tree(Radial):
         self._model, self._balance, count = model, balance, len(model.grid.buses)
         self.worst_z, self.best_z = np.zeros((2, count), dtype=complex)
         """The highest and the lowest resistance and reactance of any conductor. `z` is that of the existing one."""
-        self.is_regulated = np.zeros(count, dtype=bool)
-        """Whether a changer that moves lies between the bus and its source."""
         for bus in self.buses:
-            index, options = int(self.feeders.branch[bus]), self.impedances(bus)
+            options = self.impedances(bus)
             self.worst_z[bus] = complex(max(z.real for z in options), max(z.imag for z in options))
             self.best_z[bus] = complex(min(z.real for z in options), min(z.imag for z in options))
-            self.is_regulated[bus] = index in model.changers or self.is_regulated[self.parent[bus]]
         self.inner_size = np.zeros(count, dtype=complex)
         """A bound on the active and the reactive losses in the folded parts that each bus feeds."""
         if model.folding:
@@ -71,8 +73,10 @@ class Tree(Radial):
         for power in (power for power in self._model.fixed_power if power.is_load):
             size = (np.abs(power.power_mva.real) + 1j * np.abs(power.power_mva.imag)) * power.profile.highest
             varying += size * (load.impedance_share + load.current_share)
+        for shunt in self._model.shunts:
+            varying[shunt.bus] += complex(np.abs(shunt.box[:2]).max(), np.abs(shunt.box[2:]).max())
         varying = self.feeders.downstream_sum(varying) * self._level_range + self.inner_size
-        # Secants overstate small losses, and losses upstream carry those downstream.
+        # Losses upstream carry those downstream.
         lost_p, lost_q = (
             has_losses * np.minimum(2 * np.abs(part) + 0.01 * most_mva, most_mva) for part in (lost.real, lost.imag)
         )
@@ -80,33 +84,39 @@ class Tree(Radial):
         ends = [-varying.real, varying.real + lost_p, -varying.imag - lost_q * is_capacitive, varying.imag + lost_q]
         return [Box(*corners) for corners in np.array(ends).T.tolist()]
 
-    @cached_property
-    def lowest_levels(self) -> np.ndarray:
-        """A bound on each squared voltage, as long as the lower limits hold."""
-        lowest, floor = self._from_sources(self._model.source_pu.min(axis=0) ** 2, None), self._limits_pu[0] ** 2
+    def drop(self, bus: int) -> tuple[float, float]:
+        """The least and the most that a bus's branch takes from its squared voltage."""
+        box, impedances = self.boxes[bus], np.array(self.impedances(bus))[:, None]
+        active, reactive = impedances.real * box[:2], impedances.imag * box[2:]
+        least, most = (
+            (active.min(axis=1) + reactive.min(axis=1)).min(),
+            (active.max(axis=1) + reactive.max(axis=1)).max(),
+        )
+        scale = 2 * FLOW_HEADROOM / self.receiving_scale[bus]
+        return float(scale * least), float(scale * most)
+
+    def narrow_levels(self, voltages: Voltages, taps: Taps) -> bool:
+        """Give `voltages` and `taps` their ranges, from the sources out. Says whether a voltage can be too high."""
+        can_exceed = False
         for bus in self.buses:
-            drop = 2 * (self.worst_z[bus].real * self.boxes[bus].p_max + self.worst_z[bus].imag * self.boxes[bus].q_max)
-            level = (self.sending_scale[bus] * lowest[self.parent[bus]] - drop) / self.receiving_scale[bus]
-            lowest[bus] = floor if self.is_regulated[bus] else max(level, floor)
-        return lowest
+            index, drop = int(self.feeders.branch[bus]), self.drop(bus)
+            low, high = np.array(voltages.ends(self.parent[bus])) * self.sending_scale[bus] / self.receiving_scale[bus]
+            low, high = (
+                taps.prepare(index, drop).regulated if index in taps.controls else (low - drop[1], high - drop[0])
+            )
+            can_exceed |= bool(high > voltages.high[bus])
+            voltages.narrow(bus, low - LEVEL_ROUNDING, high + LEVEL_ROUNDING)
+        return can_exceed
 
-    def highest_levels(self, fixed_only: bool = False) -> np.ndarray:
-        """A bound on each squared voltage without losses, with the taps where they are."""
-        at_rest = self._from_sources(self._model.source_pu.max(axis=0) ** 2, None)
-        if self._model.branch_choices:
-            below, shunts = self.feeders.downstream_sum, self.feeders.downstream_sum(self.shunt_mva)
-            low_p = self._balance.extremes(lambda power: below(power).real, fixed_only=fixed_only)[0]
-            low_q = self._balance.extremes(lambda power: below(power).imag, fixed_only=fixed_only)[0]
-            low_p, low_q = low_p + np.minimum(shunts.real, 0), low_q + np.minimum(shunts.imag, 0)
-            drop = 2 * (self.worst_z.real * low_p + self.worst_z.imag * low_q)
-            return at_rest + self._from_sources(0.0, drop)
-        least_drop = self._balance.extremes(self._drops, fixed_only=fixed_only)[0]
-        return at_rest - self._drops(self.shunt_mva[:, None])[:, 0] - least_drop
+    def end_weights(self, bus: int) -> tuple[float, float]:
+        """The factors that make the currents at a branch's sending and receiving ends comparable with its rating."""
+        weights = self._model.grid.branches[self.feeders.branch[bus]].end_weights
+        return weights[::-1] if self.is_turned[bus] else weights
 
-    def _drops(self, net_load_mva: np.ndarray) -> np.ndarray:
-        """The fall of each squared voltage from its source without losses, for columns of net loads."""
-        flows = self.feeders.downstream_sum(net_load_mva)
-        return -self._from_sources(0.0, 2 * (self.z[:, None] * flows.conj()).real)
+    def series_weight(self, bus: int) -> float:
+        """The same for the current in its impedance, with its changer where the grid has it."""
+        sending, receiving = self.end_weights(bus)
+        return float(max(sending * self.sending_scale[bus] ** 0.5, receiving * self.receiving_scale[bus] ** 0.5)) or 1.0
 
     def _from_sources(self, source_levels: np.ndarray | float, drop: np.ndarray | None) -> np.ndarray:
         """Squared voltages from those of the sources and the drop in each branch."""

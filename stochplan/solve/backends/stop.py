@@ -7,8 +7,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
-TIME_LIMIT = "the time limit"
+from stochplan.findings import StopReason
+
+SIGNALS = [getattr(signal, each) for each in StopReason if each.is_signal and hasattr(signal, each)]
 # Writing the results takes a few seconds more.
 MOST_GRACE_S = 11.0
 
@@ -22,7 +23,7 @@ class Stop:
 
     def __init__(self, seconds: float | None = None, started: float | None = None) -> None:
         self.started = time.monotonic() if started is None else started
-        self.reason: str | None = None
+        self.reason: StopReason | None = None
         self._limit_s = math.inf if seconds is None else seconds
         self._deadline = self.started + self._limit_s
         self._grace_s = 0.0
@@ -37,18 +38,18 @@ class Stop:
         """Whether the time limit is this near, and half of its time has passed."""
         return self._deadline - time.monotonic() < min(seconds, (self._deadline - self.started) / 2)
 
-    def request(self, reason: str) -> None:
+    def request(self, reason: StopReason) -> None:
         self.reason = self.reason or reason
 
     @property
     def seconds_left(self) -> float:
         now = time.monotonic()
         if now >= self._deadline:
-            self.request(TIME_LIMIT)
+            self.request(StopReason.TIME_LIMIT)
         if not self.reason:
             return self._deadline - now + min(self._grace_s, MOST_GRACE_S)
         if self._grace_ends is None:
-            due = max(now, self._deadline) if self.reason == TIME_LIMIT else now
+            due = max(now, self._deadline) if self.reason == StopReason.TIME_LIMIT else now
             self._last_moment = min(self._last_moment, due + MOST_GRACE_S)
             self._grace_ends = min(now + self._grace_s, self._last_moment)
         return max(self._grace_ends - now, 0.0)
@@ -70,7 +71,9 @@ class Stop:
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        before = [signal.signal(each, lambda got, _: self.request(signal.Signals(got).name)) for each in SIGNALS]
+        before = [
+            signal.signal(each, lambda got, _: self.request(StopReason(signal.Signals(got).name))) for each in SIGNALS
+        ]
         try:
             yield
         finally:

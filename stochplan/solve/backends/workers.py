@@ -14,6 +14,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 
 from stochplan.cores import in_turn
+from stochplan.findings import StopReason
 from stochplan.solve.backends.stop import Stop, Stopped
 
 Arguments = ParamSpec("Arguments")
@@ -152,7 +153,7 @@ class Workers:
         time.sleep(0.2)  # the launcher must forward the message before it kills the job
         self.comm.Abort(1)
 
-    def _perform(self, task: Callable[..., Any], args: Any, kwargs: Any) -> list[tuple[Any, str | None, float]]:
+    def _perform(self, task: Callable[..., Any], args: Any, kwargs: Any) -> list[tuple[Any, StopReason | None, float]]:
         self._cancelled, started = False, time.perf_counter()
         try:
             result = task(self, *args, **kwargs)
@@ -221,5 +222,5 @@ class TaskStop(Stop):
             try:
                 self._workers.check_stop()
             except Stopped:
-                self.request("rank 0")
+                self.request(StopReason.FIRST_RANK)
         return 0.0 if self.reason else math.inf

@@ -257,10 +257,10 @@ def _read(program: Program, request: Request, data: np.ndarray, solved: Solved, 
     recourse, detail = program.recourse, request.detail
     parts, capped, outputs = read_solutions(recourse, part_names(program), data, solved.solutions, detail)
     data_gradient = (solved.data_gradient * scale if detail else data[:, :0]).astype(np.float32)
-    nearness, duals = recourse.monitor(solved.solutions) if detail and recourse.monitor else NOT_ASKED, NOT_ASKED
+    duals = NOT_ASKED
     if request.with_duals:
         inputs = solved.solutions[:, -solved.input_gradient.shape[1] :]
         duals = np.column_stack(
             [solved.input_gradient, parts.sum(axis=1) - (solved.input_gradient * inputs).sum(axis=1)]
         )
-    return Pass(parts, capped, solved.link_gradient, data_gradient, outputs, nearness, duals)
+    return Pass(parts, capped, solved.link_gradient, data_gradient, outputs, duals)

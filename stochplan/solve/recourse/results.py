@@ -20,15 +20,11 @@ class Pass:
     data_gradient: np.ndarray
     """Empty unless detail was asked for, as are the outputs."""
     outputs: np.ndarray
-    nearness: np.ndarray = NOT_ASKED
-    """With detail: what the recourse's monitor reads."""
     duals: np.ndarray = NOT_ASKED
     """A plane below the cost, as its slope on each input and then its constant."""
 
     def __post_init__(self) -> None:
-        self.nearness, self.duals = (
-            self.parts[..., :0] if each is NOT_ASKED else each for each in (self.nearness, self.duals)
-        )
+        self.duals = self.parts[..., :0] if self.duals is NOT_ASKED else self.duals
 
     @property
     def cost(self) -> np.ndarray:

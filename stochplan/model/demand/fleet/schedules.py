@@ -8,6 +8,7 @@ import pandas as pd
 from scenario_gen.words import listed
 from stochplan.case.assets import Charger
 from stochplan.case.fleet import Fleet
+from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.assets.stations import Station
 from stochplan.model.declarations import Findings, Operation
 from stochplan.model.demand.fleet.cars import PLUGGED, POWER
@@ -41,11 +42,12 @@ class Schedules:
         warnings, lost = [], cars[~cars["served"]]
         if len(lost):
             names = ", ".join(lost["car"].drop_duplicates()[:MOST_NAMED])
-            warnings.append(
+            text = (
                 f"{len(lost)} of {len(cars)} cars, counted in each scenario, are not served; the first are {names}. "
                 "Their energy costs less at ev.unserved_cost_per_kwh than serving it, or the chargers and the grid "
                 f"have no room for them.{self._full_sites(operation)} See fleet_cars.csv."
             )
+            warnings.append(Finding(Topic.CARS, Severity.NOTABLE, text))
         stays = [
             (sample + 1, car.name, stay.bus, *stay.on_wall_clock(self.steps), stay.trip_kwh, car.battery_kwh)
             for sample, car in zip(self.fleets.sample.tolist(), self.fleets.listed, strict=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from scenario_gen.traffic import critical_hours, default_departures
 from stochplan.case.highway import Highway
 from stochplan.errors import InputError
+from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.assets.stations import Station, draw_charging, given_chargers, leave_unserved, station_table
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Operation
@@ -107,7 +108,10 @@ def _report_energy(
         f"Every stop is booked with the energy of a whole range, as in Zhang et al. That is {share:.0%} more than "
         "the cars can take at these stops, so spots and energy err on the high side."
     )
-    return Findings([warning] if share > 0.05 else [], {"stop_energy_overstated_share": share})
+    return Findings(
+        [Finding(Topic.COST, Severity.NOTABLE, warning)] if share > 0.05 else [],
+        {"stop_energy_overstated_share": share},
+    )
 
 
 def _report_stops(

@@ -10,6 +10,7 @@ from scipy.special import pdtr
 from scenario_gen.traffic import spot_ranges, spots_needed
 from stochplan.case.assets import StationSite
 from stochplan.case.highway import Highway
+from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.assets.stations import Station, add_station, given_chargers, station_table
 from stochplan.model.assets.substation import SizedStation
 from stochplan.model.builder import Builder
@@ -101,4 +102,6 @@ def report_service(
         f"as {short['lowest_level'].min():.2%}. Raise ev.service_level a little to make up for it."
     )
     figures = {"lowest_service_level": float(table["lowest_level"].min())}
-    return Findings([warning] if len(short) else [], figures, {"service_levels": table})
+    return Findings(
+        [Finding(Topic.CARS, Severity.NOTABLE, warning)] if len(short) else [], figures, {"service_levels": table}
+    )

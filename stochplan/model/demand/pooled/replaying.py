@@ -8,6 +8,7 @@ import pandas as pd
 
 from scenario_gen.replay import replay_zones
 from stochplan.case.pooled import Pooled
+from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.assets.stations import UNSERVED_EV, Station, station_table
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Findings, LeastChargers, Operation
@@ -104,33 +105,32 @@ def _enough_chargers(
     }
 
 
-def _warnings(table: Pooled, replayed: pd.DataFrame, peak_ratio: float, peak_period: int) -> list[str]:
+def _warnings(table: Pooled, replayed: pd.DataFrame, peak_ratio: float, peak_period: int) -> list[Finding]:
     worst, warnings = replayed.loc[replayed["lost_share"].idxmax()], []
     where = f"zone '{worst.zone}' in period {worst.period}" + f", future '{worst.future}'" * (
         replayed["future"].nunique() > 1
     )
     lost = f"{worst.lost_share:.1%} of the cars of {where} find no free charger that is fast enough"
     if table.max_lost_share is not None and worst.lost_share > table.max_lost_share + 1e-9:
-        warnings.append(
+        text = (
             f"LIMIT BROKEN: replayed one by one, {lost}, against ev.max_lost_share. It takes more chargers. "
             "See charger_replay.csv."
         )
-    elif table.max_lost_share is None and worst.lost_share > NOTABLE_LOST_SHARE:
+        return [Finding(Topic.BROKEN_LIMIT, Severity.SERIOUS, text)]
+    if table.max_lost_share is None and worst.lost_share > NOTABLE_LOST_SHARE:
         cure = "ev.sizing = 'sessions' counts that" if table.sizing == "kw" else "ev.max_lost_share limits that"
         warnings.append(f"Replayed one by one, {lost}. {cure}. See charger_replay.csv.")
-    if table.sizing == "kw":
-        return warnings
     error_kwh, total_kwh = (replayed["lost_kwh"] - replayed["modelled_unserved_kwh"]).sum(), replayed["kwh"].sum()
-    if error_kwh > NOTABLE_ERROR * total_kwh:
+    if table.sizing != "kw" and error_kwh > NOTABLE_ERROR * total_kwh:
         warnings.append(
             f"Replayed one by one, the sessions lose {error_kwh / total_kwh:.1%} more of their energy than the "
             "cost assumes, as cars take chargers that others need. More chargers may pay: "
             f"{'set' if table.max_lost_share is None else 'lower'} ev.max_lost_share. See charger_replay.csv."
         )
-    if peak_ratio > NOTABLE_PEAK and table.charging != "smart":
+    if table.sizing != "kw" and peak_ratio > NOTABLE_PEAK and table.charging != "smart":
         warnings.append(
             f"Replayed one by one, charging peaks {peak_ratio - 1:.0%} higher in period {peak_period} than the grid "
             "was planned for. The model scales similar growths from one series, and estimates the mix of ratings. "
             "Evaluate the plan with ev.scale_by_period that much higher."
         )
-    return warnings
+    return [Finding(Topic.CARS, Severity.NOTABLE, text) for text in warnings]

@@ -7,6 +7,7 @@ import numpy as np
 from scenario_gen.charging import ChargingSessions
 from scenario_gen.flexibility import Flexibility, ShiftLimits, followed_share
 from stochplan.case.pooled import Pooled
+from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Operation
 from stochplan.model.stage import Expr
@@ -97,4 +98,6 @@ def confirm_shifts(table: Pooled, shifted: list[Shifted], operation: Operation) 
         f"Car by car, the sessions can follow only {followed:.1%} of the shifted load, so smart charging may save "
         f"less than planned. Raise ev.smart_groups from {table.smart_groups}."
     )
-    return Findings([warning] if followed < LEAST_FOLLOWED_SHARE else [], figures)
+    return Findings(
+        [Finding(Topic.CARS, Severity.NOTABLE, warning)] if followed < LEAST_FOLLOWED_SHARE else [], figures
+    )

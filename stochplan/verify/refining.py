@@ -1,0 +1,153 @@
+"""The next search, after one whose plan has not closed the gap."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+
+from stochplan.assess.diagnosis import PENALTIES
+from stochplan.assess.plans import plan_solution, plan_table
+from stochplan.assess.shortfall import breaks_limits
+from stochplan.errors import InputError, NoFeasiblePlan
+from stochplan.model.assemble import Model, build_model
+from stochplan.model.declarations import Adjustments
+from stochplan.model.exclusion import can_exclude, quantities_of
+from stochplan.solve.master.first_stage import cheapest
+from stochplan.solve.settings import Settings
+from stochplan.verify.exact import least_cost
+from stochplan.verify.proof import Attempt, Proof
+from stochplan.verify.solving import Solved
+from stochplan.verify.targets import target_money
+from stochplan.verify.verdict import Verdict
+from stochplan.verify.verifying import Verification, pass_values, with_margins
+
+log = logging.getLogger("stochplan")
+
+PENALTY_STEP, MOST_PENALTY_FACTOR = 30.0, 900.0
+# A search gets this share of what the model's error leaves of the gap, unless that is less than the least share.
+SHARE_OF_REST, LEAST_SHARE = 0.8, 0.05
+# Plans are excluded one by one for about so many rows and columns in their passes, and at least so often.
+EXCLUDING_VALUES, LEAST_EXCLUSIONS, MOST_EXCLUSIONS = 3_000_000, 4, 200
+
+
+class Refiner:
+    """Takes the first of its steps that applies. All but the last keep the bound true for every plan."""
+
+    def __init__(self, verification: Verification, settings: Settings, proof: Proof) -> None:
+        self._verification, self._workers, self._settings, self._proof = (
+            verification,
+            verification.workers,
+            settings,
+            proof,
+        )
+        self._steerings = 0
+
+    def following(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
+        steps: list[Callable[[Attempt, Solved, Verdict], Attempt | None]] = [self._steering]
+        if not attempt.only_steers:
+            steps[:0] = self._closer_model, self._higher_penalty, self._narrower_search, self._without_plan
+        for step in steps:
+            if self._proof.is_impossible or self._proof.is_closed:
+                break
+            if following := step(attempt, solved, verdict):
+                return following
+        return None
+
+    def _closer_model(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
+        """With the buses, tangents and chargers that verifying has shown to matter."""
+        own = attempt.model.declared.adjustments
+        if (refined := own.joined(verdict.refined)) == own or (verdict.holds and not solved.is_for_year):
+            return None
+        return self._on(attempt, refined, refined.described_beside(own))
+
+    def _higher_penalty(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
+        """If the best plan breaks a limit in the model, either no plan keeps them, or breaking one is too cheap."""
+        model, candidate = attempt.model, solved.solution.solved
+        if candidate is None or not solved.is_closed or not breaks_limits(model, candidate.operated):
+            return None
+        own, penalty = model.declared.adjustments, sum(candidate.operated.parts.get(name, 0.0) for name in PENALTIES)
+        if penalty <= model.program.first.cost_of_everything and own.penalty_factor < MOST_PENALTY_FACTOR:
+            higher = replace(own, penalty_factor=own.penalty_factor * PENALTY_STEP)
+            return self._on(attempt, higher, "a higher price on breaking a limit")
+        self._note_none_left()
+        return None
+
+    def _narrower_search(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
+        """The gap is the search's plus the model's error. If the error leaves room, the search goes on."""
+        candidate = solved.solution.solved
+        if candidate is None or not (verdict.holds and solved.is_closed and solved.is_for_year):
+            return None
+        share = SHARE_OF_REST * (1 - (verdict.cost - candidate.cost) / target_money(verdict.assessment))
+        if share < LEAST_SHARE or self._settings.tightened(share).gap >= 0.99 * attempt.settings.gap:
+            return None
+        log.info(f"Searching on, since verifying adds {verdict.cost - candidate.cost:,.0f} to the cost")
+        return replace(attempt, settings=self._settings.tightened(share))
+
+    def _without_plan(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
+        """The plan gets a bound of its own from the exact model, and the search goes on among the others."""
+        model, proof, own = attempt.model, self._proof, attempt.model.declared.adjustments
+        affordable = EXCLUDING_VALUES // pass_values(model)
+        if not (
+            can_exclude(model.declared) and solved.is_for_year and solved.is_closed and model.declared.case.ac.rounds
+        ):
+            return None
+        if len(own.excluded) >= np.clip(affordable, LEAST_EXCLUSIONS, MOST_EXCLUSIONS) or proof.is_enough(
+            proof.bound_of_rest
+        ):
+            return None
+        with self._verification.phase("ac"):
+            bound = max(least_cost(verdict, self._workers), proof.bound_of_rest)
+        is_settled = bound == math.inf or proof.is_enough(bound)
+        if not is_settled and (affordable < MOST_EXCLUSIONS or not model.declared.is_optimistic):
+            return None
+        proof.bound_of_excluded = min(proof.bound_of_excluded, bound)
+        excluded = (*own.excluded, quantities_of(model.declared, solved.solution.plan))
+        if following := self._on(attempt, replace(own, excluded=excluded), f"{len(excluded)} plans set aside"):
+            return following
+        self._note_none_left()
+        return None
+
+    def _steering(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
+        """With the limits that this plan misses in AC tightened by as much, another may hold or cost less."""
+        own, is_optimistic = attempt.model.declared.adjustments, attempt.model.declared.is_optimistic
+        margins = with_margins(own, verdict)
+        is_in_vain = is_optimistic and not attempt.only_steers and self._proof.is_enough(self._proof.bound_of_rest)
+        if margins == own.margins or self._steerings >= attempt.model.declared.case.ac.rounds or is_in_vain:
+            return None
+        self._steerings += 1
+        tighter = replace(own.joined(verdict.refined), margins=margins)
+        return self._on(attempt, tighter, f"{len(margins)} limits tightened by what AC has shown")
+
+    def _note_none_left(self) -> None:
+        """No plan that is not excluded keeps the limits."""
+        self._proof.note_bound(math.inf)
+        self._proof.is_impossible = self._proof.bound_of_excluded == math.inf
+
+    def _on(self, attempt: Attempt, adjustments: Adjustments, change: str) -> Attempt | None:
+        """A search on a model that costs no less, so the cuts and the bound carry over. None if it allows no plan."""
+        before, stop = attempt.model, self._workers.stop
+        with self._verification.phase("prepare"):
+            model = build_model(before.declared.inputs, adjustments)
+        plan = None
+        with contextlib.suppress(InputError):
+            if attempt.state.best_plan is not None and adjustments.excluded == before.declared.adjustments.excluded:
+                plan = plan_solution(model, plan_table(before, attempt.state.best_plan), stop)
+        try:
+            plan = cheapest(model.program.first, stop, gap=0.5) if plan is None else plan
+        except NoFeasiblePlan:
+            return None
+        log.info(f"Solving again, with {change}")
+        following = Attempt(model, attempt.settings, attempt.state)
+        state = deepcopy(attempt.state) if following.is_aside else attempt.state
+        state.best_plan, state.best_cost = plan, math.inf
+        if _kept_buses(before) != _kept_buses(model):
+            state.forget_bounds()
+        return replace(following, state=state)
+
+
+def _kept_buses(model: Model) -> list[int] | None:
+    return model.declared.folding.fold.kept.tolist() if model.declared.folding else None
