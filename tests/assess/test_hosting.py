@@ -8,9 +8,10 @@ import pandapower
 import pandapower.networks
 import pandas as pd
 import pytest
-from cases import feeder_case, plan_rows, run_command, write_case, write_grid
+from cases import FIXTURES, feeder_case, plan_rows, run_command, write_case, write_grid
 from feeders import CABLES, random_feeder
 
+from benchmarks.hosting_trials import faults
 from stochplan.run.launch import Job, run_job
 
 LOAD, SUN = [0.35, 0.6, 0.2], [0.1, 0.0, 0.9]
@@ -66,9 +67,8 @@ def test_the_ranking_finds_the_worst_of_many_hours(tmp_path, monkeypatch, seed):
         load={"profile": 0.3, "profiles": profiles},
         generation={"profile": {"file": "series.csv", "column": "b0"}},
     )
-    monkeypatch.setattr("stochplan.assess.hosting.CHECKED_HOURS", 6)
     ranked = hosting(case, tmp_path / "out")[0]
-    monkeypatch.setattr("stochplan.assess.hosting.CHECKED_HOURS", 300)
+    monkeypatch.setattr("stochplan.assess.hosting.FIRST_HOURS", 300)
     for column in ("load_kw", "generation_kw"):
         assert ranked[column].tolist() == pytest.approx(hosting(case, tmp_path / "out")[0][column].tolist(), rel=0.005)
 
@@ -112,3 +112,24 @@ def test_nothing_fits_upstream_of_several_broken_limits(tmp_path):
     write_grid(tmp_path, [0] + [1500] * 4 + [1] * 4, [(bus, bus + 1, 0.4, 0.2, 2000) for bus in range(8)])
     table, _ = hosting(write_case(tmp_path, {"grid": {"source": "buses.csv"}, "time": {"hours": 1}}), tmp_path / "out")
     assert table["load_kw"].tolist() == [np.inf] + [0] * 8
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_capacities_hold_in_every_hour_of_random_feeders_with_taps(tmp_path, seed):
+    assert faults(seed, tmp_path) == []
+
+
+def test_an_hour_whose_tap_is_a_step_off_ends_the_capacity(tmp_path):
+    table, _ = hosting(FIXTURES / "grid_faults" / "hosting_taps" / "case.toml", tmp_path / "out")
+    assert table.loc["b5", "load_kw"] == pytest.approx(1100, rel=0.03)
+
+
+@pytest.mark.parametrize("scale_by_period", [[1.0], [0.997, 1.0], [1.0, 0.997]])
+def test_a_breach_within_the_tolerance_leaves_the_rest_of_that_tolerance(tmp_path, scale_by_period):
+    """The far end is 0.0001 p.u. too low. A MW at A takes 0.0005 p.u. from A, and a twentieth more from the far end."""
+    case = FIXTURES / "grid_faults" / "hosting_zero" / "case.toml"
+    overrides = {"load.scale_by_period": scale_by_period, "economics.periods": len(scale_by_period)}
+    table, summary = hosting(case, tmp_path / "out", overrides=overrides)
+    assert table.loc["A", "load_kw"] == pytest.approx(1650, rel=0.02)
+    assert 0 < table.loc["Far", "load_kw"] < 10
+    assert not any("BROKEN" in each for each in summary["warnings"])
