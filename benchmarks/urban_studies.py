@@ -132,7 +132,7 @@ def write_case(data: Path | None, folder: Path) -> Path:
             "chargers": {"spot": {"rating_kw": 44, "cost": 31640}},
         },
         "substation": {"cost_per_kva": 788, "surplus_kva": 1000, "rule": "whole"},
-        "protection": {"devices": devices},
+        "protection": {"devices": devices, "rule": "load_only"},
     }
     (folder / "point.toml").write_text(tomli_w.dumps(case))
     del case["time"]

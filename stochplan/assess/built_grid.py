@@ -6,13 +6,23 @@ import numpy as np
 
 from stochplan.assess.replay import PlannedGrid
 from stochplan.grid.ac import base_loading
+from stochplan.grid.formats.into_pandapower import planned_net_json
+from stochplan.grid.formats.to_pandapower import TapSetting, grid_to_json
 from stochplan.grid.network import Bus, Grid, Unit
-from stochplan.grid.taps import solve_with_taps, with_taps
+from stochplan.grid.sources import source_net
+from stochplan.grid.taps import solve_with_taps
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Box, Operation
 
 
-def built_grid(model: Builder, operation: Operation) -> Grid:
+def planned_grid_json(model: Builder, operation: Operation) -> str:
+    """The user's own net with the plan applied, or for a grid of another format a new net."""
+    grid, taps = _built_grid(model, operation)
+    net = source_net(model.case.grid.source, model.inputs.grid)
+    return planned_net_json(net, model.inputs.grid, grid, taps) if net else grid_to_json(grid, taps)
+
+
+def _built_grid(model: Builder, operation: Operation) -> tuple[Grid, dict[int, TapSetting]]:
     """The last period's grid, in the future that grows most, at its nominal loads.
 
     Each new site is a unit at the peak of its dispatch. Taps that move are at the step that these loads call for.
@@ -27,7 +37,12 @@ def built_grid(model: Builder, operation: Operation) -> Grid:
         generators=(*planned.grid.generators, *_sites(model, operation, is_load=False)),
     )
     positions = solve_with_taps(grid, base_loading(grid), planned.controls, planned.target_pu)[1]
-    return with_taps(grid, planned.controls, positions[0])
+    taps = {}
+    for control, step in zip(planned.controls, positions[0].tolist(), strict=True):
+        branch = grid.branches[control.branch]
+        assert branch.tap
+        taps[control.branch] = TapSetting(branch.tap, branch.to_bus if branch.tap.at_to_bus else branch.from_bus, step)
+    return grid, taps
 
 
 def _grown_loads(model: Builder, grid: Grid) -> list[Unit]:

@@ -185,6 +185,8 @@ class Protection(Table):
     """Your own types. They add to, or replace, the four of Cui et al."""
     life_years: Positive | None = None
     """That of the types which give none."""
+    rule: Literal["within_conductor", "load_only"] = "within_conductor"
+    """Whether a new device must also be rated within its line's conductor, or only carry the load (Cui et al.)."""
 
     @property
     def types(self) -> dict[str, DeviceType]:

@@ -14,7 +14,7 @@ class CatalogueEntry(Table):
     voltage_kv: Positive | None = None
     """Offer it only at this voltage; for a transformer, that of its low side."""
     parallel: bool = False
-    """Put it beside the existing one, which stays in service."""
+    """Put it beside the existing circuits, which stay in service."""
     life_years: Positive | None = None
     """How long it lasts. Without it, to the horizon, with no value after that."""
 
@@ -56,6 +56,8 @@ class Reinforcement(Table):
     """The catalogue for lines."""
     transformers: dict[Name, Transformer] = {}
     """The catalogue for transformers."""
+    max_added_circuits: int = Field(2, ge=1, le=10)
+    """How many entries with `parallel` one branch may get, in all periods together."""
 
     @model_validator(mode="after")
     def _something_to_build(self) -> Self:

@@ -1,4 +1,4 @@
-"""A catalogue's conductors and transformers, as the branches that they would make."""
+"""A catalogue's conductors and transformers, as the circuits that they would make."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,8 +6,7 @@ from typing import Any
 
 from stochplan.case.remedies import CatalogueEntry, Conductor, Reinforcement, Transformer
 from stochplan.errors import InputError, suggest
-from stochplan.grid.network import Branch, Grid
-from stochplan.grid.parallel import merge_parallel
+from stochplan.grid.network import Branch, Circuit, Grid
 from stochplan.grid.standard_types import standard_types
 
 FREQUENCY_HZ = 50.0
@@ -19,22 +18,33 @@ VOLTAGE_CLASSES_KV = {"LV": (0.0, 1.0), "MV": (1.0, 50.0), "HV": (50.0, math.inf
 
 @dataclass(frozen=True)
 class Upgrade:
-    name: str
-    branch: Branch
+    """An entry as the circuit that it would be, in the place of another or beside it."""
+
+    circuit: Circuit
+    parallel: bool
     cost: float
     life_years: float | None = None
 
+    @property
+    def name(self) -> str:
+        return self.circuit.entry
 
-def upgrades(grid: Grid, index: int, table: Reinforcement) -> list[Upgrade]:
-    """Every entry that fits a branch's kind and voltage."""
-    old, found = grid.branches[index], []
-    entries: dict[str, Any] = table.transformers if old.is_transformer else table.conductors
+
+def upgrades(grid: Grid, old: Circuit, table: Reinforcement) -> list[Upgrade]:
+    """Every entry that fits a circuit's kind and voltage. One that takes its place stays behind its switches."""
+    is_transformer, found = old.branch.is_transformer, []
+    entries: dict[str, Any] = table.transformers if is_transformer else table.conductors
     for name, entry in entries.items():
-        new = (_transformer if old.is_transformer else _line)(grid, index, name, entry)
-        if new:
-            cost = entry.cost if old.is_transformer else entry.cost_per_km * (old.length_km or 1.0)
-            both = replace(merge_parallel([old, new], grid.name)[0], aliases=old.aliases)
-            found.append(Upgrade(name, both if entry.parallel else new, cost, entry.life_years))
+        if branch := (_transformer if is_transformer else _line)(grid, old.branch, name, entry):
+            rating = entry.rating_kva if is_transformer else entry.rating_a
+            is_standard = _standard_type(grid, "trafo" if is_transformer else "line", name, entry, rating)
+            new = replace(
+                old, branch=branch, entry=name, standard_type=(entry.standard_type or name) if is_standard else None
+            )
+            if entry.parallel:
+                new = replace(new, branch=replace(branch, aliases=()), switches=(), is_added=True)
+            cost = entry.cost if is_transformer else entry.cost_per_km * (branch.length_km or 1.0)
+            found.append(Upgrade(new, entry.parallel, cost, entry.life_years))
     return found
 
 
@@ -56,8 +66,8 @@ def check_catalogue(grid: Grid, table: Reinforcement) -> None:
             raise InputError(f"reinforcement.transformers.{name}: vkr_percent exceeds vk_percent. Correct them.")
 
 
-def _line(grid: Grid, index: int, name: str, entry: Conductor) -> Branch | None:
-    old, standard = grid.branches[index], _standard_type(grid, "line", name, entry, entry.rating_a)
+def _line(grid: Grid, old: Branch, name: str, entry: Conductor) -> Branch | None:
+    standard = _standard_type(grid, "line", name, entry, entry.rating_a)
     voltage_kv, km = grid.buses[old.to_bus].voltage_kv, old.length_km or 1.0
     lowest_kv, highest_kv = _insulation_kv(entry.standard_type or name, standard)
     if not (_is_level(voltage_kv, entry.voltage_kv) if entry.voltage_kv else lowest_kv < voltage_kv <= highest_kv):
@@ -71,12 +81,12 @@ def _line(grid: Grid, index: int, name: str, entry: Conductor) -> Branch | None:
     shunt_pu = old.shunt_pu
     if "c_nf_per_km" in given:
         shunt_pu = 2j * math.pi * FREQUENCY_HZ * given["c_nf_per_km"] / 1e9 * km * voltage_kv**2
-    rating_pu = (entry.rating_a or standard["max_i_ka"] * 1000) / grid.amperes_per_pu(index)
+    rating_pu = (entry.rating_a or standard["max_i_ka"] * 1000) / 1000 * math.sqrt(3) * voltage_kv
     return replace(old, impedance_pu=impedance_pu, shunt_pu=shunt_pu, rating_pu=rating_pu * old.usable_share)
 
 
-def _transformer(grid: Grid, index: int, name: str, entry: Transformer) -> Branch | None:
-    old, standard = grid.branches[index], _standard_type(grid, "trafo", name, entry, entry.rating_kva)
+def _transformer(grid: Grid, old: Branch, name: str, entry: Transformer) -> Branch | None:
+    standard = _standard_type(grid, "trafo", name, entry, entry.rating_kva)
     low_kv, high_kv = sorted(grid.buses[bus].voltage_kv for bus in (old.from_bus, old.to_bus))
     wanted_kv = (entry.voltage_kv, None) if entry.voltage_kv else (standard.get("vn_lv_kv"), standard.get("vn_hv_kv"))
     given = standard | entry.model_dump(exclude_none=True)
@@ -85,15 +95,16 @@ def _transformer(grid: Grid, index: int, name: str, entry: Transformer) -> Branc
     ):
         return None
     rating_mva = entry.rating_kva / 1000 if entry.rating_kva else standard["sn_mva"]
-    winding_pu = old.windings_pu[1]  # the new one has the rated voltages of the old
-    old_vk = abs(old.impedance_pu) * old.rating_pu / old.usable_share / winding_pu
+    # The new one has the rated voltages and the tap of the old.
+    winding_pu, level = old.windings_pu[1], old.tapped_winding_pu**2
+    old_vk = abs(old.impedance_pu) / level * old.rating_pu * winding_pu / old.usable_share
     vk = given["vk_percent"] / 100 if "vk_percent" in given else old_vk
     vkr = given["vkr_percent"] / 100 if "vkr_percent" in given else vk * old.impedance_pu.real / abs(old.impedance_pu)
     shunt_pu = old.shunt_pu
     if standard:
         iron_mw, idle_mva = standard["pfe_kw"] / 1000, standard["i0_percent"] / 100 * rating_mva
-        shunt_pu = complex(iron_mw, -math.sqrt(max(idle_mva**2 - iron_mw**2, 0.0))) / winding_pu**2
-    impedance_pu = complex(vkr, math.sqrt(max(vk**2 - vkr**2, 0.0))) / rating_mva * winding_pu**2
+        shunt_pu = complex(iron_mw, -math.sqrt(max(idle_mva**2 - iron_mw**2, 0.0))) / level
+    impedance_pu = complex(vkr, math.sqrt(max(vk**2 - vkr**2, 0.0))) / rating_mva * level
     rating_pu = rating_mva / winding_pu * old.usable_share
     return replace(old, impedance_pu=impedance_pu, shunt_pu=shunt_pu, rating_pu=rating_pu)
 

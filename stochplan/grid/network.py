@@ -4,10 +4,20 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import pandas as pd
 
 from stochplan.errors import InputError, suggest
+
+
+class Origin(NamedTuple):
+    """The row of a pandapower net that an element was read from."""
+
+    table: str
+    row: int
+    winding: str = ""
+    """Of a three-winding transformer: `hv`, `mv` or `lv`."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +36,8 @@ class Bus:
     """How many buses of the source it stands for."""
     stated_limits_pu: tuple[float, float] = (0.0, math.inf)
     """The voltage limits in its file. Those of the case apply, so these only serve a warning."""
+    rows: tuple[int, ...] = ()
+    """The buses of a pandapower net that it stands for."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,7 @@ class TapChanger:
 
 @dataclass(frozen=True)
 class Branch:
-    """An ideal transformer `ratio : 1` at the from-bus, then a pi section. No two join the same buses."""
+    """An ideal transformer `ratio : 1` at the from-bus, then a pi section."""
 
     name: str
     from_bus: int
@@ -78,6 +90,15 @@ class Branch:
     def end_weights(self) -> tuple[float, float]:
         """The factors that make the current at each end comparable with `rating_pu`."""
         return self.rated_ends[0] * self.windings_pu[0] / self.windings_pu[1], float(self.rated_ends[1])
+
+    @property
+    def tapped_winding_pu(self) -> float:
+        """The voltage of the winding at its to-bus, at the present tap. Its impedance is referred to that."""
+        if not (self.tap and self.tap.at_to_bus):
+            return self.windings_pu[1]
+        turns = self.tap.turns
+        step = (turns[-1] - turns[0]) / (len(turns) - 1)
+        return self.windings_pu[1] / (turns[0] + (self.tap.neutral_position - self.tap.first_position) * step)
 
     def turned(self) -> "Branch":
         """The same branch, seen from its other end."""
@@ -111,6 +132,48 @@ class Branch:
 
 
 @dataclass(frozen=True)
+class Switch:
+    """A switch or breaker at one end of a circuit. Several circuits may lie behind the same one."""
+
+    name: str
+    at_to_bus: bool
+    is_closed: bool = True
+    rating_pu: float = math.inf
+    """The limit on its current, at the nominal voltage of its own bus."""
+    origin: Origin | None = None
+
+
+@dataclass(frozen=True)
+class Coupler:
+    """A switch between two buses of the source, by name. If it is closed, they are one bus of the grid."""
+
+    name: str
+    buses: tuple[str, str]
+    is_closed: bool = True
+    origin: Origin | None = None
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """One line, one transformer, or one winding of three."""
+
+    branch: Branch
+    """What it is alone, with the rating of its conductor."""
+    switches: tuple[Switch, ...] = ()
+    origin: Origin | None = None
+    """For one that is added, that of the circuit beside it."""
+    entry: str = ""
+    """The catalogue's entry that it is, if it is not as the source has it."""
+    standard_type: str | None = None
+    """That entry's."""
+    is_added: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.branch.name
+
+
+@dataclass(frozen=True)
 class Source:
     bus: int
     voltage_pu: float = 1.0
@@ -133,15 +196,17 @@ class Unit:
     p_profile: str | None = None
     """A column of `Grid.profiles`."""
     q_profile: str | None = None
+    origin: Origin | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Only what is in service and supplied. Elements refer to buses by position."""
+    """The buses that are supplied, and what stands at or between them. Elements refer to buses by position."""
 
     name: str
     buses: tuple[Bus, ...]
     branches: tuple[Branch, ...]
+    """What the power flows see: at most one between two buses, derived from its `circuits`."""
     sources: tuple[Source, ...]
     loads: tuple[Unit, ...] = ()
     generators: tuple[Unit, ...] = ()
@@ -150,6 +215,13 @@ class Grid:
     geographic: bool = False
     """Whether x and y are longitude and latitude."""
     warnings: tuple[str, ...] = ()
+    circuits: tuple[tuple[Circuit, ...], ...] = ()
+    """By branch: those that are in parallel there. It has the name of the first. A reduced grid has none."""
+    open_ties: tuple[Circuit, ...] = ()
+    """The circuits between supplied buses that are switched off or out of service."""
+    couplers: tuple[Coupler, ...] = ()
+    file_digest: str = ""
+    """The SHA-256 of the pandapower file that it was read from, if any."""
 
     def bus_index(self, name: str, place: str) -> int:
         """The position of a bus by name or id. `place` starts the message if there is none."""
@@ -163,6 +235,13 @@ class Grid:
                 if ends == {branch.from_bus, branch.to_bus}:
                     return index
         return self._find(self._branch_positions, name, place, "branch", self.branches)
+
+    def circuit_index(self, name: str, place: str) -> tuple[int, int]:
+        """The position of a circuit's branch, and its own among that branch's circuits. `A-B` is the first."""
+        index = self.branch_index(name, place)
+        positions = _positions([each.branch for each in self.circuits[index]])
+        loose = {key.casefold(): at for key, at in positions.items()}
+        return index, positions.get(name, loose.get(name.strip().casefold(), 0))
 
     def with_branches(self, changed: Mapping[int, Branch]) -> "Grid":
         return replace(self, branches=tuple(changed.get(index, each) for index, each in enumerate(self.branches)))

@@ -1,5 +1,6 @@
 """Reading a grid from any source, and applying a case's settings to it."""
 
+import hashlib
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -7,17 +8,19 @@ from pathlib import Path
 from scenario_gen.words import listed
 from stochplan.case.grid import GridTable
 from stochplan.errors import InputError
+from stochplan.grid.circuits import with_circuits
 from stochplan.grid.coordinates import fit_the_globe
 from stochplan.grid.formats.draft import PLACEHOLDER_MVA, rating_warnings
 from stochplan.grid.formats.from_matpower import read_matpower
 from stochplan.grid.formats.from_pandapower import convert_net
 from stochplan.grid.formats.from_pypsa import read_pypsa
-from stochplan.grid.formats.from_simbench import read_simbench
+from stochplan.grid.formats.from_simbench import read_simbench, simbench_net
 from stochplan.grid.formats.from_tables import read_grid_tables, table_files
-from stochplan.grid.formats.pandapower_files import named_net, read_excel_net, read_json_net
+from stochplan.grid.formats.pandapower_files import Net, named_net, plain_net, read_excel_net, read_json_net
 from stochplan.grid.formats.pypsa_tables import pypsa_files
-from stochplan.grid.network import Grid
+from stochplan.grid.network import Circuit, Grid
 
+NET_READERS = {".json": read_json_net, ".xlsx": read_excel_net}
 KINDS = (
     "Give pandapower JSON or Excel, a MATPOWER .m file, a folder with buses.csv and lines.csv, one of PyPSA's, "
     "pandapower:NAME or simbench:CODE."
@@ -38,10 +41,31 @@ def read_grid(source: str | Path) -> Grid:
         return read_pypsa(files) if _is_grid_folder(path) and (files := pypsa_files(path)) else read_grid_tables(path)
     if path.suffix.lower() == ".m":
         return read_matpower(path)
-    readers = {".json": read_json_net, ".xlsx": read_excel_net}
-    if path.suffix.lower() not in readers:
+    if path.suffix.lower() not in NET_READERS:
         raise InputError(f"{path}: this kind of file is not read as a grid. {KINDS}")
-    return convert_net(readers[path.suffix.lower()](path), path.name).finish()
+    grid = convert_net(NET_READERS[path.suffix.lower()](path), path.name).finish()
+    return replace(grid, file_digest=_digest(path))
+
+
+def source_net(source: str | Path, grid: Grid) -> Net | None:
+    """The pandapower net that a grid was read from, or None for another format.
+
+    It is read again, since a grid goes to every rank and a net with profiles is large.
+    """
+    scheme, _, name = str(source).partition(":")
+    if scheme == "pandapower":
+        return named_net(name.strip())
+    if scheme == "simbench":
+        return plain_net(simbench_net(name.strip()))
+    if not grid.file_digest:
+        return None
+    if _digest(path := Path(source)) != grid.file_digest:
+        raise InputError(f"{path}: has changed since the run read it. Put the earlier file back.")
+    return NET_READERS[path.suffix.lower()](path)
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 def _is_tables(path: Path) -> bool:
@@ -55,16 +79,9 @@ def _is_grid_folder(path: Path) -> bool:
 def case_grid(table: GridTable) -> Grid:
     """The case's grid, with its ratings and source voltage."""
     grid = read_grid(table.source)
-    branches, buses, sources = list(grid.branches), list(grid.buses), list(grid.sources)
-    ratings_a = {
-        index: table.default_line_rating_a
-        for index, branch in enumerate(branches)
-        if table.default_line_rating_a and math.isinf(branch.rating_pu) and not branch.is_transformer
-    }
-    for name, rating_a in table.line_ratings_a.items():
-        ratings_a[grid.branch_index(name, "grid.line_ratings_a")] = rating_a
-    for index, rating_a in ratings_a.items():
-        branches[index] = replace(branches[index], rating_pu=rating_a / grid.amperes_per_pu(index))
+    outdated = rating_warnings(grid.name, grid.branches)
+    grid = _with_line_ratings(grid, table)
+    buses, sources = list(grid.buses), list(grid.sources)
     for name, rating_kva in table.node_ratings_kva.items():
         index = grid.bus_index(name, "grid.node_ratings_kva")
         buses[index] = replace(buses[index], rating_mva=rating_kva / 1000)
@@ -73,9 +90,8 @@ def case_grid(table: GridTable) -> Grid:
         sources[index] = replace(sources[index], rating_mva=rating_kva / 1000)
     if isinstance(table.source_voltage_pu, float):
         sources = [replace(source, voltage_pu=table.source_voltage_pu) for source in sources]
-    outdated = rating_warnings(grid.name, grid.branches)
-    warnings = [text for text in grid.warnings if text not in outdated] + rating_warnings(grid.name, branches)
-    grid = replace(grid, buses=tuple(buses), branches=tuple(branches), sources=tuple(sources))
+    warnings = [text for text in grid.warnings if text not in outdated] + rating_warnings(grid.name, grid.branches)
+    grid = replace(grid, buses=tuple(buses), sources=tuple(sources))
     warnings += unenforced_limits(grid, table.min_voltage_pu, table.max_voltage_pu)
     if table.coordinates == "degrees" and not fit_the_globe(buses):
         raise InputError(
@@ -83,6 +99,30 @@ def case_grid(table: GridTable) -> Grid:
         )
     geographic = grid.geographic if table.coordinates is None else table.coordinates == "degrees"
     return replace(grid, geographic=geographic, warnings=tuple(warnings))
+
+
+def _with_line_ratings(grid: Grid, table: GridTable) -> Grid:
+    """A rating is that of one circuit's conductor. It leaves the breakers as they are."""
+    ratings_a = {
+        (index, at): table.default_line_rating_a
+        for index, circuits in enumerate(grid.circuits)
+        for at, each in enumerate(circuits)
+        if table.default_line_rating_a and math.isinf(each.branch.rating_pu) and not each.branch.is_transformer
+    }
+    for name, rating_a in table.line_ratings_a.items():
+        index, at = grid.circuit_index(name, "grid.line_ratings_a")
+        named = grid.circuits[index][at]
+        is_route = name.strip().casefold() not in (each.casefold() for each in (named.name, *named.branch.aliases))
+        for number, each in enumerate(grid.circuits[index]):
+            if is_route or number == at or each.name.startswith(f"{named.name} #"):
+                ratings_a[index, number] = rating_a
+    changed: dict[int, list[Circuit]] = {}
+    for (index, at), rating_a in ratings_a.items():
+        circuits = changed.setdefault(index, list(grid.circuits[index]))
+        branch = circuits[at].branch
+        rating_pu = rating_a / 1000 * math.sqrt(3) * grid.buses[branch.to_bus].voltage_kv
+        circuits[at] = replace(circuits[at], branch=replace(branch, rating_pu=rating_pu))
+    return with_circuits(grid, changed)
 
 
 def unenforced_limits(grid: Grid, min_voltage_pu: float, max_voltage_pu: float) -> list[str]:

@@ -1,5 +1,6 @@
 """From the rows of a plan to the columns of the first stage."""
 
+import contextlib
 from collections.abc import Iterable
 
 import numpy as np
@@ -81,23 +82,21 @@ class _Decisions:
             )
         locations = self._known[_match(asset, self._known, f"{place}: the case has no asset '{asset}'.")]
         if location not in locations:
-            location = self._own_name(location, list(locations))
+            location = self._own_name(plain(asset), location, list(locations))
         options = locations[_match(location, locations, f"{place}: '{location}' is no candidate for {asset}.")]
         if not option and len(options) == 1:
             return next(iter(options.values()))
         return options[_match(option, options, f"{place}: {asset} at {location} has no option '{option}'.")]
 
-    def _own_name(self, alias: str, locations: list[str]) -> str:
-        for find, elements in (
-            (self._grid.bus_index, self._grid.buses),
-            (self._grid.branch_index, self._grid.branches),
-        ):
-            try:
-                if (name := elements[find(alias, "")].name) in locations:
-                    return name
-            except InputError:
-                continue
-        return alias
+    def _own_name(self, asset: str, alias: str, locations: list[str]) -> str:
+        """A circuit's alias means that circuit, and for an asset of the whole branch the branch."""
+        grid, names = self._grid, []
+        with contextlib.suppress(InputError):
+            names.append(grid.buses[grid.bus_index(alias, "")].name)
+        with contextlib.suppress(InputError):
+            index, at = grid.circuit_index(alias, "")
+            names.append(grid.circuits[index][at if asset == "reinforcement" else 0].name)
+        return next((name for name in names if name in locations), alias)
 
 
 def _match(name: str, known: dict[str, dict] | dict[str, Decision], message: str) -> str:

@@ -11,6 +11,7 @@ from scenario_gen.words import counted
 from stochplan.case.economics import MAX_PERIODS
 from stochplan.case.given import Given as GivenTable
 from stochplan.errors import InputError, suggest
+from stochplan.grid.circuits import NUMBERED
 from stochplan.grid.network import Grid
 
 PLAN_COLUMNS = ("period", "asset", "location", "option", "quantity")
@@ -160,7 +161,20 @@ def _built_rows(path: Path, built_periods: int | str | None, warn: Callable[[str
     return plan[~is_later]
 
 
+def _circuit_name(grid: Grid, location: str, place: str) -> str:
+    """One such as `L #2` may be a circuit that an earlier file adds, which the grid does not have yet."""
+    try:
+        index, at = grid.circuit_index(location, place)
+    except InputError:
+        if numbered := NUMBERED.fullmatch(location):
+            return f"{_circuit_name(grid, numbered[1], place)} #{numbered[2]}"
+        raise
+    return grid.circuits[index][at].name
+
+
 def _own_name(grid: Grid, asset: str, location: str, place: str) -> str:
+    if asset == "reinforcement":
+        return _circuit_name(grid, location, place)
     if asset in ON_BRANCHES:
         return grid.branches[grid.branch_index(location, place)].name
     try:

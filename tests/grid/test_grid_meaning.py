@@ -142,7 +142,8 @@ def test_voltages_losses_and_loadings_are_pandapowers_on_random_nets(seed):
     exported = pp.from_json_string(grid_to_json(assert_agrees_with_pandapower(net)), convert=True)
     pp.runpp(exported, numba=False)
     assert exported.res_bus.vm_pu[: len(net.bus)].tolist() == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-6)
-    assert exported.res_trafo.loading_percent[:4].tolist() == pytest.approx(net.res_trafo.loading_percent.tolist())
+    by_unit = net.res_trafo.loading_percent.repeat(net.trafo.parallel.astype(int)).tolist()
+    assert exported.res_trafo.loading_percent[: len(by_unit)].tolist() == pytest.approx(by_unit)
 
 
 @pytest.mark.parametrize(

@@ -10,13 +10,14 @@ import pandas as pd
 
 from scenario_gen.words import listed
 from stochplan.errors import InputError
+from stochplan.grid.circuits import circulating_shunts, joined, named_apart
 from stochplan.grid.coordinates import are_degrees
 from stochplan.grid.formats.regulation import hold_voltages
-from stochplan.grid.network import Branch, Bus, Grid, Source, Unit
-from stochplan.grid.parallel import merge_parallel
+from stochplan.grid.network import Branch, Bus, Circuit, Coupler, Grid, Origin, Source, Unit
 
 MAX_BUSES = 50_000
 MAX_BRANCHES = 100_000
+MAX_PARALLEL = 1000
 # Below both, a branch is a closed switch. Keeping it would ruin the conditioning of every power flow.
 SWITCH_PU, SWITCH_OHM = 2e-7, 1e-3
 # Converters write 9900 or 99999 for "no limit".
@@ -25,12 +26,13 @@ PLACEHOLDER_A = PLACEHOLDER_MVA = 9000.0
 
 @dataclass
 class Draft:
-    """The elements in service, as the source has them. They refer to buses by position."""
+    """The elements as the source has them. They refer to buses by position."""
 
     name: str
     buses: list[Bus] = field(default_factory=list)
-    branches: list[Branch] = field(default_factory=list)
-    couplers: list[tuple[int, int]] = field(default_factory=list)
+    circuits: list[Circuit] = field(default_factory=list)
+    open_ties: list[Circuit] = field(default_factory=list)
+    couplers: list[tuple[int, int, Coupler]] = field(default_factory=list)
     sources: list[Source] = field(default_factory=list)
     loads: list[Unit] = field(default_factory=list)
     generators: list[Unit] = field(default_factory=list)
@@ -45,6 +47,14 @@ class Draft:
     def add_shunt(self, bus: int, admittance_pu: complex) -> None:
         self.buses[bus] = replace(self.buses[bus], shunt_pu=self.buses[bus].shunt_pu + admittance_pu)
 
+    def add_branch(self, branch: Branch, in_service: bool = True, units: float = 1) -> None:
+        """A line or a transformer without switches. It may stand for several equal `units` in parallel."""
+        (self.circuits if in_service else self.open_ties).extend(equal_units(Circuit(branch), units))
+
+    def add_coupler(self, name: str, start: int, end: int, is_closed: bool, origin: Origin | None) -> None:
+        ends = self.buses[start].name, self.buses[end].name
+        self.couplers.append((start, end, Coupler(name, ends, is_closed, origin)))
+
     def add_stub(self, branch: Branch, live_bus: int) -> None:
         """A branch that is open at its other end still draws its charging or magnetising current."""
         half = branch.shunt_pu / 2
@@ -52,17 +62,18 @@ class Draft:
         self.add_shunt(live_bus, admittance / branch.ratio**2 if live_bus == branch.from_bus else admittance)
 
     def finish(self) -> Grid:
-        """Merge coupled buses and parallel branches, and leave out what no source supplies."""
-        check_size(self.name, len(self.buses), len(self.branches))
+        """Merge coupled buses, derive the branches, and leave out what no source supplies."""
+        check_size(self.name, len(self.buses), len(self.circuits))
         self._check_values()
         self._close_switches()
-        node = _groups(len(self.buses), self.couplers)
+        node = _groups(len(self.buses), self._coupled())
         supplied = self._supplied()
         members: dict[int, list[int]] = {}
         for bus in supplied:
             members.setdefault(node[bus], []).append(bus)
         position = {bus: at for at, group in enumerate(members.values()) for bus in group}
-        branches = self._joined_branches(position)
+        circuits = self._parallel_circuits(position)
+        branches = self._joined_branches(circuits, position)
         buses = [self._joined_bus(group) for group in members.values()]
         loads, generators = (
             {at: replace(unit, bus=position[unit.bus]) for at, unit in enumerate(units) if unit.bus in position}
@@ -76,8 +87,11 @@ class Draft:
             loads=tuple(loads.values()),
             generators=tuple(generators.values()),
             profiles=self.profiles,
-            geographic=are_degrees(self.buses, self.branches),
+            geographic=are_degrees(self.buses, [each.branch for each in self.circuits]),
             warnings=(*self.warnings, *rating_warnings(self.name, branches)),
+            circuits=circuits,
+            open_ties=tuple(self._placed(each, position) for each in self.open_ties if _ends(each) <= position.keys()),
+            couplers=tuple(each for start, end, each in self.couplers if start in position or end in position),
         )
         held = {new: self.setpoints_pu[old] for new, old in enumerate(generators) if old in self.setpoints_pu}
         return _sorted_by_sign(hold_voltages(grid, held))
@@ -88,7 +102,7 @@ class Draft:
             for bus in self.buses
             if not (0 < bus.voltage_kv < math.inf and cmath.isfinite(bus.shunt_pu))
         ]
-        for branch in self.branches:
+        for branch in (each.branch for each in self.circuits):
             if not cmath.isfinite(branch.impedance_pu + branch.shunt_pu + branch.shift_rad + branch.ratio):
                 problems.append(f"branch '{branch.name}' lacks a value for its impedance, capacitance or ratio")
             elif branch.ratio <= 0 or branch.rating_pu < 0:
@@ -107,27 +121,32 @@ class Draft:
             problems.append("has no source in service (an external grid, a reference bus or a source_voltage_pu)")
         if problems:
             raise InputError(*(f"{self.name}: {problem}. Correct the grid." for problem in problems[:20]))
-        if negative := [branch.name for branch in self.branches if branch.impedance_pu.real < 0]:
+        if negative := [each.name for each in self.circuits if each.branch.impedance_pu.real < 0]:
             self.warn(f"negative resistance, which makes power from nothing, in {listed(negative)}.")
 
     def _close_switches(self) -> None:
         kept, closed = [], []
-        for branch in self.branches:
+        for circuit in self.circuits:
+            branch = circuit.branch
             near, far = self.buses[branch.from_bus].voltage_kv, self.buses[branch.to_bus].voltage_kv
             if abs(branch.impedance_pu) >= min(SWITCH_PU, SWITCH_OHM / far**2):
-                kept.append(branch)
+                kept.append(circuit)
             elif branch.ratio != 1 or branch.shift_rad or near != far:
-                kept.append(replace(branch, impedance_pu=SWITCH_PU * 1j))
+                kept.append(replace(circuit, branch=replace(branch, impedance_pu=SWITCH_PU * 1j)))
             else:
                 closed.append(branch.name)
-                self.couplers.append((branch.from_bus, branch.to_bus))
+                self.add_coupler(branch.name, branch.from_bus, branch.to_bus, True, circuit.origin)
                 self.add_shunt(branch.from_bus, branch.shunt_pu)
-        self.branches = kept
+        self.circuits = kept
         if closed:
             self.warn(f"branches without impedance count as closed switches, with no rating: {listed(closed)}.")
 
+    def _coupled(self) -> list[tuple[int, int]]:
+        return [(start, end) for start, end, coupler in self.couplers if coupler.is_closed]
+
     def _supplied(self) -> list[int]:
-        island = _groups(len(self.buses), self.couplers + [(each.from_bus, each.to_bus) for each in self.branches])
+        routes = [(each.branch.from_bus, each.branch.to_bus) for each in self.circuits]
+        island = _groups(len(self.buses), self._coupled() + routes)
         live = {island[source.bus] for source in self.sources}
         dark = {self.buses[load.bus].name: 0 for load in self.loads if load.rated_mva and island[load.bus] not in live}
         if dark:
@@ -139,25 +158,31 @@ class Draft:
             self.warn(f"buses that no source supplies are left out, with any generators there: {listed(dropped)}.")
         return [bus for bus in range(len(self.buses)) if island[bus] in live]
 
-    def _joined_branches(self, position: dict[int, int]) -> list[Branch]:
-        routes: dict[frozenset[int], list[Branch]] = {}
+    def _placed(self, circuit: Circuit, position: dict[int, int]) -> Circuit:
+        """The circuit between the grid's buses, without a rating that is only a placeholder."""
+        branch = circuit.branch
+        amperes = branch.rating_pu * 1000 / (math.sqrt(3) * self.buses[branch.to_bus].voltage_kv)
+        is_real = 0 < branch.rating_pu < PLACEHOLDER_MVA and (branch.is_transformer or amperes < PLACEHOLDER_A)
+        start, end = position[branch.from_bus], position[branch.to_bus]
+        rating_pu = branch.rating_pu if is_real else math.inf
+        return replace(circuit, branch=replace(branch, from_bus=start, to_bus=end, rating_pu=rating_pu))
+
+    def _parallel_circuits(self, position: dict[int, int]) -> tuple[tuple[Circuit, ...], ...]:
+        routes: dict[frozenset[int], list[Circuit]] = {}
+        for circuit in (each for each in self.circuits if each.branch.from_bus in position):
+            placed = self._placed(circuit, position)
+            if len(_ends(placed)) == 1:
+                self.add_shunt(circuit.branch.from_bus, circuit.branch.shunt_pu)
+                self.warn(f"branch '{circuit.name}' is left out, since both its ends are on the same busbar.")
+            else:
+                routes.setdefault(_ends(placed), []).append(placed)
+        return tuple(map(named_apart, routes.values()))
+
+    def _joined_branches(self, circuits: Sequence[Sequence[Circuit]], position: dict[int, int]) -> list[Branch]:
         original = {new: old for old, new in position.items()}
-        for branch in self.branches:
-            if branch.from_bus not in position:
-                continue
-            start, end = position[branch.from_bus], position[branch.to_bus]
-            if start == end:
-                self.add_shunt(branch.from_bus, branch.shunt_pu)
-                self.warn(f"branch '{branch.name}' is left out, since both its ends are on the same busbar.")
-                continue
-            amperes = branch.rating_pu * 1000 / (math.sqrt(3) * self.buses[branch.to_bus].voltage_kv)
-            real = 0 < branch.rating_pu < PLACEHOLDER_MVA and (branch.is_transformer or amperes < PLACEHOLDER_A)
-            moved = replace(branch, from_bus=start, to_bus=end, rating_pu=branch.rating_pu if real else math.inf)
-            routes.setdefault(frozenset((start, end)), []).append(moved)
-        branches = []
-        for group in routes.values():
-            branch, shunts = merge_parallel(group, self.name)
-            branches.append(branch)
+        branches = [joined(group, self.name) for group in circuits]
+        for group, branch in zip(circuits, branches, strict=True):
+            shunts = circulating_shunts(group, branch)
             for bus, shunt in shunts.items():
                 self.add_shunt(original[bus], shunt)
             if shunts:
@@ -181,6 +206,7 @@ class Draft:
             shunt_pu=sum(part.shunt_pu for part in parts),
             rating_mva=sum(part.rating_mva for part in parts),
             merged=sum(part.merged for part in parts),
+            rows=tuple(row for part in parts for row in part.rows),
         )
 
     def _joined_sources(self, position: dict[int, int]) -> tuple[Source, ...]:
@@ -196,6 +222,24 @@ class Draft:
                 rating_mva += other.rating_mva
             joined[bus] = replace(source, bus=bus, rating_mva=rating_mva)
         return tuple(joined.values())
+
+
+def equal_units(circuit: Circuit, units: float) -> list[Circuit]:
+    """The equal circuits in parallel that one stands for. A count that is not whole only scales it, so it stays one."""
+    if not 1 < units <= MAX_PARALLEL or units != round(units):
+        return [circuit]
+    whole = circuit.branch
+    one = replace(
+        whole,
+        impedance_pu=whole.impedance_pu * units,
+        shunt_pu=whole.shunt_pu / units,
+        rating_pu=whole.rating_pu / units,
+    )
+    return [replace(circuit, branch=replace(one, aliases=() if at else one.aliases)) for at in range(round(units))]
+
+
+def _ends(circuit: Circuit) -> frozenset[int]:
+    return frozenset((circuit.branch.from_bus, circuit.branch.to_bus))
 
 
 def check_size(name: str, buses: int, branches: int) -> None:

@@ -182,7 +182,7 @@ def _add_generators(
 
 def _add_branches(draft: Draft, table: np.ndarray, base_mva: float, position: dict[float, int]) -> None:
     for start, end, r, x, b, rating_mva, _, _, tap, shift_degree, status in table.tolist():
-        if status and start in position and end in position:
+        if start in position and end in position:
             near, far = draft.buses[position[start]], draft.buses[position[end]]
             branch = Branch(
                 f"{near.name}-{far.name}",
@@ -195,4 +195,4 @@ def _add_branches(draft: Draft, table: np.ndarray, base_mva: float, position: di
                 rating_pu=rating_mva,
                 is_transformer=tap not in (0, 1) or bool(shift_degree) or near.voltage_kv != far.voltage_kv,
             )
-            draft.branches.append(branch)
+            draft.add_branch(branch, in_service=bool(status))

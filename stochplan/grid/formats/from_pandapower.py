@@ -1,5 +1,6 @@
 """A pandapower network as a grid. Every element in service is converted, or refused by name."""
 
+import contextlib
 import json
 import math
 from collections.abc import Callable
@@ -9,11 +10,11 @@ from typing import Any
 
 from scenario_gen.words import listed
 from stochplan.errors import InputError
-from stochplan.grid.formats.draft import Draft, check_size, choose_names
+from stochplan.grid.formats.draft import PLACEHOLDER_A, Draft, check_size, choose_names, equal_units
 from stochplan.grid.formats.pandapower_files import Net, Row
 from stochplan.grid.formats.simbench_profiles import attach_profiles
 from stochplan.grid.formats.transformers import has_doubtful_tap, star_windings, two_winding, usable_share
-from stochplan.grid.network import Branch, Bus, Source, Unit
+from stochplan.grid.network import Branch, Bus, Circuit, Origin, Source, Switch, Unit
 
 UNSUPPORTED = ("xward", "dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc")
 # pandapower's own ratio of resistance to reactance for a switch with an impedance.
@@ -28,6 +29,9 @@ REFUSED_OPTIONS = {
     "tdpf": (True, "line"),
 }
 RESISTANCE_RISE_PER_K = 4e-3
+SWITCH_CODES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+# What a row with a missing or a wrong value raises.
+BAD_ROW = (KeyError, ValueError, TypeError, ArithmeticError)
 
 
 def convert_net(net: Net, name: str) -> Draft:
@@ -41,11 +45,9 @@ class _Converter:
         self.problems: list[str] = []
         self._has_angles = bool(net.options.get("calculate_voltage_angles", True))
         self._has_temperatures = bool(net.options.get("consider_line_temperature"))
-        switches = net.tables.get("switch", {}).values()
-        self.breakers_ka: dict[tuple[Any, Any], dict[Any, float]] = {}
-        for row in (row for row in switches if row.get("closed") and row.get("in_ka")):
-            self.breakers_ka.setdefault((row.get("et"), row.get("element")), {})[row.get("bus")] = row["in_ka"]
-        self.open = {(row.get("et"), row.get("element"), row.get("bus")) for row in switches if not row.get("closed")}
+        self._switches: dict[tuple[Any, Any], dict[Any, Row]] = {}
+        for index, row in net.tables.get("switch", {}).items():
+            self._switches.setdefault((row.get("et"), row.get("element")), {})[index] = row
 
     def convert(self) -> Draft:
         tables = self.net.tables
@@ -68,6 +70,8 @@ class _Converter:
             self._each(kind, convert)
         if self.problems:
             raise InputError(*self.problems[:20])
+        self._spares("line", self._line)
+        self._spares("trafo", self._transformer)
         self._warn()
         return self.draft
 
@@ -77,11 +81,18 @@ class _Converter:
         for (index, row), (name, _) in zip(rows.items(), names, strict=True):
             try:
                 convert(index, name, row)
-            except (KeyError, ValueError, TypeError, ArithmeticError) as error:
+            except BAD_ROW as error:
                 cause = str(error) if isinstance(error, ValueError) else f"a value is 0 or no number ({error})"
                 cause = f"it has no value for {error}. Add one" if isinstance(error, KeyError) else cause
                 own = f" ('{_name(row)}')" if _name(row) else ""
                 self.problems.append(f"{self.draft.name}: {kind} {index}{own}: {cause}.")
+
+    def _spares(self, kind: str, convert: Callable[[Any, str, Row], None]) -> None:
+        """Those that are out of service are open ties, unless their rows are unfinished."""
+        for index, row in self.net.tables.get(kind, {}).items():
+            if not row.get("in_service", True):
+                with contextlib.suppress(*BAD_ROW):
+                    convert(index, _name(row) or f"{kind} {index}", row)
 
     def _buses(self) -> None:
         rows = self.net.in_service("bus")
@@ -92,7 +103,7 @@ class _Converter:
             self.position[index] = len(self.draft.buses)
             limits_pu = row.get("min_vm_pu", 0.0), row.get("max_vm_pu", math.inf)
             self.draft.buses.append(
-                Bus(name, float(row["vn_kv"]), aliases, *_coordinates(row), stated_limits_pu=limits_pu)
+                Bus(name, float(row["vn_kv"]), aliases, *_coordinates(row), stated_limits_pu=limits_pu, rows=(index,))
             )
 
     def _check_options(self) -> None:
@@ -113,45 +124,51 @@ class _Converter:
         return float(self.net.tables["bus"][bus]["vn_kv"])
 
     def _connect(self, branch: Branch, kind: str, index: Any, buses: tuple[Any, Any]) -> None:
-        code = {"line": "l", "trafo": "t"}.get(kind)
         if kind != "line" and not all(bus in self.position for bus in buses):
             return
-        start, end = (-1 if (code, index, bus) in self.open else self.position.get(bus, -1) for bus in buses)
-        branch = self._behind_breakers(branch, code, index, buses)
-        self._add(replace(branch, from_bus=start, to_bus=end, aliases=(f"{kind} {index}",)))
+        start, end = (self.position.get(bus, -1) for bus in buses)
+        self._add(replace(branch, from_bus=start, to_bus=end, aliases=(f"{kind} {index}",)), Origin(kind, index), buses)
 
-    def _behind_breakers(self, branch: Branch, code: str | None, index: Any, buses: tuple[Any, ...]) -> Branch:
-        """A switch's `in_ka` limits the current of its branch."""
-        breakers_ka = self.breakers_ka.get((code, index), {})
-        limits_pu = [
-            breakers_ka[bus] * math.sqrt(3) * self._kv(bus) * weight
-            for bus, weight in zip(buses, branch.end_weights, strict=True)
-            if bus in breakers_ka
-        ]
-        return replace(branch, rating_pu=min([branch.rating_pu or math.inf, *limits_pu]))
-
-    def _add(self, branch: Branch) -> None:
-        live = [bus for bus in (branch.from_bus, branch.to_bus) if bus >= 0]
-        if len(live) == 1:
-            if not self.net.options.get("neglect_open_switch_branches"):
-                self.draft.add_stub(branch, live[0])
-        elif live:
+    def _add(self, branch: Branch, origin: Origin, buses: tuple[Any, Any]) -> None:
+        """An end at -1 is at a bus that is out of service."""
+        row, switches = self.net.tables[origin.table][origin.row], self._switches_of(origin, buses)
+        ends = branch.from_bus, branch.to_bus
+        opened = {each.at_to_bus for each in switches if not each.is_closed}
+        live = [bus for at, bus in enumerate(ends) if bus >= 0 and at not in opened and row.get("in_service", True)]
+        if len(live) == 1 and not self.net.options.get("neglect_open_switch_branches"):
+            self.draft.add_stub(branch, live[0])
+        if min(ends) >= 0:
             if branch.name in branch.aliases:
-                branch = replace(branch, name="-".join(self.draft.buses[bus].name for bus in live))
-            self.draft.branches.append(branch)
+                branch = replace(branch, name="-".join(self.draft.buses[bus].name for bus in ends))
+            units = equal_units(Circuit(branch, switches, origin), row.get("parallel", 1))
+            (self.draft.circuits if len(live) == 2 else self.draft.open_ties).extend(units)
+
+    def _switches_of(self, origin: Origin, buses: tuple[Any, Any]) -> tuple[Switch, ...]:
+        return tuple(
+            Switch(
+                _name(row) or f"switch {index}",
+                at_to_bus=row["bus"] == buses[1],
+                is_closed=bool(row.get("closed")),
+                rating_pu=_rating_ka(row) * math.sqrt(3) * self._kv(row["bus"]),
+                origin=Origin("switch", index),
+            )
+            for index, row in self._switches.get((SWITCH_CODES.get(origin.table, ""), origin.row), {}).items()
+            if "bus" in row and row["bus"] in buses
+        )
 
     def _switch(self, index: Any, name: str, row: Row) -> None:
-        if row["et"] != "b" or not row["closed"]:
+        if row["et"] != "b":
             return
         buses = row["bus"], row["element"]
-        voltage_kv = max(map(self._kv, buses))
-        if row.get("z_ohm", 0) > 0:
+        voltage_kv = max(map(self._kv, buses)) if row["closed"] else math.nan
+        if row["closed"] and row.get("z_ohm", 0) > 0:
             rating = row.get("in_ka", math.inf) * math.sqrt(3) * voltage_kv
             angle = complex(self.net.options.get("switch_rx_ratio", SWITCH_RX_RATIO), 1)
             branch = Branch(name, -1, -1, row["z_ohm"] * angle / abs(angle) / voltage_kv**2, rating_pu=rating)
             self._connect(branch, "switch", index, buses)
         elif all(bus in self.position for bus in buses):
-            self.draft.couplers.append((self.position[buses[0]], self.position[buses[1]]))
+            start, end = (self.position[bus] for bus in buses)
+            self.draft.add_coupler(name, start, end, bool(row["closed"]), Origin("switch", index))
 
     def _line(self, index: Any, name: str, row: Row) -> None:
         buses = row["from_bus"], row["to_bus"]
@@ -186,11 +203,11 @@ class _Converter:
         self.draft.buses.append(Bus(f"{name} star point", high_kv, merged=0))
         for side, winding in star_windings({"loss_side": self.net.options.get("trafo3w_losses", "hv")} | row).items():
             bus = row[f"{side}_bus"]
-            terminal = -1 if ("t3", index, bus) in self.open else self.position.get(bus, -1)
+            terminal = self.position.get(bus, -1)
             ends = (terminal, star) if side == "hv" else (star, terminal)
             branch = self._winding(winding, f"{name} {side}", ends, (high_kv, self._kv(bus)))
             branch = replace(branch, rated_ends=(side == "hv", side != "hv"))
-            self._add(self._behind_breakers(branch, "t3", index, (bus, None) if side == "hv" else (None, bus)))
+            self._add(branch, Origin("trafo3w", index, side), (bus, None) if side == "hv" else (None, bus))
 
     def _impedance(self, index: Any, name: str, row: Row) -> None:
         series, back = complex(row["rft_pu"], row["xft_pu"]), complex(row["rtf_pu"], row["xtf_pu"])
@@ -228,6 +245,7 @@ class _Converter:
                 draft.setpoints_pu[len(draft.generators)] = float(row["vm_pu"])
             power = _power_mva(kind, row)
             unit = Unit(name, bus, power * row.get("scaling", 1.0), power, *row.get("profile_columns", ()))
+            unit = replace(unit, origin=Origin(kind, index))
             (draft.generators if kind.endswith("gen") else draft.loads).append(unit)
 
     def _warn(self) -> None:
@@ -275,6 +293,10 @@ class _Converter:
 
 def _refuse(index: Any, name: str, row: Row) -> None:
     raise ValueError("this kind of element is not modelled. Replace it with loads and sgens, or take it out of service")
+
+
+def _rating_ka(switch: Row) -> float:
+    return float(switch["in_ka"]) if 0 < switch.get("in_ka", 0) * 1000 < PLACEHOLDER_A else math.inf
 
 
 def _power_mva(kind: str, row: Row) -> complex:

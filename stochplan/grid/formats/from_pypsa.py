@@ -1,5 +1,6 @@
 """A folder of PyPSA's tables as a grid, by the rules of PyPSA's power flow. ding0 and eDisGo write such folders too."""
 
+import contextlib
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -55,8 +56,12 @@ class _Converter:
                     "generators, or set active to False."
                 )
         draft.buses += [self._bus(name, row) for name, row in self.buses.items()]
-        draft.branches += [self._line(name, row) for name, row in lines.items()]
-        draft.branches += [self._transformer(name, row) for name, row in read_rows(self.files, "transformers").items()]
+        for kind, convert in (("lines", self._line), ("transformers", self._transformer)):
+            for name, row in read_rows(self.files, kind, with_inactive=True).items():
+                is_active = row.get("active", True)
+                # A row that is not active may be unfinished, and is then no tie.
+                with contextlib.nullcontext() if is_active else contextlib.suppress(InputError):
+                    draft.add_branch(convert(name, row), is_active, _circuits(row) if "type" in row else 1)
         for row in read_rows(self.files, "shunt_impedances").values():
             siemens, bus = complex(row.get("g", 0.0), row.get("b", 0.0)), self._at(row, "bus")
             draft.add_shunt(bus, siemens * draft.buses[bus].voltage_kv ** 2)

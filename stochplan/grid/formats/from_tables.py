@@ -1,5 +1,6 @@
 """A grid from two plain tables, buses.csv and lines.csv."""
 
+import contextlib
 import math
 from pathlib import Path
 
@@ -95,9 +96,11 @@ def _add_lines(draft: Draft, table: Table) -> None:
                 raise InputError(f"{table.place(at)}: buses.csv has no bus '{bus}'. {suggest(bus, position)}")
         if states[at].casefold() not in YES + NO:
             raise InputError(f"{table.place(at)}: in_service is '{states[at]}'. Write 1 or 0.")
-        if states[at].casefold() in YES:
-            start, end = (position[bus] for bus in ends[at])
-            draft.branches.append(_branch(draft, row, names[at], start, end, table.place(at)))
+        start, end = (position[bus] for bus in ends[at])
+        in_service = states[at].casefold() in YES
+        # A row that is out of service may be unfinished, and is then no tie.
+        with contextlib.nullcontext() if in_service else contextlib.suppress(InputError):
+            draft.add_branch(_branch(draft, row, names[at], start, end, table.place(at)), in_service)
 
 
 def _branch(

@@ -11,6 +11,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ import pandas as pd
 
 from scenario_gen.reading.text import check_file, read_text
 from stochplan.errors import InputError, suggest
+from stochplan.grid.formats.pandapower_document import Document
 from stochplan.grid.formats.pandapower_objects import plain_data, refuse_objects_as_tables, without_objects
 
 Row = dict[str, Any]
@@ -30,6 +32,8 @@ class Net:
     tables: dict[str, dict[Any, Row]]
     """The rows of each table, by index."""
     frequency_hz: float
+    entries: Callable[[], dict[str, Any]]
+    """Gives all that the net holds, in the form of pandapower's current JSON. Objects in it stay text."""
     options: dict[str, Any] = field(default_factory=dict)
     """Those of the power flow that are saved with the net."""
     profiles: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -46,7 +50,15 @@ def plain_net(net: Mapping[str, Any]) -> Net:
         for kind, table in net.items()
         if isinstance(table, pd.DataFrame) and not kind.startswith(("res_", "_"))
     }
-    return Net(tables, float(net["f_hz"]), _entries(net.get("user_pf_options")), _profiles(net.get("profiles")))
+    options, profiles = _entries(net.get("user_pf_options")), _profiles(net.get("profiles"))
+    return Net(tables, float(net["f_hz"]), partial(_as_json, net), options, profiles)
+
+
+def _as_json(net: Mapping[str, Any]) -> dict[str, Any]:
+    from pandapower.io_utils import PPJSONEncoder
+
+    with warnings.catch_warnings(action="ignore"):
+        return dict(json.loads(json.dumps(net, cls=PPJSONEncoder))["_object"])
 
 
 def read_json_net(path: Path) -> Net:
@@ -101,13 +113,15 @@ def _bundled_net(name: str) -> Net | None:
     if not path.is_file():
         return None
     net = read_json_net(path)
-    if name == "mv_oberrhein":  # its default scenario, "load"
-        for kind, scaling in (("load", 0.6), ("sgen", 0.0)):
-            for row in net.tables[kind].values():
-                row["scaling"] = scaling
-        for row, position in zip(net.tables["trafo"].values(), (-2, -3), strict=True):
-            row["tap_pos"] = position
-    return net
+    if name != "mv_oberrhein":
+        return net
+    document = Document(net.entries())  # its default scenario is "load"
+    for kind, scaling in (("load", 0.6), ("sgen", 0.0)):
+        for index in net.tables[kind]:
+            document.update(kind, index, {"scaling": scaling})
+    for index, position in zip(net.tables["trafo"], (-2, -3), strict=True):
+        document.update("trafo", index, {"tap_pos": position})
+    return _current_format(document.entries())
 
 
 def _load(label: str, load: Callable[[], Net]) -> Net:
@@ -138,10 +152,14 @@ def _workbook(path: Path) -> Net:
     if "dtypes" in sheets:
         sheets["dtypes"] = sheets["dtypes"][sheets["dtypes"]["element"].isin(sheets)]
     is_old = "parameter" in sheets.get("parameters", ())
-    net = plain_net(convert_format(_from_excel_old(sheets) if is_old else from_dict_of_dfs(sheets)))
-    for bus, point in points.iterrows():
-        net.tables["bus"].get(bus, {})["geo"] = {"coordinates": [point["x"], point["y"]]}
-    return net
+    net = convert_format(_from_excel_old(sheets) if is_old else from_dict_of_dfs(sheets))
+    if len(points):
+        places = {bus: [float(point["x"]), float(point["y"])] for bus, point in points.iterrows()}
+        net.bus["geo"] = [
+            json.dumps({"coordinates": places[bus], "type": "Point"}) if bus in places else None
+            for bus in net.bus.index
+        ]
+    return plain_net(net)
 
 
 def _older_format(entries: dict[str, Any]) -> Net:
@@ -163,7 +181,7 @@ def _current_format(content: dict[str, Any]) -> Net:
     frequency = content.get("f_hz", 50.0)
     frequency_hz = float(frequency["_object"] if isinstance(frequency, dict) else frequency)
     options, profiles = (plain_data(content.get(key)) for key in ("user_pf_options", "profiles"))
-    return Net(tables, frequency_hz, _entries(options), _profiles(profiles))
+    return Net(tables, frequency_hz, content.copy, _entries(options), _profiles(profiles))
 
 
 def _entries(value: Any) -> dict[str, Any]:

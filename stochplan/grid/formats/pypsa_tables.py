@@ -57,8 +57,8 @@ def pypsa_files(path: Path) -> dict[str, Path]:
     return {}
 
 
-def read_rows(files: dict[str, Path], kind: str) -> dict[str, Row]:
-    """The active components of one kind, by name."""
+def read_rows(files: dict[str, Path], kind: str, with_inactive: bool = False) -> dict[str, Row]:
+    """The components of one kind, by name."""
     if kind not in files or len(read_text(files[kind]).strip().splitlines()) < 2:
         return {}
     required = {"buses": ("v_nom",), "line_types": ("r_per_length",), "transformer_types": ("vsc",)}
@@ -75,7 +75,7 @@ def read_rows(files: dict[str, Path], kind: str) -> dict[str, Row]:
             raise InputError(f"{table.place(at)}: the name '{name}' is empty or taken. Give each row its own.")
         cells = {key: values[at] for key, values in columns.items() if values[at] != "" and values[at] == values[at]}
         rows[name] = cells | {"place": table.place(at)}
-    return {name: row for name, row in rows.items() if row.get("active", True)}
+    return {name: row for name, row in rows.items() if with_inactive or row.get("active", True)}
 
 
 def _switches(table: Table, key: str) -> list[bool | str]:

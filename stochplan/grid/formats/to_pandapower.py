@@ -5,59 +5,116 @@ Importing pandapower takes seconds, so the file is written directly. pandapower 
 
 import json
 import math
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from stochplan.grid.network import Branch, Grid, Unit
+from stochplan.grid.circuits import own_shunts_pu
+from stochplan.grid.formats.pandapower_document import Document
+from stochplan.grid.network import Branch, Grid, TapChanger, Unit
 
 FORMAT_VERSION = "3.1.0"
 FREQUENCY_HZ = 50.0
 UNRATED = 99999.0
 """pandapower's own placeholder, in kA for lines and in MVA for transformers."""
-TEXT = ("name", "type", "zone", "geo", "std_type", "tap_side", "tap_changer_type")
 Row = dict[str, Any]
 
 
-def grid_to_json(grid: Grid) -> str:
-    """Text for `pandapower.from_json`, whose power flow equals ours. A line with a regulator becomes a transformer."""
-    shunts = [bus.shunt_pu for bus in grid.buses]
-    lines, transformers = [], []
-    for branch in grid.branches:
-        same_level = grid.buses[branch.from_bus].voltage_kv == grid.buses[branch.to_bus].voltage_kv
-        if same_level and not (branch.is_transformer or branch.tap or branch.ratio != 1 or branch.shift_rad):
-            lines.append(_line(grid, branch))
-            continue
-        if grid.buses[branch.from_bus].voltage_kv < grid.buses[branch.to_bus].voltage_kv:
-            branch = branch.turned()
+class TapSetting(NamedTuple):
+    """A changer that moves, and where it stands."""
+
+    changer: TapChanger
+    bus: int
+    """The end of the branch whose winding it taps."""
+    step: int
+    """An index into its `turns`."""
+
+    def applied_to(self, branch: Branch) -> Branch:
+        return replace(branch, tap=replace(self.changer, at_to_bus=branch.to_bus == self.bus)).tapped(self.step)
+
+
+class NetWriter:
+    """Adds elements of a grid to a net. `bus_rows` has the net's index for each of the grid's buses."""
+
+    def __init__(self, document: Document, grid: Grid, bus_rows: dict[int, int], frequency_hz: float) -> None:
+        self._document, self._grid, self._bus_rows, self._frequency_hz = document, grid, bus_rows, frequency_hz
+
+    def add_bus(self, bus: int) -> None:
+        self._bus_rows[bus] = self._add("bus", _bus(self._grid, bus))
+
+    def add_circuit(
+        self, branch: Branch, ends: dict[int, int] | None = None, in_service: bool = True
+    ) -> tuple[str, int]:
+        """Returns its table and index. A line with a regulator becomes a transformer.
+
+        `ends` overrides `bus_rows`, for a circuit at one of several coupled buses.
+        """
+        grid = self._grid
+        rows = {bus: self._bus_rows[bus] for bus in (branch.from_bus, branch.to_bus)} | (ends or {})
+        from_kv, to_kv = grid.buses[branch.from_bus].voltage_kv, grid.buses[branch.to_bus].voltage_kv
+        if from_kv == to_kv and not (branch.is_transformer or branch.tap or branch.ratio != 1 or branch.shift_rad):
+            row = {
+                "name": branch.name,
+                "std_type": None,
+                "from_bus": rows[branch.from_bus],
+                "to_bus": rows[branch.to_bus],
+            }
+            row |= line_values(branch, to_kv, self._frequency_hz) | {"parallel": 1, "type": None, "geo": None}
+            return "line", self._add("line", row, in_service)
+        branch = branch.turned() if from_kv < to_kv else branch
         row, rest = _transformer(grid, branch)
-        transformers.append(_with_tap(grid, branch) if branch.tap else row)
-        shunts[branch.from_bus] += rest / 2 / branch.ratio**2
-        shunts[branch.to_bus] += rest / 2
-    tables = {
-        "bus": [_bus(grid, at) for at in range(len(grid.buses))],
-        "line": lines,
-        "trafo": transformers,
-        "ext_grid": [
-            {"name": grid.buses[each.bus].name, "bus": each.bus, "vm_pu": each.voltage_pu}
-            | {"va_degree": math.degrees(each.angle_rad), "slack_weight": 1.0}
-            for each in grid.sources
-        ],
-        "shunt": [
-            {"name": bus.name, "bus": at, "p_mw": shunt.real, "q_mvar": -shunt.imag, "vn_kv": bus.voltage_kv}
-            | {"step": 1.0, "max_step": 1.0, "step_dependency_table": False, "id_characteristic_table": None}
-            for at, (bus, shunt) in enumerate(zip(grid.buses, shunts, strict=True))
-            if shunt
-        ],
-        "load": [
-            _unit(unit) | {f"const_{kind}_{power}_percent": 0.0 for kind in "zi" for power in "pq"}
-            for unit in grid.loads
-        ],
-        "sgen": [_unit(unit) | {"current_source": True} for unit in grid.generators],
-    }
-    content = {kind: _table(rows) for kind, rows in tables.items() if rows}
+        if in_service:
+            self.add_shunt(branch.from_bus, rest / 2 / branch.ratio**2)
+            self.add_shunt(branch.to_bus, rest / 2)
+        row = _with_tap(grid, branch) if branch.tap else row
+        return "trafo", self._add(
+            "trafo", row | {"hv_bus": rows[branch.from_bus], "lv_bus": rows[branch.to_bus]}, in_service
+        )
+
+    def add_shunt(self, bus: int, admittance_pu: complex) -> None:
+        if abs(admittance_pu) > 1e-12:
+            own = self._grid.buses[bus]
+            row = {"name": own.name, "bus": self._bus_rows[bus], "vn_kv": own.voltage_kv}
+            row |= {"p_mw": admittance_pu.real, "q_mvar": -admittance_pu.imag, "step": 1.0, "max_step": 1.0}
+            self._add("shunt", row | {"step_dependency_table": False, "id_characteristic_table": None})
+
+    def add_units(self) -> None:
+        """The loads and generators that come from no row of a net."""
+        constant_power = {f"const_{kind}_{power}_percent": 0.0 for kind in "zi" for power in "pq"}
+        for kind, units, more in (
+            ("load", self._grid.loads, constant_power),
+            ("sgen", self._grid.generators, {"current_source": True}),
+        ):
+            for unit in (each for each in units if each.origin is None):
+                self._add(kind, _unit(unit) | more | {"bus": self._bus_rows[unit.bus]})
+
+    def _add(self, kind: str, row: Row, in_service: bool = True) -> int:
+        return self._document.add(kind, row | {"in_service": in_service})
+
+
+def grid_to_json(grid: Grid, taps: Mapping[int, TapSetting] | None = None) -> str:
+    """Text for `pandapower.from_json`, whose power flow equals ours. Open ties are out of service.
+
+    `taps` are by branch.
+    """
     settings = {"name": grid.name, "f_hz": FREQUENCY_HZ, "sn_mva": 1.0}
-    versions = {"version": FORMAT_VERSION, "format_version": FORMAT_VERSION}
-    net = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": content | settings | versions}
-    return json.dumps(net, indent=2) + "\n"
+    document = Document(settings | {"version": FORMAT_VERSION, "format_version": FORMAT_VERSION})
+    loads, generators = (tuple(replace(each, origin=None) for each in own) for own in (grid.loads, grid.generators))
+    writer = NetWriter(document, replace(grid, loads=loads, generators=generators), {}, FREQUENCY_HZ)
+    for bus, shunt_pu in enumerate(own_shunts_pu(grid)):
+        writer.add_bus(bus)
+        writer.add_shunt(bus, shunt_pu)
+    for index, circuits in enumerate(grid.circuits):
+        for each in circuits:
+            writer.add_circuit(taps[index].applied_to(each.branch) if taps and index in taps else each.branch)
+    for each in grid.open_ties:
+        writer.add_circuit(each.branch, in_service=False)
+    for source in grid.sources:
+        row = {"name": grid.buses[source.bus].name, "bus": source.bus, "vm_pu": source.voltage_pu}
+        row |= {"va_degree": math.degrees(source.angle_rad), "slack_weight": 1.0, "in_service": True}
+        document.add("ext_grid", row)
+    writer.add_units()
+    return document.text()
 
 
 def _bus(grid: Grid, at: int) -> Row:
@@ -66,16 +123,21 @@ def _bus(grid: Grid, at: int) -> Row:
     return {"name": bus.name, "vn_kv": bus.voltage_kv, "type": "b", "zone": None, "geo": geo}
 
 
-def _line(grid: Grid, branch: Branch) -> Row:
-    voltage_kv, length_km = grid.buses[branch.to_bus].voltage_kv, branch.length_km or 1.0
+def line_values(branch: Branch, voltage_kv: float, frequency_hz: float) -> Row:
+    """The cells of a line's row that describe its conductor."""
+    length_km = branch.length_km or 1.0
     ohm, siemens = branch.impedance_pu * voltage_kv**2 / length_km, branch.shunt_pu / voltage_kv**2 / length_km
-    return {
-        **{"name": branch.name, "std_type": None, "from_bus": branch.from_bus, "to_bus": branch.to_bus},
-        **{"length_km": length_km, "r_ohm_per_km": ohm.real, "x_ohm_per_km": ohm.imag},
-        **{"c_nf_per_km": siemens.imag / (2 * math.pi * FREQUENCY_HZ) * 1e9, "g_us_per_km": siemens.real * 1e6},
+    values = {
+        **{"r_ohm_per_km": ohm.real, "x_ohm_per_km": ohm.imag},
+        **{"c_nf_per_km": siemens.imag / (2 * math.pi * frequency_hz) * 1e9, "g_us_per_km": siemens.real * 1e6},
         "max_i_ka": min(branch.rating_pu / (math.sqrt(3) * voltage_kv), UNRATED),
-        **{"df": 1.0, "parallel": 1, "type": None, "geo": None},
     }
+    return {"length_km": length_km, **rounded(values), "df": 1.0}
+
+
+def rounded(values: dict[str, float]) -> Row:
+    """Without the last digits, which only the way through per unit has changed."""
+    return {column: float(f"{value:.12g}") for column, value in values.items()}
 
 
 def _transformer(grid: Grid, branch: Branch) -> tuple[Row, complex]:
@@ -89,7 +151,7 @@ def _transformer(grid: Grid, branch: Branch) -> tuple[Row, complex]:
     if core.imag > 1e-12 or core.real < 0:
         leakage, core, rest = series, 0j, branch.shunt_pu
     row = {
-        **{"name": branch.name, "std_type": None, "hv_bus": branch.from_bus, "lv_bus": branch.to_bus},
+        **{"name": branch.name, "std_type": None},
         "sn_mva": rating_mva,
         "vn_hv_kv": grid.buses[branch.from_bus].voltage_kv * branch.ratio * winding_pu,
         "vn_lv_kv": grid.buses[branch.to_bus].voltage_kv * winding_pu,
@@ -127,28 +189,6 @@ def _unit(unit: Unit) -> Row:
     scaled = abs(unit.rated_mva * scaling - unit.power_mva) < 1e-12
     power = unit.rated_mva if scaled else unit.power_mva
     return {
-        **{"name": unit.name, "bus": unit.bus, "p_mw": power.real, "q_mvar": power.imag, "sn_mva": None},
+        **{"name": unit.name, "p_mw": power.real, "q_mvar": power.imag, "sn_mva": None},
         **{"scaling": scaling if scaled else 1.0, "type": "wye"},
     }
-
-
-def _table(rows: list[Row]) -> dict[str, Any]:
-    rows = [row | {"in_service": True} for row in rows]
-    types = {column: _dtype(column, cell) for column, cell in rows[0].items()}
-    convert: dict[str, Any] = {"object": lambda cell: cell, "bool": bool, "uint32": int, "float64": float}
-    data = [[None if cell is None else convert[types[key]](cell) for key, cell in row.items()] for row in rows]
-    return {
-        "_module": "pandas.core.frame",
-        "_class": "DataFrame",
-        "_object": json.dumps({"columns": list(types), "index": list(range(len(rows))), "data": data}),
-        "orient": "split",
-        "dtype": types,
-    }
-
-
-def _dtype(column: str, cell: Any) -> str:
-    if column in TEXT:
-        return "object"
-    if column.endswith("bus") or column == "parallel":
-        return "uint32"
-    return "bool" if isinstance(cell, bool) else "float64"

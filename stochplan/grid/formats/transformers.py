@@ -19,7 +19,7 @@ def two_winding(row: Row, name: str, ends: tuple[int, int], bus_kv: tuple[float,
         raise ValueError("its leakage is split unevenly. Set both leakage ratios to 0.5")
     if abs(row["vkr_percent"]) > abs(row["vk_percent"]):
         raise ValueError("vkr_percent exceeds vk_percent. Correct them")
-    winding_kv, shift_rad = _tapped(row)
+    winding_kv, shift_rad = tapped_windings(row)
     units, rating_mva = row.get("parallel", 1), row["sn_mva"]
     base = (winding_kv["lv"] / bus_kv[1]) ** 2 / units
     leakage = _from_magnitude(row["vk_percent"], row["vkr_percent"]) / 100 / rating_mva * base
@@ -113,7 +113,8 @@ def _changer(row: Row, tap: str) -> str | None:
     return None if kind in (None, "", "nan", "None") else str(kind)
 
 
-def _tapped(row: Row) -> tuple[dict[str, float], float]:
+def tapped_windings(row: Row) -> tuple[dict[str, float], float]:
+    """The voltage of each winding in kV, and the phase shift in radians, at the present taps."""
     winding_kv = {"hv": row["vn_hv_kv"], "lv": row["vn_lv_kv"]}
     shift_rad = math.radians(row.get("shift_degree", 0.0))
     for tap in ("tap", "tap2"):

@@ -1,6 +1,7 @@
 """Protective devices, stepped by current (Cui et al.)."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,11 +10,14 @@ import pandas as pd
 
 from stochplan.case.assets import CATALOGUE, Device, DeviceType
 from stochplan.errors import InputError, suggest
-from stochplan.grid.network import Grid
+from stochplan.grid.circuits import conductor_rating_pu
+from stochplan.grid.network import Circuit, Grid
+from stochplan.model.assets.reinforcement import Candidate
+from stochplan.model.assets.renewals import invest_until_removed
 from stochplan.model.assets.steps import Steps, add_steps, weighted
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import MOST_MARGIN, Findings, Limit, Operation
-from stochplan.model.given import Row
+from stochplan.model.given import Row, plain
 from stochplan.model.power_flow.network import Network, SteppedLimit
 
 NO_DEVICE = DeviceType(steps=((1.0, 0.0),))
@@ -26,6 +30,14 @@ class _Option:
     rating_a: float
     price: float
 
+    @property
+    def label(self) -> str:
+        return f"{self.type} {self.rating_a:g} A"
+
+    def fits(self, conductors_a: np.ndarray) -> np.ndarray:
+        """Marks the conductors that are rated at least as high as this device."""
+        return np.asarray(self.rating_a <= conductors_a * (1 + 1e-9))
+
 
 @dataclass(frozen=True)
 class _Protected:
@@ -35,6 +47,9 @@ class _Protected:
     options: list[_Option]
     steps: Steps
     limit: SteppedLimit
+    conductors_a: np.ndarray
+    """By state of its branch: the highest rating that a new device may have."""
+    candidate: Candidate | None
 
 
 def find_devices(model: Builder) -> dict[int, tuple[Device, str]]:
@@ -51,10 +66,13 @@ def find_devices(model: Builder) -> dict[int, tuple[Device, str]]:
     return devices
 
 
-def add_protection(model: Builder, network: Network, devices: dict[int, tuple[Device, str]]) -> None:
+def add_protection(
+    model: Builder, network: Network, devices: dict[int, tuple[Device, str]], candidates: dict[int, Candidate]
+) -> None:
     types = model.case.protection.types if model.case.protection else CATALOGUE
     protected = [
-        _protect(model, network, branch, _options(device, types, place)) for branch, (device, place) in devices.items()
+        _protect(model, network, branch, _options(device, types, place), candidates.get(branch))
+        for branch, (device, place) in devices.items()
     ]
     if not protected:
         return
@@ -86,27 +104,80 @@ def _options(device: Device, types: dict[str, DeviceType], place: str) -> list[_
     return [existing, *dict.fromkeys(options)]
 
 
-def _protect(model: Builder, network: Network, branch: int, options: list[_Option]) -> _Protected:
+def _protect(
+    model: Builder, network: Network, branch: int, options: list[_Option], candidate: Candidate | None
+) -> _Protected:
     grid, current = model.grid, network.currents[branch]
     name, amperes = grid.branches[branch].name, grid.amperes_per_pu(branch)
     limit = Limit("protection", name)
     if not model.adjustments.any_plan and all(row.is_existing for row in model.given.at("protection", name)):
         options = _without_oversized(options, current.highest * amperes / (1 - MOST_MARGIN))
-    labels = [f"{option.type} {option.rating_a:g} A" for option in options[1:]]
-    steps = add_steps(model, "protection", name, labels, grid.buses[grid.branches[branch].to_bus].name)
+    states = candidate.choice.states if candidate else [grid.circuits[branch]]
+    assert model.case.protection
+    is_free = model.case.protection.rule == "load_only"
+    conductors_a = np.array([np.inf if is_free else _conductor_rating_pu(each) * amperes for each in states])
+    bound = _bound_by_conductor(model, name, options)
+    options = [each for each in options if each not in bound or each.fits(conductors_a).any()]
+    if not options[-1].rating_a:
+        raise InputError(
+            f"protection.devices: '{name}' needs a device, but its conductor carries {conductors_a.max():.0f} A at "
+            "most, and every step is rated higher. Add a lower one to protection.catalogue, or offer a conductor."
+        )
+    labels = [option.label for option in options[1:]]
+    steps = add_steps(model, "protection", name, labels, bus=grid.buses[grid.branches[branch].to_bus].name)
+    if candidate:
+        _keep_within_conductor(model, name, options, steps, bound, conductors_a, candidate)
     if not options[0].rating_a:
         model.plan.at_most(steps.in_service[0], 0, f"protection at {name}: the branch needs a device from the start")
-    assert model.case.protection
-    for option, installed in zip(options[1:], steps.installed[1:], strict=True):
+    for option, installed, removed in zip(options[1:], steps.installed[1:], steps.removed[1:], strict=True):
         life_years = option.terms.life_years or model.case.protection.life_years
-        model.invest("protection", (option.price + option.terms.installation_cost) * installed, life_years)
+        price = option.price + option.terms.installation_cost
+        invest_until_removed(model, "protection", price, life_years, installed, removed)
     model.invest("protection", weighted([option.terms.removal_cost for option in options], steps.removed))
     model.maintain(
         "protection_upkeep", weighted([each.terms.upkeep_cost_per_year for each in options], steps.in_service)
     )
     ratings_pu = np.array([option.rating_a for option in options]) / amperes
     stepped = SteppedLimit(model, current, limit, weighted(ratings_pu, steps.in_service), ratings_pu)
-    return _Protected(branch, name, amperes, options, steps, stepped)
+    return _Protected(branch, name, amperes, options, steps, stepped, conductors_a, candidate)
+
+
+def _conductor_rating_pu(circuits: Sequence[Circuit]) -> float:
+    """What lines can carry, before any `max_loading_percent`.
+
+    A transformer sets no limit, since its device is rated above it to pass the inrush current.
+    """
+    if circuits[0].branch.is_transformer:
+        return np.inf
+    branches = (replace(each.branch, rating_pu=each.branch.rating_pu / each.branch.usable_share) for each in circuits)
+    return conductor_rating_pu([Circuit(each) for each in branches])
+
+
+def _bound_by_conductor(model: Builder, name: str, options: list[_Option]) -> list[_Option]:
+    """The new devices that the plan may have only within the conductor's rating. What the user has decided stands."""
+    if model.adjustments.any_plan:
+        return []
+    committed = {plain(row.option) for row in model.given.at("protection", name) if not row.is_existing}
+    return [each for each in options[1:] if plain(each.label) not in committed]
+
+
+def _keep_within_conductor(
+    model: Builder,
+    name: str,
+    options: list[_Option],
+    steps: Steps,
+    bound: list[_Option],
+    conductors_a: np.ndarray,
+    candidate: Candidate,
+) -> None:
+    """For each rating: a device of that or more is in service only with a conductor of that or more."""
+    rule = f"protection at {name}: a new device is rated above the conductor"
+    for least in {
+        each.rating_a: each for each in options if each in bound and not each.fits(conductors_a).all()
+    }.values():
+        is_as_high = np.array([each in bound and each.rating_a >= least.rating_a for each in options])
+        strong_enough = candidate.choice.in_service[least.fits(conductors_a)].sum(axis=0)
+        model.plan.at_most(steps.in_service[is_as_high].sum(axis=0), strong_enough, rule)
 
 
 def _without_oversized(options: list[_Option], highest_a: float) -> list[_Option]:
@@ -138,8 +209,23 @@ def _list_devices(protected: list[_Protected], operation: Operation) -> Findings
             findings.plan_details[node, "protection", device.name] = details
             row = {"branch": device.name, "type": after.type, **details}
             rows += [place | row for place in operation.horizon.places(node)]
+        findings.warnings += _above_conductor(device, operation)[:1]
     findings.tables["protection"] = pd.DataFrame(rows)
     return findings
+
+
+def _above_conductor(device: _Protected, operation: Operation) -> list[str]:
+    """Only a plan that the user gives, or commits to, can have such a device."""
+    chosen, conductor_a = device.steps.chosen(operation), np.full(len(operation.horizon.tree), device.conductors_a[0])
+    if device.candidate:
+        in_service = np.array([operation.planned(each) for each in device.candidate.choice.in_service])
+        conductor_a = device.conductors_a[in_service.argmax(axis=0)]
+    return [
+        f"The given {device.options[option].label} on branch {device.name} does not protect its conductor of "
+        f"{rating_a:.0f} A. Give it a lower step or a stronger conductor, or plan again."
+        for option, rating_a in zip(chosen, conductor_a, strict=True)
+        if option and not device.options[option].fits(rating_a)
+    ]
 
 
 def _rate_branches(protected: list[_Protected], grid: Grid, operation: Operation, node: int) -> Grid:

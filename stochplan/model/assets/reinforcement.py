@@ -1,6 +1,6 @@
 """The ratings of lines and transformers, and their reinforcement from a catalogue."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,22 +9,25 @@ from scenario_gen.words import listed
 from stochplan.case.remedies import Reinforcement
 from stochplan.errors import InputError, suggest
 from stochplan.grid.catalogue import Upgrade, can_help, check_catalogue, upgrades
-from stochplan.grid.network import Grid
-from stochplan.model.assets.steps import Steps, add_steps, weighted
+from stochplan.grid.circuits import circulating_shunts, joined, named_apart, with_circuits
+from stochplan.grid.network import Branch, Circuit, Grid
+from stochplan.model.assets.circuit_states import ASSET, CircuitStates
+from stochplan.model.assets.steps import weighted
 from stochplan.model.builder import Builder
-from stochplan.model.declarations import BranchChoice, Limit, Operation
-from stochplan.model.given import plain
+from stochplan.model.declarations import Box, BranchChoice, Injection, Limit, Operation
+from stochplan.model.given import Row, plain
 from stochplan.model.power_flow.network import Network, SteppedLimit, limit_chosen_current, limit_current
 
-ASSET = "reinforcement"
+MOST_EXISTING = 100
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A branch, its options with the existing one first, and which of them is in service."""
+    """A branch that the plan may change."""
 
-    options: list[Upgrade]
-    steps: Steps
+    choice: CircuitStates
+    options: list[Branch]
+    """What it is in each of the states."""
 
 
 def add_reinforcement(model: Builder) -> dict[int, Candidate]:
@@ -37,16 +40,20 @@ def add_reinforcement(model: Builder) -> dict[int, Candidate]:
     named = [grid.branch_index(name, "reinforcement.branches") for name in table.branches or ()]
     committed = [grid.branch_index(row.location, row.place) for row in model.given.committed if row.asset == ASSET]
     for index in range(len(grid.branches)) if table.branches is None else sorted({*named, *committed}):
-        branch = grid.branches[index]
-        options = [each for each in upgrades(grid, index, table) if can_help(branch, each.branch)]
-        if options:
-            candidates[index] = _offer(model, index, [Upgrade("", branch, 0.0), *options])
-        elif index in named and not model.given.at(ASSET, branch.name):
+        circuits = grid.circuits[index]
+        fitting = [upgrades(grid, each, table) for each in circuits]
+        replacements = [_improvements(grid, *each) for each in zip(circuits, fitting, strict=True)]
+        additions = [each for each in fitting[0] if each.parallel]
+        if any(replacements) or additions:
+            candidates[index] = _offer(model, index, CircuitStates(model, index, replacements, additions))
+        elif index in named and not any(model.given.at(ASSET, each.name) for each in circuits):
             raise InputError(
                 f"reinforcement.branches: nothing in the catalogue has a higher rating or a lower impedance than "
-                f"'{branch.name}' at its voltage. Add such an entry, "
+                f"'{circuits[0].name}' at its voltage. Add such an entry, "
                 "or remove the branch from the list."
             )
+    if candidates:
+        model.grid_changes.append(partial(_with_planned_circuits, candidates))
     _warn_of_doubts(model, table, candidates)
     return candidates
 
@@ -59,49 +66,78 @@ def limit_branches(model: Builder, network: Network, candidates: dict[int, Candi
         if index in model.branch_choices:
             limit_chosen_current(model, current, limit, model.branch_choices[index])
         elif index in candidates:
-            ratings_pu = np.array([each.branch.rating_pu for each in candidates[index].options])
-            SteppedLimit(model, current, limit, weighted(ratings_pu, candidates[index].steps.in_service), ratings_pu)
+            ratings_pu = np.array([each.rating_pu for each in candidates[index].options])
+            SteppedLimit(model, current, limit, weighted(ratings_pu, candidates[index].choice.in_service), ratings_pu)
         else:
             limit_current(model, current, limit, branch.rating_pu)
 
 
+def _improvements(grid: Grid, old: Circuit, fitting: list[Upgrade]) -> list[Upgrade]:
+    """The replacements that carry more than a circuit does, or have a lower impedance."""
+    alone = joined([old], grid.name)
+    return [each for each in fitting if not each.parallel and can_help(alone, each.circuit.branch)]
+
+
 def _with_existing(model: Builder, table: Reinforcement) -> Grid:
-    grid = model.grid
-    for name, place in model.given.locations(ASSET).items():
-        index = grid.branch_index(name, place)
-        for row in model.given.replacements(ASSET, name):
-            options = {each.name: each.branch for each in upgrades(grid, index, table)}
-            found = [branch for option, branch in options.items() if plain(row.option) in (plain(option), "")]
-            if len(found) != 1:
+    """Each file is a plan for the grid that the files before it have left."""
+    grid, rows = model.grid, model.given.take([row for row in model.given.rows if row.asset == ASSET])
+    for file in sorted({row.file for row in rows}):
+        changed: dict[int, list[Circuit]] = {}
+        for row in sorted((row for row in rows if row.file == file), key=lambda row: row.period):
+            index, at = grid.circuit_index(row.location, row.place)
+            circuits = changed.setdefault(index, list(grid.circuits[index]))
+            new = _entry(row, upgrades(grid, grid.circuits[index][at], table))
+            if not new.parallel:
+                circuits[at] = new.circuit
+            elif row.quantity == round(row.quantity) <= MOST_EXISTING:
+                circuits += [new.circuit] * round(row.quantity)
+            else:
                 raise InputError(
-                    f"{row.place}: the catalogue in [reinforcement] has no '{row.option}' for '{name}'. "
-                    f"{suggest(row.option, options)}"
+                    f"{row.place}: the quantity {row.quantity:g} should be a whole number up to {MOST_EXISTING}."
                 )
-            grid = grid.with_branches({index: found[0]})
+        grid = with_circuits(grid, {index: named_apart(circuits) for index, circuits in changed.items()})
     return grid
 
 
-def _offer(model: Builder, index: int, options: list[Upgrade]) -> Candidate:
-    old = options[0].branch
-    steps = add_steps(model, ASSET, old.name, [each.name for each in options[1:]], model.grid.buses[old.to_bus].name)
-    for each, installed in zip(options[1:], steps.installed[1:], strict=True):
-        model.invest(ASSET, each.cost * installed, each.life_years)
-    model.grid_changes.append(partial(_replace_branch, index, options, steps))
-    model.highest_ratings_pu[index] = max(each.branch.rating_pu for each in options)
-    if any((each.branch.impedance_pu, each.branch.shunt_pu) != (old.impedance_pu, old.shunt_pu) for each in options):
-        new = [model.link(in_service, 1.0, interior=1 / len(options)) for in_service in steps.in_service[1:]]
-        model.branch_choices[index] = BranchChoice([each.branch for each in options], [1.0 - sum(new), *new])
-    return Candidate(options, steps)
+def _entry(row: Row, fitting: list[Upgrade]) -> Upgrade:
+    found = [each for each in fitting if plain(row.option) in (plain(each.name), "")]
+    if len(found) != 1:
+        raise InputError(
+            f"{row.place}: the catalogue in [reinforcement] has no '{row.option}' for '{row.location}'. "
+            f"{suggest(row.option, [each.name for each in fitting])}"
+        )
+    return found[0]
+
+
+def _offer(model: Builder, index: int, choice: CircuitStates) -> Candidate:
+    old = model.grid.branches[index]
+    options = [old, *(joined(each, model.grid.name, old.ratio) for each in choice.states[1:])]
+    model.highest_ratings_pu[index] = max(each.rating_pu for each in options)
+    if any((each.impedance_pu, each.shunt_pu) != (old.impedance_pu, old.shunt_pu) for each in options):
+        new = [model.link(in_service, 1.0, interior=1 / len(options)) for in_service in choice.in_service[1:]]
+        model.branch_choices[index] = BranchChoice(options, [1.0 - sum(new), *new])
+        _add_circulation(model, choice, model.branch_choices[index])
+    return Candidate(choice, options)
+
+
+def _add_circulation(model: Builder, circuits: CircuitStates, choice: BranchChoice) -> None:
+    """What each state changes in the current that circulates between transformers of unequal ratios."""
+    old, *shunts = (circulating_shunts(*each) for each in zip(circuits.states, choice.options, strict=True))
+    for bus in old:
+        fed_mva = np.array([0j, *(-(each[bus] - old[bus]).conjugate() for each in shunts)])
+        p_mw, q_mvar = (weighted(each[1:], np.array(choice.in_service[1:])) for each in (fed_mva.real, fed_mva.imag))
+        box = Box(fed_mva.real.min(), fed_mva.real.max(), fed_mva.imag.min(), fed_mva.imag.max())
+        model.shunts.append(Injection("circulation", choice.options[0].name, bus, p_mw, q_mvar, box))
 
 
 def _warn_of_doubts(model: Builder, table: Reinforcement, candidates: dict[int, Candidate]) -> None:
-    offered = {each.name for candidate in candidates.values() for each in candidate.options}
+    offered = {each.option for each in model.decisions if each.asset == ASSET}
     offered |= {row.option for row in model.given.rows if row.asset == ASSET}
     for key, entries in (("conductors", table.conductors), ("transformers", table.transformers)):
         if idle := [name for name in entries if name not in offered]:
             place = f"reinforcement.{key}" + f".{idle[0]}" * (len(idle) == 1 < len(entries))
             model.inputs.warn(f"{place}: has no effect, since {listed(idle)} would improve no candidate branch.")
-    lines = [each.options[0].branch for each in candidates.values() if not each.options[0].branch.is_transformer]
+    lines = [each.options[0] for each in candidates.values() if not each.options[0].is_transformer]
     if unmeasured := [line.name for line in lines if not line.length_km]:
         model.inputs.warn(
             f"reinforcement: lines without a length count as 1 km, for the cost and the impedance of a new conductor: "
@@ -109,11 +145,6 @@ def _warn_of_doubts(model: Builder, table: Reinforcement, candidates: dict[int, 
         )
 
 
-def _replace_branch(
-    index: int, options: list[Upgrade], steps: Steps, grid: Grid, operation: Operation, node: int
-) -> Grid:
-    new = options[steps.chosen(operation)[node]].branch
-    branch = replace(
-        grid.branches[index], rating_pu=new.rating_pu, impedance_pu=new.impedance_pu, shunt_pu=new.shunt_pu
-    )
-    return grid.with_branches({index: branch})
+def _with_planned_circuits(candidates: dict[int, Candidate], grid: Grid, operation: Operation, node: int) -> Grid:
+    planned = {index: each.choice.planned(operation, node) for index, each in candidates.items()}
+    return with_circuits(grid, {index: each for index, each in planned.items() if each != grid.circuits[index]})
