@@ -1,7 +1,7 @@
 """The first thing to say of a plan that sheds much or breaks limits: why, and which remedies the case lacks."""
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.obstacles import one_entry_rule, tight_budget
+from stochplan.assess.obstacles import tight_budget
 from stochplan.assess.shortfall import breaks_limits, limit_name
 from stochplan.grid.network import Branch
 from stochplan.model.assets.stations import UNSERVED_EV
@@ -66,11 +66,9 @@ def headline(assessment: Assessment, costs: dict[str, float], is_impossible: boo
     named = assessment.cap_shortfall if cause == CO2_CAP else f"{limit_name(cause)}."
     if needs_chargers:
         named = f"too few chargers, and more would meet {named}"
-    node = assessment.shortfall.nodes.get(CAUSE_OF_PART[largest], 0)
     missing = _missing_remedies(model, cause)
     sentences = [
         budget,
-        one_entry_rule(model, operation, cause, node),
         missing and f"The case does not offer: {'; '.join(missing)}.",
     ]
     advice = " ".join(each for each in sentences if isinstance(each, str))
@@ -85,13 +83,19 @@ def _offered_remedies(model: Builder, cause: Limit | None, needs_chargers: bool)
     if cause is None:
         return offered
     helpful = {each.name for each in _upstream(model, cause).values()} if "voltage" in cause.kind else {cause.element}
-    return [each for each in offered if each.asset not in ON_BRANCHES or each.location in helpful]
+    return [
+        each
+        for each in offered
+        if each.asset not in ON_BRANCHES or each.details.get("branch", each.location) in helpful
+    ]
 
 
 def _missing_remedies(model: Builder, cause: Limit) -> list[str]:
     case, upstream = model.case, _upstream(model, cause)
     fixed = [each for index, each in upstream.items() if index not in model.changers]
-    reinforced = {each.location for each in model.decisions if each.asset == "reinforcement"}
+    reinforced = {
+        each.details.get("branch", each.location) for each in model.decisions if each.asset == "reinforcement"
+    }
     can_reinforce = cause.element in reinforced if cause.kind == "current" else bool(model.branch_choices)
     lacks = {
         "reinforcement": not can_reinforce

@@ -8,30 +8,12 @@ from pyomo.repn.standard_repn import generate_standard_repn
 from stochplan.model.assemble import Model
 from stochplan.model.assets.stations import given_chargers, station_table
 from stochplan.model.builder import Builder
-from stochplan.model.declarations import Decision, Limit, Operation
+from stochplan.model.declarations import Decision, Operation
 from stochplan.model.demand_charges import METERS, PEAK
 from stochplan.model.program import NONE
 from stochplan.model.stage import columns_of
 
 NEARLY_ALL = 0.95
-
-
-def one_entry_rule(model: Builder, operation: Operation, limit: Limit, node: int) -> str | None:
-    """A sentence, if the limit is the rating of a branch that has a new or committed entry by this node."""
-    entries = [
-        each
-        for at in operation.horizon.tree.path(node)
-        for each in model.decisions
-        if limit == Limit("current", each.location)
-        and each.asset == "reinforcement"
-        and operation.plan[each.columns[at]] > 0.5
-    ]
-    if not entries:
-        return None
-    return (
-        f"Branch {limit.element} has '{entries[-1].option}' already, and a branch takes one catalogue entry at a time. "
-        "Add a stronger entry to [reinforcement], or list this one in given.existing so that another can join it."
-    )
 
 
 def lack_of_chargers(model: Builder, operation: Operation, at: int, hour: int) -> str | None:

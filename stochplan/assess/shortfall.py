@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from scenario_gen.words import counted
-from stochplan.assess.obstacles import lack_of_chargers, lack_of_plugs, one_entry_rule, too_dear_to_serve
+from stochplan.assess.obstacles import lack_of_chargers, lack_of_plugs, too_dear_to_serve
 from stochplan.assess.power import BusPower, describe_moment, when
 from stochplan.assess.probes import NOTICEABLE_SLACK, Moment, probe_one
 from stochplan.model.assemble import Model
@@ -48,8 +48,6 @@ class Shortfall:
     causes: dict[str, list[Limit]]
     """For `load`, `ev` and `broken`: the limits that are to blame in the worst hour."""
     worst_moments: list[Moment]
-    nodes: dict[str, int]
-    """For the same keys: the node of that hour."""
     lacks_chargers: bool
     """Whether the worst hour of `ev` has no charger free, whatever the grid could carry."""
     too_dear: str | None
@@ -58,7 +56,7 @@ class Shortfall:
 
 def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfall:
     findings, unserved_kwh, rows = Findings(), {}, []
-    causes, moments, nodes = dict[str, list[Limit]](), list[Moment](), dict[str, int]()
+    causes, moments = dict[str, list[Limit]](), list[Moment]()
     lacks_chargers, too_dear = False, None
     steps, probability = model.declared.operation.size, operation.horizon.probability
     for kind, label, quantity in (("load", "load", UNSERVED_LOAD), ("ev", "EV charging", UNSERVED_EV)):
@@ -80,7 +78,7 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
             binding = limits_at(model, operation, at[worst], hour[worst] // steps, kind == "ev")[1]
             is_queueing = kind == "ev" and not model.program.blocks
             binding = [limit for limit in binding if limit.kind != "max_voltage"]  # more load would only ease that
-            causes[kind], nodes[kind] = binding, int(operation.horizon.node[at[worst]])
+            causes[kind] = binding
             moments.append((int(at[worst]), int(hour[worst]) // steps))
             if is_queueing and not binding:
                 too_dear = too_dear_to_serve(model.declared, operation, at[worst], hour[worst])
@@ -91,7 +89,6 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
             )
             if lack:
                 cause, lacks_chargers = f" {lack}{_held_back_by(binding)}" + f" {too_dear}" * bool(too_dear), True
-            cause += _one_entry(model, operation, binding, at[worst])
             per_year = HOURS_PER_YEAR / kw.shape[1] / probability.sum()
             own_kwh, all_kwh = float(probability[at] @ amounts) * per_year, unserved_kwh[kind] * per_year
             queued = f"{_amount(all_kwh - own_kwh)} kWh a year of cars that find no free charger, and another "
@@ -109,15 +106,12 @@ def find_shortfall(model: Model, results: Pass, operation: Operation) -> Shortfa
     causes["broken"] = _explain_broken(
         model, operation, broken, _duration(int(np.count_nonzero(cost)), steps), findings
     )
-    if broken:
-        nodes["broken"] = int(operation.horizon.node[broken[0][0]])
     return Shortfall(
         unserved_kwh,
         np.repeat(cost > 0, steps, axis=1),
         findings,
         causes,
         broken + moments,
-        nodes,
         lacks_chargers,
         too_dear,
     )
@@ -190,7 +184,7 @@ def _explain_broken(
                 0,
                 f"LIMIT BROKEN {duration}: {limit_name(limit)} fails by {size} on "
                 f"{describe_moment(operation, int(at), int(rows[0][1]))}.{_held_back_by(others)}"
-                f"{_one_entry(model, operation, causes, at)} Relax that limit, or offer more to build. "
+                f" Relax that limit, or offer more to build. "
                 "See broken_limits.csv.",
             )
     if rows:
@@ -226,9 +220,3 @@ def limit_name(limit: Limit) -> str:
 
 def _held_back_by(binding: list[Limit]) -> str:
     return f" Limits that bind then: {'; '.join(map(limit_name, binding[:3]))}." if binding else ""
-
-
-def _one_entry(model: Model, operation: Operation, limits: list[Limit], at: int) -> str:
-    node = int(operation.horizon.node[at])
-    rules = (one_entry_rule(model.declared, operation, limit, node) for limit in limits[:3])
-    return next((f" {rule}" for rule in rules if rule), "")

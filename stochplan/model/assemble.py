@@ -84,7 +84,7 @@ def declare(inputs: Inputs, adjustments: Adjustments) -> Builder:
     network = add_power_flow(model, iron_losses_mw)
     limit_branches(model, network, candidates)
     limit_substations(model, network, stations)
-    add_protection(model, network, devices)
+    add_protection(model, network, devices, candidates)
     add_demand_charges(model, add_supply(model, network))
     model.given.require_all_taken()
     commit(model)

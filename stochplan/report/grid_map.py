@@ -122,7 +122,8 @@ def grid_map(result: Result, buses: pd.DataFrame, branches: pd.DataFrame) -> Gri
     sizes_kw: dict[tuple[tuple[str, str], str], float] = {}
     for row in result.built.query("future == ''").to_dict("records"):
         asset, location = row["asset"], row["location"]
-        key = ("branch", location) if asset in ON_BRANCHES else ("bus", row["bus"])
+        branch = row["branch"] if isinstance(row.get("branch"), str) and row["branch"] else location
+        key = ("branch", branch) if asset in ON_BRANCHES else ("bus", row["bus"])
         if asset in (*AT_STATIONS, "substation") and location in road_nodes:
             key = ("node", location)
         place(*key, row["bus"]).built.append(_describe(row))

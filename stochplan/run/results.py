@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from scenario_gen.words import counted
-from stochplan.assess.built_grid import built_grid
+from stochplan.assess.built_grid import planned_grid_json
 from stochplan.assess.counterfactuals import counterfactuals
 from stochplan.assess.plans import plan_table
 from stochplan.assess.purchases import with_costs
 from stochplan.case.held import naming_keys
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
-from stochplan.grid.formats.to_pandapower import grid_to_json
 from stochplan.model.assemble import Model, build_model
 from stochplan.model.declarations import Adjustments
 from stochplan.model.given import PLAN_COLUMNS
@@ -112,9 +111,7 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
                 summary["tables"].append(name)
         if run.with_exports and assessment:
             with _optional(PLANNED_GRID_FILE, summary):
-                files.write(
-                    PLANNED_GRID_FILE, grid_to_json(built_grid(assessment.model.declared, assessment.operation))
-                )
+                files.write(PLANNED_GRID_FILE, planned_grid_json(assessment.model.declared, assessment.operation))
     if assessment and outcome.status != "infeasible":
         with run.phase("explain"), _optional("the comparison with doing nothing", summary):
             if (budget_s := outcome.model.declared.case.solve.explain_seconds) is None:

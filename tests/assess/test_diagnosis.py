@@ -41,15 +41,12 @@ def test_broken_limits_are_counted_in_their_own_unit(tmp_path, hours, steps, wor
     assert " 1 hours" not in str(result)
 
 
-def test_a_branch_that_has_its_one_entry_is_named_and_the_cure_works(tmp_path):
+def test_a_parallel_line_joins_one_that_is_committed_or_exists(tmp_path):
     plan_rows((1, "reinforcement", "b0-b1", "thin", 1)).to_csv(tmp_path / "given.csv", index=False)
     conductors = {"thin": CABLES["thin"], "second": CABLES["thin"] | {"rating_a": 160, "parallel": True}}
     case = feeder_case(tmp_path, 4000, rating_a=50, reinforcement={"conductors": conductors})
-    committed = stochplan.plan(case, overrides={"given.committed": tmp_path / "given.csv"})
-    for text in (committed.summary["headline"], committed.summary["warnings"][0]):
-        assert "b0-b1 has 'thin' already" in text and "given.existing" in text
-    assert stochplan.plan(case, overrides={"given.existing": tmp_path / "given.csv"}).summary["headline"] is None
-    assert "already" not in warnings_of(stochplan.evaluate(case, plan_rows()))
+    for key in ("given.committed", "given.existing"):
+        assert stochplan.plan(case, overrides={key: tmp_path / "given.csv"}).summary["headline"] is None
 
 
 @pytest.mark.parametrize("is_equipped", [False, True])

@@ -21,9 +21,11 @@ class Steps:
         return np.array([operation.planned(option) for option in self.in_service]).argmax(axis=0)
 
 
-def add_steps(model: Builder, asset: str, location: str, options: list[str], bus: str) -> Steps:
+def add_steps(model: Builder, asset: str, location: str, options: list[str], **details: str) -> Steps:
+    """`details` are further columns of the plan, such as its `bus`."""
     plan = model.plan
-    installed = np.array([np.zeros(plan.size), *(model.decide(asset, location, each, 1, bus=bus) for each in options)])
+    new = (model.decide(asset, location, each, 1, integer=True, implied=False, **details) for each in options)
+    installed = np.array([np.zeros(plan.size), *new])
     removed = np.array([plan.variable(0, 1) for _ in installed])
     in_service = model.in_service(installed - removed)
     in_service[0] += 1.0
