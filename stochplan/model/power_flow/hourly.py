@@ -30,7 +30,7 @@ class HourlyPower:
     """Series are weights on the profiles, as `Builder.weights` gives them. Arrays are by bus, and hold all it feeds."""
 
     def __init__(self, model: Builder, constant_mva: np.ndarray, with_sites: bool = True) -> None:
-        """`constant_mva` is drawn at each bus in every hour. Without sites, only shedding and curtailing are steered."""
+        """`constant_mva` is drawn at each bus in every hour. Without sites, only existing power is steered."""
         self._model = model
         feeders, shape = model.feeders, (len(model.grid.buses), 1 + len(model.profiles))
         fixed = np.zeros(shape, dtype=complex)
