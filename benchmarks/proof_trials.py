@@ -97,8 +97,9 @@ class Feeder:
     def case(self, folder: Path) -> dict[str, Any]:
         buses, peak_mw = np.arange(len(self.parent) + 1), self.generation_mw.max()
         load_kva = np.append(0, self.load_mva) * 1000
-        columns = {"bus": [f"b{each}" for each in buses], "kv": KV, "source": (buses == 0) * 1, "p_kw": load_kva.real}
-        columns |= {"q_kvar": load_kva.imag, "gen_kw": (buses == self.generator_bus) * peak_mw * 1000}
+        columns = {"bus": [f"b{each}" for each in buses], "voltage_kv": KV, "load_kw": load_kva.real}
+        columns["source_voltage_pu"] = np.where(buses, np.nan, 1.0)
+        columns |= {"load_kvar": load_kva.imag, "generation_kw": (buses == self.generator_bus) * peak_mw * 1000}
         pd.DataFrame(columns).to_csv(folder / "buses.csv", index=False)
         ohm = OLD_OHM_PER_KM * self.length_km
         lines = {"from_bus": [f"b{each}" for each in self.parent], "to_bus": columns["bus"][1:]}  # type: ignore[index]

@@ -37,8 +37,8 @@ from stochplan.model.stage import Expr, Stage, spread
 
 KW_PER_MW = 1000.0
 FEW_PROFILES, FEW_SLICES = 3, 8
-# The share of a tolerance that a repaired dispatch may use. The rest is for the error of the repair.
-USED_TOLERANCE = 0.9
+# These shares of the tolerances make up for keeping a dispatch clear of where a tap changer switches.
+VOLTAGE_ROOM, RATING_ROOM = 0.8, 0.15
 VIOLATION = "limit_violation"
 REPLACEMENTS, RESIDUAL_VALUE = "replacements", "residual_value"
 # Breaking a limit by 1 MVA or 1 p.u. for an hour costs this many MWh of shed load, so shedding comes first.
@@ -317,8 +317,8 @@ class Builder:
 
     def margin(self, limit: Limit) -> float:
         """What is taken from a limit, or given to it if negative: p.u. for a voltage, and a share for a rating."""
-        if self.adjustments.uses_tolerance:
-            return -USED_TOLERANCE * self.tolerance(limit)
+        if self.adjustments.is_for_dispatch and any(each.holds_target for each in self.changers.values()):
+            return -self.tolerance(limit) * (VOLTAGE_ROOM if limit.is_voltage else RATING_ROOM)
         return self.adjustments.margins.get(limit, 0.0)
 
     def tolerance(self, limit: Limit) -> float:

@@ -257,8 +257,8 @@ class Adjustments:
     """Plans that the model may not choose. Each has its quantities by asset, location, option and node."""
     is_exact: bool = False
     """Whole steps and true products in place of their relaxations. Such a model can only operate a given plan."""
-    uses_tolerance: bool = False
-    """Let the operation use most of the tolerance of each limit."""
+    is_for_dispatch: bool = False
+    """For an exact model: find a dispatch that every controller follows, and not a bound."""
 
     @property
     def operation(self) -> tuple[frozenset[int], int]:

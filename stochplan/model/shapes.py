@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from stochplan.model.builder import Builder
 from stochplan.model.declarations import Box
 from stochplan.model.stage import Expr, Stage
 
 # A polygon of 32 sides around a circle admits at most 0.48% more than the radius, and no more on the axes.
 SIDES = 32
-ANGLES = 2 * np.pi * np.arange(SIDES) / SIDES
+EXACT_SIDES = 256
 FAR = 1000.0
 
 Curve = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -59,22 +60,24 @@ def product(stage: Stage, amount: Expr, most: float, level: Expr, low: float, hi
     return low * amount + above
 
 
-def reach(box: Box) -> np.ndarray:
+def reach(box: Box, sides: int = SIDES) -> np.ndarray:
     """For each side of the polygon, the radius of the box's furthest point within that side's sector."""
     corners = np.array([complex(p, q) for p in box[:2] for q in box[2:]])
-    edges = np.exp(1j * (ANGLES[:, None] + np.array([-1, 1]) * np.pi / SIDES))
+    angles = 2 * np.pi * np.arange(sides)[:, None] / sides
+    edges = np.exp(1j * (angles + np.array([-1, 1]) * np.pi / sides))
     with np.errstate(divide="ignore", invalid="ignore"):
         along = [
             np.where(np.abs(part) < 1e-9, np.inf, np.where(part > 0, max(high, 0), min(low, 0)) / part)
             for part, low, high in ((edges.real, box.p_min, box.p_max), (edges.imag, box.q_min, box.q_max))
         ]
-    inside = np.abs(np.angle(corners * np.exp(-1j * ANGLES[:, None]))) <= np.pi / SIDES
+    inside = np.abs(np.angle(corners * np.exp(-1j * angles))) <= np.pi / sides
     return np.asarray(np.maximum(np.minimum(*along).max(axis=1), (np.abs(corners) * inside).max(axis=1)))
 
 
-def keep_in_circle(stage: Stage, p: Expr, q: Expr, radius: Expr, box: Box, least_radius: float) -> None:
+def keep_in_circle(model: Builder, p: Expr, q: Expr, radius: Expr, box: Box, least_radius: float) -> None:
     """The polygon around `p^2 + q^2 <= radius^2`, without the sides that `box` cannot reach."""
-    angles = ANGLES[reach(box) > least_radius]
+    stage, sides = model.operation, EXACT_SIDES if model.adjustments.is_exact else SIDES
+    angles = 2 * np.pi * np.flatnonzero(reach(box, sides) > least_radius) / sides
     if len(angles) > 2:  # a solve takes time in proportion to the entries of the matrix
         p, q, radius = stage.shortened(p), stage.shortened(q), stage.define(radius)
     for angle in angles:

@@ -95,7 +95,7 @@ def _mended(relaxed: Assessment, ac: AcCheck, workers: Workers) -> tuple[Assessm
     regret = np.where(_failing(mended, ac), np.where(modelled > 0, 0.0, np.inf), regret)
     is_wanted = most_regretted(model, regret)
     if regret[is_wanted].sum() > REGRETTED_SHARE * target_money(relaxed):
-        mended, ac = mend(exact_twin(relaxed, workers, uses_tolerance=True), is_wanted)
+        mended, ac = mend(exact_twin(relaxed, workers, is_for_dispatch=True), is_wanted)
     return mended, ac
 
 

@@ -24,11 +24,11 @@ MOST_VALUES, MOST_VALUES_OF_ONE = 200_000, 20_000
 CHAIN = 16
 
 
-def exact_twin(assessment: Assessment, workers: Workers, uses_tolerance: bool) -> tuple[Model, np.ndarray]:
+def exact_twin(assessment: Assessment, workers: Workers, is_for_dispatch: bool) -> tuple[Model, np.ndarray]:
     """The exact form of a plan's model, and the plan in its terms."""
     own = assessment.model.declared
     adjustments = replace(own.adjustments, margins={}, excluded=(), least_chargers={}, any_plan=True)
-    adjustments = replace(adjustments, is_exact=True, uses_tolerance=uses_tolerance)
+    adjustments = replace(adjustments, is_exact=True, is_for_dispatch=is_for_dispatch)
     model = own.inputs.once(f"model {adjustments}", partial(build_model, own.inputs, adjustments))
     return model, plan_solution(model, plan_table(assessment.model, assessment.year.plan), workers.stop)
 
@@ -51,7 +51,7 @@ def least_cost(verdict: Verdict, workers: Workers) -> float:
     is_chosen = most_regretted(relaxed.model, verdict.assessment.year.operated.results.cost - costs)
     is_capped = uncapped is not None and (uncapped > [each.cap for each in program.slices]).any()
     if is_chosen.any() and not is_capped:  # a cap ties the samples together
-        model, plan = exact_twin(relaxed, workers, uses_tolerance=False)
+        model, plan = exact_twin(relaxed, workers, is_for_dispatch=False)
         recourse = model.program.recourse
         recourse = replace(
             recourse, cost_parts={name: each for name, each in recourse.cost_parts.items() if name != TIE_BREAK}

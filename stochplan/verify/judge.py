@@ -6,7 +6,7 @@ import numpy as np
 
 from stochplan.assess.replay import PlannedGrid, Replayed
 from stochplan.model.assets.storage import in_both_directions
-from stochplan.model.builder import KW_PER_MW, USED_TOLERANCE, Builder
+from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Operation
 from stochplan.model.existing import CURTAILED, UNSERVED_LOAD
 from stochplan.model.power_flow.taps import TAP_STEP
@@ -17,8 +17,8 @@ ROW_SCALE = 100.0
 # A step gets rows for at most so many limits at a time: those that fail, and then those that nearly do.
 MOST_ROWS = 6
 NEAR_TOLERANCES = 2.0
-# A dispatch aims this far inside a limit that has no tolerance.
-LEAST_ROOM = 2e-6
+# A repair aims at this share of a tolerance, less this much, which leaves the rest for its own error.
+USED_TOLERANCE, LEAST_ROOM = 0.9, 2e-6
 IDLE_KW, STEP_SHARE = 1e-3, 2e-4
 MOST_VALUES = 400_000
 

@@ -18,6 +18,7 @@ from stochplan.model.declarations import Adjustments
 from stochplan.model.exclusion import can_exclude, quantities_of
 from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.settings import Settings
+from stochplan.verify.ac import MOST_FINENESS
 from stochplan.verify.exact import least_cost
 from stochplan.verify.proof import Attempt, Proof
 from stochplan.verify.solving import Solved
@@ -30,6 +31,7 @@ log = logging.getLogger("stochplan")
 PENALTY_STEP, MOST_PENALTY_FACTOR = 30.0, 900.0
 # A search gets this share of what the model's error leaves of the gap, unless that is less than the least share.
 SHARE_OF_REST, LEAST_SHARE = 0.8, 0.05
+HELPFUL_SHARE = 0.7
 # Plans are excluded one by one for about so many rows and columns in their passes, and at least so often.
 EXCLUDING_VALUES, LEAST_EXCLUSIONS, MOST_EXCLUSIONS = 3_000_000, 4, 200
 
@@ -44,12 +46,12 @@ class Refiner:
             settings,
             proof,
         )
-        self._steerings = 0
+        self._steerings, self._error_before = 0, math.inf
 
     def following(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
         steps: list[Callable[[Attempt, Solved, Verdict], Attempt | None]] = [self._steering]
         if not attempt.only_steers:
-            steps[:0] = self._closer_model, self._higher_penalty, self._narrower_search, self._without_plan
+            steps[:0] = self._closer_model, self._higher_penalty, self._narrower_search, self._without_plan, self._finer
         for step in steps:
             if self._proof.is_impossible or self._proof.is_closed:
                 break
@@ -110,6 +112,21 @@ class Refiner:
             return following
         self._note_none_left()
         return None
+
+    def _finer(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
+        """With twice the tangents and planes, for as long as that takes much from the model's error."""
+        declared, candidate = attempt.model.declared, solved.solution.solved
+        if candidate is None or not (declared.is_optimistic and solved.is_for_year and solved.is_closed):
+            return None
+        error, before = verdict.cost - candidate.cost, self._error_before
+        if (
+            not 0 < error < HELPFUL_SHARE * before
+            or declared.fineness >= MOST_FINENESS
+            or declared.adjustments.excluded
+        ):
+            return None
+        self._error_before, finer = error, replace(declared.adjustments, fineness=2 * declared.fineness)
+        return self._on(attempt, finer, finer.described_beside(declared.adjustments))
 
     def _steering(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
         """With the limits that this plan misses in AC tightened by as much, another may hold or cost less."""

@@ -59,9 +59,7 @@ class Verification:
             return self.of_operated(solved, may_operate=False)
         solved = with_true_peaks(solved, self.workers.stop)
         is_due = self.workers.stop.reason is not None
-        if pass_values(model) > SHORT_PASS_VALUES and (
-            is_due or not (adjustments.margins or adjustments.uses_tolerance)
-        ):
+        if pass_values(model) > SHORT_PASS_VALUES and (is_due or not adjustments.margins):
             return self.of_operated(solved, may_operate=not is_due)
         plain = self._model(model.declared.inputs, Adjustments(any_plan=True, may_fold=adjustments.may_fold))
         return self.of_plan(plain, plan_table(model, solved.year.plan))

@@ -194,8 +194,8 @@ class _Converter:
     def _first_of_each_island(self, names: list[str], generators: dict[str, Row]) -> list[str]:
         """PyPSA keeps one slack in each connected network, and makes the others hold their voltage."""
         islands = DisjointSet(range(len(self.draft.buses)))
-        for branch in self.draft.branches:
-            islands.merge(branch.from_bus, branch.to_bus)
+        for circuit in self.draft.circuits:
+            islands.merge(circuit.branch.from_bus, circuit.branch.to_bus)
         first = {islands[self._at(generators[name], "bus")]: name for name in reversed(names)}
         return [name for name in names if name in first.values()]
 

@@ -30,7 +30,7 @@ def add_pv(model: Builder) -> None:
     has_inverter = table.reactive == "inverter"
     for output in _add_plants(model, "pv", table, table.profile, has_inverter):
         if has_inverter:
-            keep_in_circle(model.operation, output.p_mw, output.q_mvar, output.rating_mw, Box(0, 1, -1, 1), 0.0)
+            keep_in_circle(model, output.p_mw, output.q_mvar, output.rating_mw, Box(0, 1, -1, 1), 0.0)
 
 
 def add_wind(model: Builder) -> None:

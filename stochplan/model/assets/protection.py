@@ -10,6 +10,7 @@ import pandas as pd
 
 from stochplan.case.assets import CATALOGUE, Device, DeviceType
 from stochplan.errors import InputError, suggest
+from stochplan.findings import Finding, Severity, Topic
 from stochplan.grid.circuits import conductor_rating_pu
 from stochplan.grid.network import Circuit, Grid
 from stochplan.model.assets.reinforcement import Candidate
@@ -209,7 +210,9 @@ def _list_devices(protected: list[_Protected], operation: Operation) -> Findings
             findings.plan_details[node, "protection", device.name] = details
             row = {"branch": device.name, "type": after.type, **details}
             rows += [place | row for place in operation.horizon.places(node)]
-        findings.warnings += _above_conductor(device, operation)[:1]
+        findings.warnings += [
+            Finding(Topic.INPUT, Severity.NOTABLE, text) for text in _above_conductor(device, operation)[:1]
+        ]
     findings.tables["protection"] = pd.DataFrame(rows)
     return findings
 

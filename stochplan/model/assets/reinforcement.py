@@ -14,7 +14,7 @@ from stochplan.grid.network import Branch, Circuit, Grid
 from stochplan.model.assets.circuit_states import ASSET, CircuitStates
 from stochplan.model.assets.steps import weighted
 from stochplan.model.builder import Builder
-from stochplan.model.declarations import Box, BranchChoice, Injection, Limit, Operation
+from stochplan.model.declarations import BranchChoice, Limit, Operation, Shunt
 from stochplan.model.given import Row, plain
 from stochplan.model.power_flow.network import Network, SteppedLimit, limit_chosen_current, limit_current
 
@@ -124,10 +124,9 @@ def _add_circulation(model: Builder, circuits: CircuitStates, choice: BranchChoi
     """What each state changes in the current that circulates between transformers of unequal ratios."""
     old, *shunts = (circulating_shunts(*each) for each in zip(circuits.states, choice.options, strict=True))
     for bus in old:
-        fed_mva = np.array([0j, *(-(each[bus] - old[bus]).conjugate() for each in shunts)])
-        p_mw, q_mvar = (weighted(each[1:], np.array(choice.in_service[1:])) for each in (fed_mva.real, fed_mva.imag))
-        box = Box(fed_mva.real.min(), fed_mva.real.max(), fed_mva.imag.min(), fed_mva.imag.max())
-        model.shunts.append(Injection("circulation", choice.options[0].name, bus, p_mw, q_mvar, box))
+        for state, in_service in zip(shunts, choice.in_service[1:], strict=True):
+            if fed_mva := complex(-(state[bus] - old[bus]).conjugate()):
+                model.shunts.append(Shunt.of("circulation", choice.options[0].name, bus, fed_mva, [(in_service, 1.0)]))
 
 
 def _warn_of_doubts(model: Builder, table: Reinforcement, candidates: dict[int, Candidate]) -> None:

@@ -72,7 +72,7 @@ def limit_chosen_current(model: Builder, current: Current, limit: Limit, choice:
 
 def _keep_to(model: Builder, end: Current, rating_pu: float, slack: Expr) -> None:
     radius = rating_pu * end.voltage + slack
-    keep_in_circle(model.operation, end.p, end.q, radius, end.box, rating_pu * end.lowest_voltage)
+    keep_in_circle(model, end.p, end.q, radius, end.box, rating_pu * end.lowest_voltage)
 
 
 class SteppedLimit:
@@ -99,7 +99,7 @@ class SteppedLimit:
                 for corner_pu, corner_voltage in ((least, end.highest_voltage), (most, end.lowest_voltage)):
                     stage.at_most(allowed, rating_pu * corner_voltage + corner_pu * (end.voltage - corner_voltage))
             radius = self._share * allowed + slack
-            keep_in_circle(stage, end.p, end.q, radius, end.box, self._share * least * end.lowest_voltage)
+            keep_in_circle(model, end.p, end.q, radius, end.box, self._share * least * end.lowest_voltage)
             self._keys.append(f"{limit.kind}:{limit.element}:{number}")
             for name, value in (("p", end.p), ("q", end.q), ("voltage", end.voltage)):
                 model.record(f"current_{name}", self._keys[-1], value)

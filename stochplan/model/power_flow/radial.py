@@ -25,6 +25,7 @@ FLOWS = {"lindistflow": lossless_flows, "distflow": piecewise_flows, "socp": con
 RANGE_PER_RATING = 1.15
 # Nor past this many times the flow whose drop from the source spans the voltage band, which changers can double.
 VOLTAGE_BANDS = 3.0
+EXACT_TANGENTS = 6
 
 
 def add_radial_flow(model: Builder, balance: Balance, voltages: Voltages) -> Network:
@@ -155,12 +156,17 @@ class _RadialFlow:
         return replace(first, other_end=next(iter(others), None))
 
     def _at_end(self, bus: int, end: int, powers: list[tuple[Expr, Expr]], weight: float) -> Current:
-        """The voltage is the tangent to the root of the level, in the middle of its range."""
+        """The voltage is the tangent to the root of the level, in the middle of its range. The exact model has more."""
         low, high = self._voltages.ends(end)
         middle_pu = (low * high) ** 0.25
         voltage, lowest, highest = (
             (level + middle_pu**2) / (2 * middle_pu * weight) for level in (self._voltages.within[end], low, high)
         )
+        if self._model.adjustments.is_exact and low < high:
+            tangent, voltage = voltage, self._model.operation.variable(-np.inf)
+            self._model.operation.at_most(voltage, tangent)
+            for at_pu in np.linspace(low**0.5, high**0.5, EXACT_TANGENTS).tolist():
+                self._model.operation.at_most(voltage, (self._voltages.within[end] + at_pu**2) / (2 * at_pu * weight))
         own = [Current(p, q, self._tree.boxes[bus], voltage, lowest, highest) for p, q in powers]
         total = replace(own[0], p=sum(each.p for each in own), q=sum(each.q for each in own))
         return replace(total, by_option=tuple(own)) if bus in self._copies else own[0]

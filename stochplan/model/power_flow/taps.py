@@ -45,11 +45,7 @@ class Tap:
         transfer = branch.ratio ** (-exponent if control.bus == branch.to_bus else exponent)
         low, high = (transfer * end for end in voltages.ends(branch.from_bus + branch.to_bus - control.bus))
         half_step_pu = float(np.abs(np.diff(gains_pu)).max() / gains_pu.min()) / 2 * changer.target_pu
-        if model.adjustments.uses_tolerance:  # a dispatch must not depend on which way a tie falls
-            half_step_pu = float(np.abs(np.diff(gains_pu)).max() / gains_pu.max()) / 2 * changer.target_pu
-            half_step_pu -= HYSTERESIS_PU
-        else:
-            half_step_pu = STEP_OVERSHOOT * half_step_pu + HYSTERESIS_PU
+        half_step_pu = STEP_OVERSHOOT * half_step_pu + HYSTERESIS_PU
         band = (changer.target_pu - half_step_pu) ** exponent, (changer.target_pu + half_step_pu) ** exponent
         at_bus, unregulated = (
             branch.to_bus if branch.tap.at_to_bus else branch.from_bus,
@@ -151,11 +147,32 @@ class Taps:
         stage.at_most(is_off, chosen[int(np.abs(gains - 1).argmin())])
         if tap.changer.holds_target:
             level = self._voltages.level[tap.law.control.bus]
-            stage.at_most(tap.band[0] - level, chosen[int(gains.argmax())] + is_off + self._out_of_range(tap))
-            stage.at_most(level - tap.band[1], chosen[int(gains.argmin())] + is_off + self._out_of_range(tap))
+            for sign, edges in zip((1.0, -1.0), self._resting_levels(tap), strict=True):
+                edge = sum(each * is_chosen for each, is_chosen in zip(edges.tolist(), chosen, strict=True))
+                stage.at_most(sign * (edge - level), is_off + self._out_of_range(tap))
         step = stage.variable(1.0, len(gains), integer=True)
         stage.equal(step, sum(number * is_chosen for number, is_chosen in enumerate(chosen, 1)))
         return step
+
+    def _resting_levels(self, tap: Tap) -> list[np.ndarray]:
+        """By step: the lowest and the highest level at which no other step lies nearer to the set point.
+
+        A bound allows for every controller. A dispatch keeps clear of the edges, where controllers differ.
+        """
+        exponent, target_pu = self._voltages.exponent, tap.changer.target_pu
+        gains_pu, levels = tap.law.gains ** (1 / exponent), []
+        order = np.argsort(gains_pu)
+        for sign, neighbours, end_pu in ((-1, np.roll(order, -1), 0.5), (1, np.roll(order, 1), 1.5)):
+            half_pu = np.abs(2 * target_pu / (1 + gains_pu[neighbours] / gains_pu[order]) - target_pu)
+            half_pu = (
+                half_pu - HYSTERESIS_PU
+                if self._model.adjustments.is_for_dispatch
+                else STEP_OVERSHOOT * half_pu + HYSTERESIS_PU / 2
+            )
+            edges_pu = target_pu + sign * half_pu
+            edges_pu[-1 if sign < 0 else 0] = end_pu
+            levels.append(edges_pu[np.argsort(order)] ** exponent)
+        return levels
 
     def _out_of_range(self, tap: Tap) -> Expr:
         """A plan that breaks limits can leave the ranges, and must still have a dispatch."""
