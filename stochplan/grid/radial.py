@@ -67,7 +67,7 @@ class Radial:
         if sending_level is None:
             return middle, np.zeros(middle.shape)
         for _ in range(LOSS_ITERATIONS):
-            squared_current = (sent.real**2 + sent.imag**2) / sending_level[:, None]
+            squared_current = (sent.real**2 + sent.imag**2) / sending_level.reshape(len(sent), -1)
             lost = self.z[:, None] * squared_current
             sent = lossless + self.below(lost)
         return sent - lost / 2, squared_current

@@ -18,6 +18,8 @@ from stochplan.model.blocks import Blocks
 HOURS_PER_YEAR = 8760
 NONE = -1
 RISK_PREMIUM = "risk_premium"
+# For the investment gap, a plan counts as buying for at least this share of its cost.
+LEAST_INVESTMENT_SHARE = 0.05
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,14 @@ import numpy as np
 from stochplan.grid.ac import zip_factor
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Meter, Operation
+from stochplan.model.existing import CURTAILED
 from stochplan.model.power_flow.hourly import steered_parts
 from stochplan.model.power_flow.network import Network
 from stochplan.model.stage import Expr
 from stochplan.model.tariff import EXPORT, IMPORT, Tariff
 
 TIE_BREAK = "loss_surcharge"
-"""A cost part of the model alone. Where energy is free, it keeps a dispatch from booking losses that nothing causes."""
+"""A cost part of the model alone. Where energy is free, it keeps a dispatch from wasting any."""
 TIE_BREAK_PER_KWH = 1e-6
 SIMULTANEOUS_KW = 0.1
 # No grid that keeps its voltage limits loses more than this share of all that is drawn and fed in.
@@ -47,7 +48,8 @@ def add_supply(model: Builder, network: Network) -> list[Meter]:
         meters.append(Meter("import_kw", name, source.bus, supply.highest))
     model.record("losses_kw", "", network.losses_mw * KW_PER_MW)
     if model.is_optimistic and (np.abs(export_price) < TIE_BREAK_PER_KWH).any():
-        model.operation.cost(TIE_BREAK, TIE_BREAK_PER_KWH * KW_PER_MW * network.losses_mw)
+        curtailed_mw = sum(each.p_mw for each in model.injections if each.asset == CURTAILED)
+        model.operation.cost(TIE_BREAK, TIE_BREAK_PER_KWH * KW_PER_MW * (network.losses_mw + 2 * curtailed_mw))
     model.inspections.append(_count_both_directions)
     return meters
 

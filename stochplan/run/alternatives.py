@@ -14,9 +14,9 @@ from typing import Any
 import pandas as pd
 
 from scenario_gen.words import counted
+from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import decision_columns, plan_solution, plan_table
 from stochplan.assess.purchases import notable_money
-from stochplan.assess.shortfall import breaks_limits
 from stochplan.assess.totals import Total, Totals
 from stochplan.errors import InputError, suggest
 from stochplan.model.assemble import Model
@@ -31,8 +31,9 @@ from stochplan.run.reopening import FinishedRun
 from stochplan.solve.alternatives import ROUNDING, End, Found, Ranging, operate_all_samples
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
-from stochplan.solve.search import Search
+from stochplan.solve.search import Candidate, Search
 from stochplan.solve.settings import Settings
+from stochplan.verify.verifying import Verification
 
 log = logging.getLogger("stochplan")
 
@@ -73,9 +74,7 @@ def find_alternatives(
         ranges = [(total, End(total.weights, total.step), End(-total.weights, total.step)) for total in ranged]
         needs = [(total, End(total.weights, total.step, only_zero=True)) for total in sites]
         ends = [end for _, least, most in ranges for end in (least, most)] + [end for _, end in needs]
-        ranging = Ranging(
-            search, ends, reference, money, decision_columns(model), lambda each: not breaks_limits(model, each)
-        )
+        ranging = Ranging(search, ends, reference, money, decision_columns(model), partial(_true_cost, model, workers))
         ranging.close_ends(partial(_log_progress, ends, ranging, set()))
         is_closed, files = all(end.is_closed for end in ends), _PlanFiles(model, own)
         summary = {
@@ -136,20 +135,28 @@ def _chosen(totals: list[Total], assets: Sequence[str], folder: Path) -> list[To
 
 
 def _reference(run: FinishedRun, model: Model, totals: Totals, search: Search) -> Found:
-    """The run's plan, at its cost in the model that will cost all others."""
+    """The run's plan, at its verified cost."""
     path = run.folder / "plan.csv"
     try:
         year = operate_all_samples(search, totals.extended(plan_solution(model, read_plan(path), search.stop)))
+        cost = _true_cost(model, search.workers, year)
     except Stopped:
         raise InputError(
             f"{path}: stopped by {search.stop.reason} before this plan was costed. Run it again with more time."
         ) from None
-    if breaks_limits(model, year.operated):
+    if math.isinf(cost):
         raise InputError(
-            f"{path}: breaks a limit in the run's last model, so its cost holds a penalty and is no measure for "
+            f"{path}: breaks a limit, so its cost holds a penalty and is no measure for "
             "other plans. Finish the run with --resume, or plan again with a higher ac.rounds."
         )
-    return Found(year.plan, year.cost)
+    return Found(year.plan, cost)
+
+
+def _true_cost(model: Model, workers: Workers, year: Candidate) -> float:
+    """Infinite if the plan does not hold. The columns of the totals come after the model's own."""
+    own = replace(year, plan=year.plan[: len(model.program.first.cost)])
+    verdict = Verification(workers).of_solved(Assessment(model, own))
+    return verdict.cost if verdict.holds else math.inf
 
 
 def _log_progress(ends: list[End], ranging: Ranging, said: set[str]) -> None:
@@ -202,7 +209,7 @@ def _notes(run: FinishedRun, model: Model, ranging: Ranging, money: float, is_cl
     cost, stated_cost, notes = ranging.plans[0].cost, run.summary["full_year"]["cost"], []
     if abs(cost - stated_cost) > NOTABLE_SHARE * money:
         notes.append(
-            f"The run states a cost of {stated_cost:,.0f}. In the model of its last solve, which costs all plans here, "
+            f"The run states a cost of {stated_cost:,.0f}. Verified again, as all plans here are, "
             f"its plan.csv costs {cost:,.0f}. The margin counts from that."
         )
     if model.declared.horizon.tree.branches:
@@ -217,7 +224,9 @@ def _notes(run: FinishedRun, model: Model, ranging: Ranging, money: float, is_cl
             f"A plan was found that costs {saving:,.0f} less than the run's. A closer run would narrow the ranges."
         )
     if ranging.has_met_unsound_plan and not is_closed:
-        notes.append("Some plans stay within the margin by paying to break a limit. They do not count as found.")
+        notes.append(
+            "Some plans stay within the margin only in the model, and not once they are verified. They do not count as found."
+        )
     if ranging.has_failed:
         notes.append("The solver's numbers failed for some limits, which are left open.")
     return notes

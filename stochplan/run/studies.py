@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stochplan.assess.assessment import Assessment
 from stochplan.assess.information import mean_value_plan, perfect_information
 from stochplan.assess.intervals import gap_interval, mean_interval
 from stochplan.assess.plans import plan_solution, plan_table
 from stochplan.assess.scenarios import STARTING_COUNT, initial_scenarios
 from stochplan.case.schema import Case
 from stochplan.errors import InputError, NoFeasiblePlan
+from stochplan.findings import Status
 from stochplan.model.assemble import Model, build_model
 from stochplan.model.declarations import Adjustments
 from stochplan.model.demand_charges import PEAK
@@ -28,10 +30,14 @@ from stochplan.run.loading import load_case
 from stochplan.run.provenance import case_fingerprint, file_hash, input_hashes, provenance
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
-from stochplan.solve.driver import new_state, operate, solve
-from stochplan.solve.search import Search, Solution
+from stochplan.solve.driver import new_state, operate
+from stochplan.solve.partition.adapt import choose_scenarios
+from stochplan.solve.search import Search
+from stochplan.verify.loop import prove
 from stochplan.verify.peaks import with_best_peaks
+from stochplan.verify.proof import Outcome
 from stochplan.verify.targets import settings_of
+from stochplan.verify.verifying import Verification
 
 log = logging.getLogger("stochplan")
 
@@ -61,41 +67,50 @@ def value_study(
                 f"{source}: fleets have no mean, so this study cannot take them. Use `stochplan validate`."
             )
         try:
-            search, solution = _solve(workers, model)
+            best = _solve(workers, model)
             fixed, one_plan = model, None
             if case.economics.adaptive:
                 log.info("planning once for all futures")
                 inputs = Inputs(load_case(case, {"economics.adaptive": False}), workers.run_all)
                 fixed = build_model(inputs, Adjustments(may_fold=False))
-                one_plan = _solve(workers, fixed)[1]
+                one_plan = _solve(workers, fixed)
             for_mean = mean_value_plan(fixed.program, gap, workers.stop)
             if fixed is not model:
                 for_mean = plan_solution(model, plan_table(fixed, for_mean), workers.stop)
-            naive, naive_year = search.evaluate(for_mean), operate(program, workers, for_mean, gap)
+            labels = initial_scenarios(model, workers).labels
+            search = Search(
+                program, workers, settings_of(case), new_state(program, labels, settings_of(case)), lambda: None
+            )
+            choose_scenarios(search)
+            naive = Verification(workers).of_solved(Assessment(model, operate(program, workers, for_mean, gap)))
+            naive_cost = naive.cost if search.costing is search.year else search.evaluate(for_mean).cost
             log.info(f"planning each of {len(search.costing.scenarios)} scenarios alone")
             informed = perfect_information(workers, program, search.costing.scenarios, gap)
         except Stopped:
-            return {"status": "stopped"}
-        assert solution.solved and solution.year
-        lower, upper = solution.lower_bound, min(solution.solved.cost, naive.cost)
+            return {"status": Status.STOPPED}
+        assert best.solved and best.assessment
+        lower, upper = _bound(best), min(best.solved.cost, naive_cost)
         summary = {
             "scenarios": len(search.costing.scenarios),
-            "perfect_information_cost": _range(informed[0], min(informed[1], upper)),
+            "perfect_information_cost": _range(min(informed[0], upper), min(informed[1], upper)),
             "stochastic_cost": _range(lower, upper),
-            "mean_value_plan_cost": naive.cost,
-            "value_of_stochastic_solution": _range(naive.cost - upper, naive.cost - lower),
-            "value_of_perfect_information": _range(max(lower - informed[1], 0.0), upper - informed[0]),
-            "full_year_cost": {"stochastic_plan": solution.year.cost, "mean_value_plan": naive_year.cost},
+            "mean_value_plan_cost": naive_cost,
+            "value_of_stochastic_solution": _range(naive_cost - upper, naive_cost - lower),
+            "value_of_perfect_information": _range(max(lower - informed[1], 0.0), max(upper - informed[0], 0.0)),
+            "full_year_cost": {"stochastic_plan": best.assessment.year.cost, "mean_value_plan": naive.cost},
+            "holds": {"stochastic_plan": best.holds, "mean_value_plan": naive.holds},
         }
-        if case.ac.check:
-            summary["note"] = "These costs are the linear model's. `evaluate` also corrects a plan's limits by AC."
-        plans = {"stochastic_plan": plan_table(model, solution.plan), "mean_value_plan": plan_table(model, naive.plan)}
+        if search.costing is not search.year:
+            summary["note"] = "A mean scenario has no AC power flow, so only the costs of the full year are verified."
+        if not best.holds:
+            summary["warnings"] = ["The stochastic plan breaks limits in hours that its scenarios miss. Use more."]
+        plans = {"stochastic_plan": plan_table(best.model, best.plan), "mean_value_plan": plan_table(model, for_mean)}
         if one_plan and one_plan.solved:
-            least, most = max(one_plan.lower_bound, lower), one_plan.solved.cost
-            summary["fixed_plan_cost"] = _range(least, most)
-            summary["value_of_waiting"] = _range(max(least - upper, 0.0), most - lower)
-            plans["fixed_plan"] = plan_table(fixed, one_plan.plan)
-        return _save(files, "value", summary, plans, provenance(case, workers.size))
+            least, most = max(_bound(one_plan), lower), one_plan.solved.cost
+            summary["fixed_plan_cost"] = _range(min(least, most), most)
+            summary["value_of_waiting"] = _range(max(least - upper, 0.0), max(most - lower, 0.0))
+            plans["fixed_plan"] = plan_table(one_plan.model, one_plan.plan)
+        return _save(files, "value", summary, plans, provenance(case, workers.size), whole=best.holds)
 
 
 def validation_study(
@@ -139,7 +154,7 @@ def validation_study(
                 log.info(f"draw {draw + 1} of {draws}: the plan costs {figures['cost']:,.0f}")
         except Stopped:
             if len(rows) < 2:
-                return {"status": "stopped"}
+                return {"status": Status.STOPPED}
         drawn = pd.DataFrame(rows)
         if np.ptp(drawn["cost"]) <= 1e-9 * abs(drawn["cost"][0]):
             drawn["observation"] = 0
@@ -177,26 +192,29 @@ def _replicate(workers: Workers, case: Case, table: pd.DataFrame, with_gap: bool
     inputs = Inputs(case, workers.run_all)
     model = build_model(inputs, Adjustments(any_plan=True, may_fold=False))
     table = with_best_peaks(model, table[table["asset"] != PEAK], workers)
-    figures = {"cost": operate(model.program, workers, plan_solution(model, table, workers.stop), case.solve.gap).cost}
+    figures = {"cost": Verification(workers).of_plan(model, table).cost}
     if with_gap:
-        solution = _solve(workers, build_model(inputs, Adjustments(may_fold=False)))[1]
-        if not solution.bound_holds_for_year:
+        best = _solve(workers, build_model(inputs, Adjustments(may_fold=False)))
+        if not best.bound_holds_for_year:
             raise InputError("A bound on k-means scenarios does not hold with hourly prices. Use --scenarios auto.")
-        figures["lower_bound"] = solution.lower_bound
+        figures["lower_bound"] = min(_bound(best), figures["cost"])
     return figures
 
 
-def _solve(workers: Workers, model: Model) -> tuple[Search, Solution]:
+def _solve(workers: Workers, model: Model) -> Outcome:
     settings = settings_of(model.declared.case)
     state = new_state(model.program, initial_scenarios(model, workers).labels, settings)
-    search = Search(model.program, workers, settings, state, lambda: None)
     try:
-        solution = solve(search)
+        outcome = prove(model, settings, state, Verification(workers))
     except NoFeasiblePlan as error:
         raise InputError(*(f"The case has no feasible plan: {line}" for line in str(error).splitlines())) from None
     if workers.stop.reason:
         raise Stopped
-    return search, solution
+    return outcome
+
+
+def _bound(outcome: Outcome) -> float:
+    return -math.inf if outcome.lower_bound is None else outcome.lower_bound
 
 
 def _range(lower: float, upper: float) -> dict[str, float]:
@@ -211,7 +229,7 @@ def _save(
     origin: dict[str, Any],
     whole: bool = True,
 ) -> dict[str, Any]:
-    summary = {"format": STUDY_FORMAT, "status": "solved" if whole else "stopped", **summary}
+    summary = {"format": STUDY_FORMAT, "status": Status.SOLVED if whole else Status.STOPPED, **summary}
     contents = {f"{table_name}.csv": csv_text(table) for table_name, table in tables.items()}
     contents[f"{name}.json"] = json_text(summary | {"provenance": origin})
     for file_name, content in contents.items():

@@ -18,7 +18,6 @@ from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.master.capped import CappedMaster, Question
 from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.partition.adapt import choose_scenarios, learn_from_year, probe_pool
-from stochplan.solve.recourse.costing import Operated
 from stochplan.solve.search import Candidate, Search
 
 # The limits of a total of any size meet within this share of it, or within half a unit.
@@ -107,8 +106,8 @@ class End:
 
 
 def operate_all_samples(search: Search, plan: np.ndarray) -> Candidate:
-    """A plan's true cost. All of its cuts are kept, so that the master knows that cost too."""
-    operated = search.year.operate(plan[search.first.links])
+    """A plan's cost in the model. All of its cuts are kept, so that the master knows that cost too."""
+    operated = search.year.operate(plan[search.first.links], detail=True)
     assert operated.cuts is not None
     search.learn(operated.cuts)
     return Candidate(plan, float(search.first.cost @ plan) + operated.cost, operated)
@@ -122,11 +121,14 @@ class Ranging:
         reference: Found,
         margin: float,
         decided: list[int],
-        is_sound: Callable[[Operated], bool],
+        true_cost: Callable[[Candidate], float],
     ) -> None:
-        """`search` has cuts from `reference`. The `decided` columns make a plan, and the others follow from them."""
+        """`search` has cuts from `reference`. The `decided` columns make a plan, and the others follow from them.
+
+        `true_cost` is that of an operated plan once it is verified, and infinite if it does not hold.
+        """
         self._search, self._ends, self._reference, self._margin = search, ends, reference, margin
-        self._decided, self._is_sound, self._ceiling = decided, is_sound, reference.cost + margin
+        self._decided, self._true_cost, self._ceiling = decided, true_cost, reference.cost + margin
         self._master = CappedMaster(search, self._ceiling, margin, reference.plan)
         self._is_coarse = search.first.constraints.integer & (np.abs(search.first.cost) > COARSE_SHARE * margin)
         self._operated = {self._key(reference.plan)}
@@ -285,10 +287,10 @@ class Ranging:
             elif search.costing is search.year and search.first.has_switches:
                 search.survey(plan)
             return False
-        if not self._is_sound(year.operated):
+        if (cost := self._true_cost(year)) > ceiling:
             self.has_met_unsound_plan = True
             return False
-        self.plans.append(Found(year.plan, year.cost))
+        self.plans.append(Found(year.plan, cost))
         for end in self._ends:
             end.offer(self.plans[-1])
         return True

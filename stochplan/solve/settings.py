@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+from stochplan.model.program import LEAST_INVESTMENT_SHARE
+
 # Solver tolerances keep a cost and a bound this far apart at best.
 LEAST_GAP = 1e-7
-# For the investment gap, a plan counts as buying for at least this share of its cost.
-LEAST_INVESTMENT_SHARE = 0.05
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from stochplan.assess.shortfall import breaks_limits, violation_cost
 from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.assets.storage import in_both_directions
 from stochplan.solve.backends.workers import Workers
-from stochplan.verify.costing import energy_cost_error, truly_costed
+from stochplan.verify.costing import energy_cost_error, tangent_error, truly_costed
 from stochplan.verify.exact import exact_twin, most_regretted
 from stochplan.verify.repair import repair
-from stochplan.verify.targets import target_money
+from stochplan.verify.targets import is_short, target_money
 from stochplan.verify.verdict import Check
 
-# Tangents are added once the losses that they miss cost this share of the target gap, until they cost that share.
-NOTABLE_SHARE, AIMED_SHARE = 0.6, 0.3
+# Once the model's error is the first share of the target gap, tangents are added until they miss the second.
+NOTABLE_SHARE, AIMED_SHARE = 0.6, 0.2
 MOST_FINENESS = 8
 # Whole steps are searched where the first repair has cost this share of the target gap.
 REGRETTED_SHARE = 0.1
@@ -33,13 +33,13 @@ def check_losses(assessment: Assessment, workers: Workers) -> Check:
     if not declared.case.ac.check:
         return Check(assessment)
     assessment.ac = ac = _replayed(assessment, workers)
-    share = ac.summary["energy_cost_error"] / target_money(assessment)
-    if not declared.is_optimistic or share <= NOTABLE_SHARE or declared.fineness >= MOST_FINENESS:
+    error, target = ac.summary["energy_cost_error"], target_money(assessment)
+    missed = min(tangent_error(declared), error)
+    is_in_vain = error - missed > NOTABLE_SHARE * target and not is_short(assessment.model)
+    if error <= NOTABLE_SHARE * target or missed <= AIMED_SHARE * target or is_in_vain:
         return Check(assessment)
-    doublings = int(np.ceil(np.log(share / AIMED_SHARE) / np.log(4)))
-    return Check(
-        assessment, refined=replace(declared.adjustments, fineness=min(declared.fineness << doublings, MOST_FINENESS))
-    )
+    fineness = min(declared.fineness << int(np.ceil(np.log(missed / AIMED_SHARE / target) / np.log(4))), MOST_FINENESS)
+    return Check(assessment, refined=replace(declared.adjustments, fineness=fineness))
 
 
 def check_limits(assessment: Assessment, workers: Workers) -> Check:

@@ -91,6 +91,13 @@ def energy_cost_error(model: Builder, operation: Operation, ac: AcCheck) -> floa
     return float(worth @ per_hour.mean(axis=1) * HOURS_PER_YEAR)
 
 
+def tangent_error(model: Builder) -> float:
+    """Roughly what the losses cost that lie above the model's tangents."""
+    horizon, per_kwh = model.horizon, np.abs(Tariff.of(model).import_per_kwh).mean()
+    worth = horizon.probability * horizon.yearly_worth[horizon.period] * horizon.growth["energy"]
+    return float(worth.sum() * HOURS_PER_YEAR * per_kwh * model.missed_losses_mw * KW_PER_MW)
+
+
 def _more_imported_kw(operation: Operation, ac: AcCheck) -> np.ndarray:
     return np.asarray(np.nansum(np.maximum(ac.extremes.source_kw, 0) - operation.everywhere("import_kw")[1], axis=2))
 

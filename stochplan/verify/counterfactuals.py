@@ -21,7 +21,8 @@ from stochplan.solve.backends.highs import SolverFailure
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import operate
-from stochplan.verify.verifying import Verification, pass_values
+from stochplan.verify.targets import pass_values
+from stochplan.verify.verifying import Verification
 
 MOST_REASONS = 6
 MOST_LIMITS = 2

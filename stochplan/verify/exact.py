@@ -20,7 +20,7 @@ from stochplan.verify.samples import SampleProblem
 from stochplan.verify.verdict import Verdict
 
 # The rows and columns of all the samples that one plan may have solved exactly, and of a single one.
-MOST_VALUES, MOST_VALUES_OF_ONE = 200_000, 20_000
+MOST_VALUES, MOST_VALUES_OF_ONE = 200_000, 6000
 CHAIN = 16
 
 

@@ -68,17 +68,28 @@ class Judge:
         return Judged(replayed, penalty, np.asarray(in_both_directions(self._records, dispatches).any(axis=1)))
 
     def rows(self, samples: np.ndarray, dispatches: np.ndarray) -> list[list[Row]]:
-        """For each sample: rows that keep its whole steps as they are, and AC's tangents to the limits that fail."""
+        """For each sample: rows that keep its whole steps as they are, and AC's tangents to the limits that fail.
+
+        Where tangents of their own would take long, the hours share those of the hour in which each limit is worst.
+        """
         rows = [self._whole_steps(dispatch) for dispatch in dispatches]
         hours, values = self._hours(samples), dispatches.reshape(-1, len(self._records)).astype(float)
-        replayed = self._grid.replay(self._at, hours, values)
-        beyond = replayed.excess - (USED_TOLERANCE * self._grid.tolerance - LEAST_ROOM)
-        failing = np.flatnonzero((replayed.excess > self._grid.tolerance).any(axis=1) & bool(len(self._steered)))
-        size = max(MOST_VALUES // (len(self._grid.grid.buses) * max(len(self._steered), 1)), 1)
-        for some in (failing[start : start + size] for start in range(0, len(failing), size)):
+        replayed, tolerance = self._grid.replay(self._at, hours, values), self._grid.tolerance
+        beyond = np.nan_to_num(replayed.excess, nan=-1.0) - (USED_TOLERANCE * tolerance - LEAST_ROOM)
+        failing = np.flatnonzero((replayed.excess > tolerance).any(axis=1) & bool(len(self._steered))).tolist()
+        wanted = [(step, limit) for step in failing for limit in self._worst_limits(beyond[step])]
+        is_cheap = len(failing) * len(self._steered) * len(self._grid.grid.buses) <= MOST_VALUES
+        worst = beyond.argmax(axis=0)
+        donors = np.array([step if is_cheap else worst[limit] for step, limit in wanted], dtype=int)
+        used, size = np.unique(donors), max(MOST_VALUES // len(self._grid.grid.buses) // max(len(self._steered), 1), 1)
+        for some in (used[start : start + size] for start in range(0, len(used), size)):
             slopes = self._slopes(hours[some], values[some], replayed.positions[some], replayed.excess[some])
-            for step, own in zip(some.tolist(), slopes, strict=True):
-                rows[step // self._steps] += self._tangents(step % self._steps, values[step], beyond[step], own)
+            for at in np.flatnonzero(np.isin(donors, some)).tolist():
+                step, limit = wanted[at]
+                weights = ROW_SCALE * slopes[np.searchsorted(some, donors[at]), :, limit]
+                upper = float(weights @ values[step, self._steered] - ROW_SCALE * beyond[step, limit])
+                columns = step % self._steps * len(self._records) + self._steered
+                rows[step // self._steps].append(Row(columns, weights, -np.inf, upper, is_soft=True))
         return rows
 
     def _hours(self, samples: np.ndarray) -> np.ndarray:
@@ -92,15 +103,10 @@ class Judge:
         replayed = self._grid.replay(self._at, np.repeat(hours, count), moved, np.repeat(positions, count, axis=0))
         return np.nan_to_num(replayed.excess.reshape(len(hours), count, -1) - excess[:, None]) / self._step_kw
 
-    def _tangents(self, step: int, values: np.ndarray, beyond: np.ndarray, slopes: np.ndarray) -> list[Row]:
+    def _worst_limits(self, beyond: np.ndarray) -> list[int]:
         in_tolerances = beyond / np.maximum(self._grid.tolerance, np.where(self._grid.is_voltage, 1e-4, 1e-3))
         worst = np.argsort(-in_tolerances, kind="stable")[:MOST_ROWS]
-        columns, rows = step * len(self._records) + self._steered, []
-        for limit in worst[in_tolerances[worst] > -NEAR_TOLERANCES].tolist():
-            weights = ROW_SCALE * slopes[:, limit]
-            upper = float(weights @ values[self._steered] - ROW_SCALE * beyond[limit])
-            rows.append(Row(columns, weights, -np.inf, upper, is_soft=True))
-        return rows
+        return list(worst[in_tolerances[worst] > -NEAR_TOLERANCES].tolist())
 
     def _whole_steps(self, dispatch: np.ndarray) -> list[Row]:
         """Capacitors stay at their nearest units, chosen taps at their steps, and batteries in their direction."""

@@ -107,6 +107,12 @@ class Proof:
     def is_closed(self) -> bool:
         return self.is_enough(self.bound)
 
+    @property
+    def is_nearly_closed(self) -> bool:
+        """Whether it meets every target but an investment gap that nobody asked for."""
+        is_default = self._last is not None and self._last.model.declared.case.solve.investment_gap is None
+        return is_default and self.is_enough(self.bound, replace(self._settings, investment_gap=None))
+
     def is_enough(self, bound: float, settings: Settings | None = None) -> bool:
         """Whether the best plan holds, and meets the target gap with this bound."""
         if self._best is None or not self.has_plan:
@@ -137,11 +143,11 @@ class Proof:
                 outcome.model, outcome.plan = outcome.assessment.model, outcome.solved.plan
         if math.isfinite(bound := min(self.bound, outcome.solved.cost if outcome.solved else math.inf)):
             outcome.lower_bound = bound
-        outcome.status, outcome.open_gap = self._status(model)
+        outcome.status, outcome.open_gap = self._status()
         return outcome
 
-    def _status(self, model: Model) -> tuple[Status, OpenGap | None]:
-        """A run that can get no further is solved if it misses only an investment gap that nobody asked for."""
+    def _status(self) -> tuple[Status, OpenGap | None]:
+        """A run that can get no further is solved if it is nearly closed."""
         assert self._last
         if self.is_closed:
             return Status.SOLVED, None
@@ -154,6 +160,4 @@ class Proof:
         if self._last.has_failed:
             return Status.STOPPED, OpenGap.NUMERICS
         cause = OpenGap.MODEL_ERROR if self._last.is_closed else OpenGap.SEARCH
-        is_default = model.declared.case.solve.investment_gap is None
-        is_met = is_default and self.is_enough(self.bound, replace(self._settings, investment_gap=None))
-        return Status.SOLVED if is_met else Status.STOPPED, cause
+        return Status.SOLVED if self.is_nearly_closed else Status.STOPPED, cause

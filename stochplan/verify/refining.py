@@ -22,15 +22,15 @@ from stochplan.verify.ac import MOST_FINENESS
 from stochplan.verify.exact import least_cost
 from stochplan.verify.proof import Attempt, Proof
 from stochplan.verify.solving import Solved
-from stochplan.verify.targets import target_money
+from stochplan.verify.targets import is_short, pass_values, target_money
 from stochplan.verify.verdict import Verdict
-from stochplan.verify.verifying import Verification, pass_values, with_margins
+from stochplan.verify.verifying import Verification, with_margins
 
 log = logging.getLogger("stochplan")
 
 PENALTY_STEP, MOST_PENALTY_FACTOR = 30.0, 900.0
 # A search gets this share of what the model's error leaves of the gap, unless that is less than the least share.
-SHARE_OF_REST, LEAST_SHARE = 0.8, 0.05
+SHARE_OF_REST, LEAST_SHARE = 0.8, 0.1
 HELPFUL_SHARE = 0.7
 # Plans are excluded one by one for about so many rows and columns in their passes, and at least so often.
 EXCLUDING_VALUES, LEAST_EXCLUSIONS, MOST_EXCLUSIONS = 3_000_000, 4, 200
@@ -50,7 +50,9 @@ class Refiner:
 
     def following(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
         steps: list[Callable[[Attempt, Solved, Verdict], Attempt | None]] = [self._steering]
-        if not attempt.only_steers:
+        if self._proof.is_nearly_closed and not is_short(attempt.model):  # more would take long, and gain little
+            steps = [self._closer_model, self._narrower_search, *steps][: 0 if attempt.only_steers else None]
+        elif not attempt.only_steers:
             steps[:0] = self._closer_model, self._higher_penalty, self._narrower_search, self._without_plan, self._finer
         for step in steps:
             if self._proof.is_impossible or self._proof.is_closed:

@@ -17,7 +17,7 @@ from stochplan.verify.samples import Row, SampleProblem
 
 MOST_TRIES = 8
 # Ranks share the samples in chains, each of which starts cold. They do not depend on the number of ranks.
-CHAIN_STEPS = 192
+CHAIN_STEPS = 480
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """The second stage of one plan, one sample at a time: with any whole steps, and with rows of its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import highspy
 import numpy as np
@@ -9,7 +9,9 @@ from scipy import sparse
 from stochplan.model.program import Constraints, Recourse, with_one
 from stochplan.solve.backends import highs
 
-MOST_NODES, MOST_TANGENT_ROUNDS = 5000, 12
+# The nodes of one search, and the simplex iterations of all searches of a problem. Both keep results repeatable.
+MOST_NODES, MOST_ITERATIONS = 1000, 100_000
+MOST_TANGENT_ROUNDS = 12
 # A cone gets another tangent while its squared current is short by this share.
 CONE_TOLERANCE = 1e-5
 LP_OPTIONS = {"solver": "simplex", "presolve": "off", "simplex_dual_edge_weight_strategy": 1}
@@ -47,7 +49,7 @@ class SampleProblem:
         self._by_input, self._costs = limits.matrix[:, own:], recourse.cost_matrix(data_size)
         self._lower, self._upper = np.append(limits.lower[:own], 0.0), np.append(limits.upper[:own], np.inf)
         self._is_shut = np.isin(np.arange(own + 1), [] if shut is None else shut)
-        self._soft_price, self._is_integer = soft_price, np.append(limits.integer[:own], False)
+        self._iterations, self._soft_price, self._is_integer = 0, soft_price, np.append(limits.integer[:own], False)
         matrix = sparse.hstack([limits.matrix[:, :own], sparse.csr_array((len(limits.row_lower), 1))], format="csr")
         self._places, self._place = np.unique(recourse.products[:, :2].astype(int), axis=0, return_inverse=True)
         self._constants = np.array([matrix[row, column] for row, column in self._places.tolist()])
@@ -61,10 +63,12 @@ class SampleProblem:
         constant = self._pose(data, inputs)
         for row in rows:
             self._add(row, inputs)
-        for _ in range(MOST_TANGENT_ROUNDS):
-            answer = self._run(inputs, constant)
-            if answer.solution is None or not (fits_cones and self._add_tangents(answer.solution)):
+        answer = self._run(inputs, constant)
+        for _ in range(MOST_TANGENT_ROUNDS * fits_cones):
+            if answer.solution is None or not self._add_tangents(answer.solution):
                 break
+            closer = self._run(inputs, constant)
+            answer = replace(closer, bound=max(closer.bound, answer.bound))
         return answer
 
     def _pose(self, data: np.ndarray, inputs: np.ndarray) -> float:
@@ -97,7 +101,10 @@ class SampleProblem:
     def _run(self, inputs: np.ndarray, constant: float) -> Answer:
         solver = self._highs
         if self._is_integer.any():
+            if self._iterations > MOST_ITERATIONS:
+                return Answer(None, -np.inf)
             solver.run()
+            self._iterations += solver.getInfo().simplex_iteration_count
             info, is_infeasible = solver.getInfo(), solver.getModelStatus() == highs.INFEASIBLE
             bound = np.inf if is_infeasible else info.mip_dual_bound if np.isfinite(info.mip_dual_bound) else -np.inf
             if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:

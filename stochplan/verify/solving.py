@@ -9,6 +9,7 @@ import numpy as np
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import built_remedies, trimmed, without, without_dust
 from stochplan.model.assemble import Model
+from stochplan.model.supply import TIE_BREAK
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.driver import solve
 from stochplan.solve.partition.adapt import rise_in_unusual_samples
@@ -47,7 +48,8 @@ def solve_model(model: Model, search: Search) -> Solved:
             solution = _drop_idle_remedies(model, search, solution)
             solution = _sweep_up(model, search, solution)
     cost = solution.solved.cost if solution.solved else math.inf
-    has_failed = search.state.lower_bound > cost + BOUND_TOLERANCE * max(abs(cost), 1.0)
+    tie_break = solution.solved.operated.parts.get(TIE_BREAK, 0.0) if solution.solved else 0.0
+    has_failed = search.state.lower_bound > cost + tie_break + BOUND_TOLERANCE * max(abs(cost), 1.0)
     solution = replace(solution, lower_bound=-math.inf) if has_failed else solution
     is_closed = relative_gap(cost, solution.lower_bound) <= search.target_gap(solution.plan, cost)
     return Solved(model, solution, int(search.state.labels.max()) + 1, is_closed, has_failed)

@@ -1,8 +1,20 @@
-"""The gap that a case asks for."""
+"""The gap that a case asks for, and the work that a pass over its samples takes."""
 
 from stochplan.assess.assessment import Assessment
 from stochplan.case.schema import Case
+from stochplan.model.assemble import Model
 from stochplan.solve.settings import Settings
+
+# The rows and columns of all samples in a pass that takes about a second.
+SHORT_PASS_VALUES = 2_000_000
+
+
+def pass_values(model: Model) -> int:
+    return len(model.program.data) * model.program.values_per_sample
+
+
+def is_short(model: Model) -> bool:
+    return pass_values(model) <= SHORT_PASS_VALUES
 
 
 def settings_of(case: Case) -> Settings:

@@ -19,17 +19,12 @@ from stochplan.verify.ac import check_limits, check_losses
 from stochplan.verify.cars import check_cars
 from stochplan.verify.peaks import with_true_peaks
 from stochplan.verify.reduction import check_reduction
+from stochplan.verify.targets import is_short
 from stochplan.verify.verdict import Verdict, Verifier
 
 log = logging.getLogger("stochplan")
 
 VERIFIERS: tuple[Verifier, ...] = (check_reduction, check_losses, check_limits, check_cars)
-# The rows and columns of all samples in a pass that takes about a second.
-SHORT_PASS_VALUES = 2_000_000
-
-
-def pass_values(model: Model) -> int:
-    return len(model.program.data) * model.program.values_per_sample
 
 
 @dataclass(frozen=True)
@@ -59,7 +54,7 @@ class Verification:
             return self.of_operated(solved, may_operate=False)
         solved = with_true_peaks(solved, self.workers.stop)
         is_due = self.workers.stop.reason is not None
-        if pass_values(model) > SHORT_PASS_VALUES and (is_due or not adjustments.margins):
+        if not is_short(model) and (is_due or not adjustments.margins):
             return self.of_operated(solved, may_operate=not is_due)
         plain = self._model(model.declared.inputs, Adjustments(any_plan=True, may_fold=adjustments.may_fold))
         return self.of_plan(plain, plan_table(model, solved.year.plan))

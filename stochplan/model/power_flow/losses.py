@@ -10,8 +10,15 @@ import numpy as np
 
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Box, Findings, Operation
+from stochplan.model.program import LEAST_INVESTMENT_SHARE
 from stochplan.model.shapes import square, tangents
 from stochplan.model.stage import Expr
+from stochplan.model.tariff import Tariff
+
+# Far from 0, each piece is wider than the last by this, over the number of segments.
+WIDENING = 2.5
+# The first pieces miss at most this share of the gap that the case is likely to ask for.
+SHARE_OF_GAP = 0.3
 
 
 @dataclass(frozen=True)
@@ -79,30 +86,54 @@ def piecewise_flows(model: Builder, spans: list[Span]) -> list[list[Flow]]:
     segments = model.case.grid.loss_segments
     planned = max((span.options[0].resistance * min(span.size, span.furthest) ** 2 for span in spans), default=0.0)
     peak_losses = max(sum(span.options[0].resistance * span.existing_size**2 for span in spans), 0.1 * planned, 1e-9)
-    flows: list[list[Flow]] = []
-    for span in spans:
-        flows.append([])
-        for option in span.options:
-            # Two tangents miss a square by at most a quarter of their distance squared, and there are two squares.
-            width = float(np.sqrt(8 * peak_losses / len(spans) / max(option.resistance, 1e-12))) / segments
-            flows[-1].append(_pieces(model, span, option, min(width, span.size / 2, span.furthest / 2)))
-    return flows
+
+    def width(span: Span, option: Option) -> float:
+        # Two tangents miss a square by at most a quarter of their distance squared, and there are two squares.
+        wanted = float(np.sqrt(8 * peak_losses / len(spans) / max(option.resistance, 1e-12))) / segments
+        return min(wanted, span.size / 2, span.furthest / 2)
+
+    # On average they miss a twelfth of it.
+    missed_mw = (
+        sum(
+            span.options[0].resistance
+            * (2 * width(span, span.options[0]) ** 2 + abs(WIDENING / segments * span.mean_mva) ** 2)
+            for span in spans
+        )
+        / 12
+    )
+    fineness = model.fineness * _fineness_for_gap(model, missed_mw)
+    model.missed_losses_mw = missed_mw / fineness**2
+    return [[_pieces(model, span, each, width(span, each), fineness) for each in span.options] for span in spans]
 
 
-def _pieces(model: Builder, span: Span, option: Option, width: float) -> Flow:
+def _fineness_for_gap(model: Builder, missed_mw: float) -> int:
+    """Where little can be built, the target gap is a tiny share of the energy. It then pays to start finer."""
+    case, table = model.case, model.case.solve
+    if case.stations or case.pv or case.wind or not (case.ac.check and Tariff.of(model).import_per_kwh.any()):
+        return 1
+    gap = (
+        table.gap
+        if table.target_investment_gap is None
+        else min(table.gap, LEAST_INVESTMENT_SHARE * table.target_investment_gap)
+    )
+    mean_mw = sum(abs(each.power_mva.real.sum()) * each.profile.mean for each in model.fixed_power)
+    return next((each for each in (1, 2) if missed_mw / each**2 <= SHARE_OF_GAP * gap * mean_mw), 4)
+
+
+def _pieces(model: Builder, span: Span, option: Option, width: float, fineness: int) -> Flow:
     """For any c, `p^2 / v >= (p + c (top - v))^2 / top - c^2 (top - v)`, with equality where the current is c.
 
     So the pieces need only the highest level `top` and a usual current, and the level itself stays linear.
     """
-    stage, top, growth = model.operation, span.highest_level, 2.5 / model.case.grid.loss_segments
+    stage, top, growth = model.operation, span.highest_level, WIDENING / model.case.grid.loss_segments
     below_top, usual = top * option.in_service - option.level, span.mean_mva / top
     powers, squares = [], []
     for ends, current in ((span.box[:2], usual.real), (span.box[2:], usual.imag)):
-        down, up = (_contacts(min(abs(end), span.furthest), width, growth, model.fineness) for end in ends)
+        down, up = (_contacts(min(abs(end), span.furthest), width, growth, fineness) for end in ends)
         shifted, squared = tangents(stage, square, 0.0, up, -down, option.in_service)
         powers.append(stage.define(shifted - current * below_top))
         squares.append(squared)
-    current_squared = stage.define(sum(squares) / top - abs(usual) ** 2 * below_top, 0.0)
+    current_squared = stage.define(sum(squares) / top - abs(usual) ** 2 * below_top)
     if model.adjustments.is_exact:
         model.cones += zip(current_squared, stage.define(option.level), *powers, strict=True)
     return _carrying(model, option, Flow(powers[0], powers[1], current_squared))
@@ -124,6 +155,8 @@ def conic_flows(model: Builder, spans: list[Span]) -> list[list[Flow]]:
     """Zhang et al., equation 17, from outside: tangent planes, as many as the tolerance needs."""
     for span in spans:
         model.record("cone_level", span.name, span.sending_level)
+    largest_mw = sum(span.options[0].resistance * min(span.size, span.furthest) ** 2 for span in spans)
+    model.missed_losses_mw = model.case.grid.cone_tolerance / 3 * largest_mw / model.fineness**2
     model.inspections.append(partial(_measure_cones, spans))
     return [[_carrying(model, each, _cone(model, span, each)) for each in span.options] for span in spans]
 

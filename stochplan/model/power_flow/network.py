@@ -95,9 +95,12 @@ class SteppedLimit:
             if end.lowest_voltage == end.highest_voltage:
                 allowed = rating_pu * end.lowest_voltage
             elif not model.adjustments.is_exact:
-                allowed = stage.variable(-np.inf)
-                for corner_pu, corner_voltage in ((least, end.highest_voltage), (most, end.lowest_voltage)):
-                    stage.at_most(allowed, rating_pu * corner_voltage + corner_pu * (end.voltage - corner_voltage))
+                small, large = (
+                    rating_pu * corner_voltage + corner_pu * (end.voltage - corner_voltage)
+                    for corner_pu, corner_voltage in ((least, end.highest_voltage), (most, end.lowest_voltage))
+                )
+                stage.at_most(small - large, less := stage.variable())
+                allowed = small - less
             radius = self._share * allowed + slack
             keep_in_circle(model, end.p, end.q, radius, end.box, self._share * least * end.lowest_voltage)
             self._keys.append(f"{limit.kind}:{limit.element}:{number}")

@@ -46,6 +46,8 @@ def usage(recourse: Recourse, part: Part, solutions: np.ndarray, reduced_costs: 
     is_met = (limits.matrix @ solutions.T).max(axis=1) > limits.row_upper - NEARLY_TIGHT
     is_held = np.zeros(len(is_used), dtype=bool)
     is_held[part.columns] = (np.abs(reduced_costs) > ZERO).any(axis=0)
+    inputs = solutions[:, len(limits.lower) - len(recourse.input_datum) :]
+    is_held[recourse.bounded] |= (inputs @ recourse.bounds.T < ZERO).any(axis=0)  # shut, whatever its reduced cost
     return np.concatenate([is_used, is_met, is_held])
 
 
