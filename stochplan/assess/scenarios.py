@@ -29,7 +29,9 @@ def initial_scenarios(model: Model, workers: Workers | None = None) -> ScenarioS
         return typical_days(data, _sunshine(model), steps=table.length_hours)
     if count >= samples:
         return ScenarioSet(data, np.arange(samples), table.length_hours)
-    demand = [each.name for each in model.declared.profiles if each.name.startswith(("ev", "load"))]
+    demand = [
+        each.name for each in model.declared.profiles if each.name.startswith(("ev", "load")) and not each.is_derived
+    ]
     options: dict = {"steps": table.length_hours, "extremes": table.extremes, "seed": model.declared.case.seed}
     options["extreme_by"] = data[demand] if demand else None
     if workers is None:

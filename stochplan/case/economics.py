@@ -64,9 +64,9 @@ class Energy(Table):
     price_per_kwh: Series = Series(value=0.1)
     """The price of imports. It may be negative."""
     export_price_per_kwh: Series | None = None
-    """The price of exports. In no hour do they earn more than imports cost."""
+    """The price of exports."""
     export_price_share: Share = 0.0
-    """Or the export price as a share of the import price."""
+    """Or the export price as a share of the import price. A negative price is paid in full."""
     demand_charges: dict[Name, DemandCharge] = {}
     """Prices on peaks, each under a name of your own."""
     co2_kg_per_kwh: Series = Series(value=0.0)

@@ -82,7 +82,7 @@ class AcCheck(Table):
     check: bool = True
     """Whether to run it."""
     rounds: int = Field(2, ge=0, le=10)
-    """How often to tighten the model and solve again where AC breaks a limit."""
+    """How often to search for a better plan within tighter limits. With 0, no hour that fails is repaired either."""
     voltage_tolerance_pu: float = Field(0.001, ge=0, le=0.1)
     """A voltage breaks its limit when it is further out than this."""
     rating_tolerance: float = Field(0.01, ge=0, le=0.5)

@@ -224,9 +224,7 @@ def _notes(run: FinishedRun, model: Model, ranging: Ranging, money: float, is_cl
             f"A plan was found that costs {saving:,.0f} less than the run's. A closer run would narrow the ranges."
         )
     if ranging.has_met_unsound_plan and not is_closed:
-        notes.append(
-            "Some plans stay within the margin only in the model, and not once they are verified. They do not count as found."
-        )
+        notes.append("Some plans stay within the margin only until they are verified. They do not count as found.")
     if ranging.has_failed:
         notes.append("The solver's numbers failed for some limits, which are left open.")
     return notes

@@ -7,7 +7,7 @@ from cases import plan_rows
 from feeders import CABLES, KV, Feeder
 
 import stochplan
-import stochplan.run.settling
+import stochplan.verify.reduction
 from stochplan.grid.radial import Radial
 from stochplan.model.assemble import build_model
 from stochplan.model.inputs import Inputs
@@ -119,8 +119,10 @@ def test_of_a_feeder_that_a_plant_lifts_too_high_only_the_far_end_is_unfolded(tm
     monkeypatch.setattr(
         "stochplan.model.folding.critical_buses", lambda model, _: np.zeros(len(model.grid.buses), bool)
     )
-    unfolded, find = [], stochplan.run.settling.buses_to_unfold
-    monkeypatch.setattr("stochplan.run.settling.buses_to_unfold", lambda *a: unfolded.append(find(*a)) or unfolded[-1])
+    unfolded, find = [], stochplan.verify.reduction.buses_to_unfold
+    monkeypatch.setattr(
+        "stochplan.verify.reduction.buses_to_unfold", lambda *a: unfolded.append(find(*a)) or unfolded[-1]
+    )
     feeder = Feeder([0, *range(12)], np.full(13, 1.0), np.append(0, np.full(12, 1.0)), np.append(np.zeros(12), 200.0))
     tables = {"pv": {"sites": ["b5"], "max_kw": 2000, "cost_per_kw": 1, "profile": [1.0] * 24}, "ac": {"check": False}}
     tables |= {"energy": {"price_per_kwh": 0.08, "export_price_share": 0.5}}
@@ -152,15 +154,10 @@ def test_sweeps_of_a_radial_grid_agree_with_ac(tmp_path):
     assert np.sqrt(radial.levels(middle, np.array([0]), np.ones((1, 1))))[:, 0] == pytest.approx(exact, abs=2e-5)
 
 
-def test_unfolding_is_rehearsed_on_the_strained_hours_and_confirmed_on_all(tmp_path, monkeypatch):
+def test_one_unfolding_leads_to_the_next_until_the_plan_holds(tmp_path, monkeypatch):
     """Curtailing the plant at b12 leaves the next one beyond the limit, so it takes more than one step."""
     monkeypatch.setattr(
         "stochplan.model.folding.critical_buses", lambda model, _: np.zeros(len(model.grid.buses), bool)
-    )
-    looked_at, find = [], stochplan.run.settling.buses_to_unfold
-    monkeypatch.setattr(
-        "stochplan.run.settling.buses_to_unfold",
-        lambda each, stop: looked_at.append(len(each.operation.operated_hours)) or find(each, stop),
     )
     generation_kw = np.array([0] * 8 + [150, 0, 150, 0, 150.0])
     feeder = Feeder([0, *range(12)], np.full(13, 1.0), np.append(0, np.full(12, 1.0)), generation_kw)
@@ -169,12 +166,6 @@ def test_unfolding_is_rehearsed_on_the_strained_hours_and_confirmed_on_all(tmp_p
     tables |= {"energy": {"price_per_kwh": 0.08, "export_price_share": 0.5}}
     tables |= {"generation": {"profile": sun, "curtailable": True}}
     case, plan = feeder.write(tmp_path, **tables), plan_rows((1, "pv", "b5", "", 2000))
-    rehearsed = stochplan.evaluate(case, plan, overrides={"grid.fold": "always"})
-    assert looked_at[0] == looked_at[-1] == 240 and 0 < min(looked_at) <= 18
-    passes = looked_at.count(240)
-    looked_at.clear()
-    monkeypatch.setattr("stochplan.assess.rehearsal.SHARE", 0.0)
-    plain = stochplan.evaluate(case, plan, overrides={"grid.fold": "always"})
-    assert passes < len(looked_at) == looked_at.count(240)
-    assert rehearsed.cost == pytest.approx(plain.cost, rel=2e-3)
-    assert (rehearsed.summary["ac"]["hours"], rehearsed.summary["ac"]["hours_in_violation"]) == (240, 0)
+    folded, whole = (stochplan.evaluate(case, plan, overrides={"grid.fold": fold}) for fold in ("always", "never"))
+    assert folded.cost == pytest.approx(whole.cost, rel=5e-3)
+    assert (folded.summary["ac"]["hours"], folded.summary["ac"]["hours_in_violation"]) == (240, 0)

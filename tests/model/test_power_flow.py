@@ -7,7 +7,7 @@ from cases import FORMULATIONS, feeder_case, plan_rows, random_case, write_case,
 
 import stochplan
 from stochplan.model.declarations import Box
-from stochplan.model.shapes import ANGLES, radius_needed, reach
+from stochplan.model.shapes import SIDES, radius_needed, reach
 
 DAY = list(0.6 + 0.4 * np.sin(np.arange(24) / 23 * np.pi))
 
@@ -129,6 +129,6 @@ def test_pruned_sides_of_the_polygon_cannot_bind():
     for _ in range(200):
         box = Box(*(rng.random(4) * [-1, 1, -1, 1] * rng.integers(0, 2, 4)))
         p, q = rng.uniform(box.p_min, box.p_max, 200), rng.uniform(box.q_min, box.q_max, 200)
-        side = (np.arctan2(q, p) % (2 * np.pi) // (ANGLES[1] - ANGLES[0])).astype(int) % len(ANGLES)
+        side = np.round(np.arctan2(q, p) / (2 * np.pi) * SIDES).astype(int) % SIDES
         assert (radius_needed(p, q) <= reach(box)[side] + 1e-9).all()
-        assert (radius_needed(p, q) >= np.hypot(p, q) - 1e-12).all()
+        assert (np.abs(radius_needed(p, q) / np.hypot(p, q) - 0.9975) <= 0.0025 + 1e-12).all()

@@ -49,7 +49,7 @@ def test_storage_needs_days_and_may_be_tied_to_stations(tmp_path):
 
 
 def test_the_proof_holds_with_storage_and_risk_by_day(tmp_path, monkeypatch):
-    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 1)
+    monkeypatch.setattr("stochplan.assess.scenarios.STARTING_COUNT", 1)
     overrides = {"storage": BATTERY | {"cost_per_kwh": 100}, "scenarios.length_hours": 24, "protection": None}
     overrides["risk"] = {"weight": 0.5, "level": 0.5, "outcome": "day"}
     case = random_case(tmp_path, hours=72, prices=True, periods=1)

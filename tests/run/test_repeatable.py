@@ -150,7 +150,7 @@ def test_a_plan_frees_its_communicators_and_its_scenario_sets(tmp_path, monkeypa
     plan_without_ac(case, FUTURES)
     assert free_communicators() == before < 3000
     monkeypatch.setattr(Workers, "each", counting)
-    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 3)
+    monkeypatch.setattr("stochplan.assess.scenarios.STARTING_COUNT", 3)
     plan_without_ac(random_case(tmp_path, 1, hours=96), gap=1e-4)
     assert max(held) < len(held) - 1
 

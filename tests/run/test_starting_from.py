@@ -8,10 +8,10 @@ import stochplan
 from stochplan.assess.plans import plan_table
 from stochplan.model.assemble import build_model
 from stochplan.model.inputs import Inputs
-from stochplan.run.planning import settings_of
 from stochplan.run.starting_from import EarlierRun
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.backends.workers import Workers
+from stochplan.verify.targets import settings_of
 
 
 @pytest.fixture(scope="module")

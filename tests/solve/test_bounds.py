@@ -48,7 +48,7 @@ def assert_brackets(result, best):
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(VARIANTS)))
 def test_bounds_and_costs_bracket_the_all_hours_optimum(tmp_path, monkeypatch, seed, name):
-    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 3)
+    monkeypatch.setattr("stochplan.assess.scenarios.STARTING_COUNT", 3)
     monkeypatch.setattr("stochplan.solve.partition.adapt.LEAST_SPLITS", 3)
     shape, overrides = VARIANTS[name]
     case = random_case(tmp_path, seed, **shape)

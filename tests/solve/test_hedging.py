@@ -35,7 +35,7 @@ def test_it_does_worse_without_its_multipliers(tmp_path, monkeypatch, seed):
 
 
 def test_it_goes_on_after_each_split_with_its_multipliers(tmp_path, monkeypatch):
-    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 8)
+    monkeypatch.setattr("stochplan.assess.scenarios.STARTING_COUNT", 8)
     monkeypatch.setattr("stochplan.solve.partition.adapt.LEAST_SPLITS", 20)
     starts, restore = [], Hedging.restore
     monkeypatch.setattr(Hedging, "restore", lambda self, *state: starts.append(state) or restore(self, *state))
@@ -48,7 +48,7 @@ def test_it_goes_on_after_each_split_with_its_multipliers(tmp_path, monkeypatch)
 
 
 def test_on_clusters_it_ends_once_its_bound_has_settled_and_the_plan_is_still_proven(tmp_path, monkeypatch):
-    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 8)
+    monkeypatch.setattr("stochplan.assess.scenarios.STARTING_COUNT", 8)
     case = random_case(tmp_path, 4, hours=240)
     early = plan_without_ac(case, gap=0.005)
     monkeypatch.setattr("stochplan.solve.methods.hedging.SETTLED_GAPS", 0)

@@ -7,11 +7,9 @@ from cases import optimum, plan_rows, plan_without_ac, random_case
 from mixes import random_mix
 
 import stochplan
-from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import plan_solution
-from stochplan.assess.reuse import operate_again
 from stochplan.model.assemble import build_model
-from stochplan.model.declarations import Adjustments, Limit
+from stochplan.model.declarations import Adjustments
 from stochplan.model.inputs import Inputs
 from stochplan.solve import driver
 from stochplan.solve.backends.stop import Stop
@@ -118,29 +116,6 @@ def test_an_hour_that_breaks_the_bound_of_a_substituted_column_is_solved_in_full
     assert not np.concatenate(verdicts).all()
 
 
-@pytest.mark.parametrize("share", [-0.05, 0.1])
-def test_after_new_margins_only_the_hours_near_a_limit_are_solved_again(tmp_path, monkeypatch, share):
-    inputs, workers = (
-        Inputs(stochplan.load_case(random_case(tmp_path, 3, hours=72), {"load.scale": 3.3})),
-        Workers(None, Stop()),
-    )
-    margins = {Limit("protection", "b0-b1"): share, Limit("min_voltage", "b4"): share / 20}
-    before, after = (build_model(inputs, Adjustments(each, any_plan=True)) for each in ({}, margins))
-    plan = plan_solution(before, plan_rows((1, "charger", "b4", "fast", 4), (1, "wind", "b4", "", 1)), Stop())
-    earlier, anew = (
-        Assessment(before, operate_again(before, workers, plan, None)),
-        operate_again(after, workers, plan, None),
-    )
-    counts, solve = [], Passes.solve
-    monkeypatch.setattr(
-        Passes, "solve", lambda self, *a, **k: counts.append(len(self.scenarios)) or solve(self, *a, **k)
-    )
-    again = operate_again(after, workers, plan, earlier)
-    assert 0 < sum(counts) < 72
-    assert again.cost == pytest.approx(anew.cost, rel=1e-9)
-    assert again.cost != pytest.approx(earlier.year.cost, rel=1e-3)
-
-
 def test_a_first_search_on_a_few_days_gives_a_plan_but_no_bound(tmp_path, monkeypatch):
     monkeypatch.setattr("stochplan.solve.scouting.SAMPLES", (1, 2))
     monkeypatch.setattr("stochplan.solve.scouting.EXTREMES", 1)
@@ -192,7 +167,7 @@ def test_room_at_the_limits_leaves_the_shape_of_the_second_stage_and_so_its_base
 
 @pytest.mark.parametrize(("gaps_open", "is_split"), [(1.5, False), (3.0, True)])
 def test_a_first_plan_that_is_nearly_proven_keeps_its_clusters(tmp_path, monkeypatch, gaps_open, is_split):
-    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 8)
+    monkeypatch.setattr("stochplan.assess.scenarios.STARTING_COUNT", 8)
     passes, splits, operate, split = [], [], driver._operate_all_samples, driver.split
 
     def with_a_weak_first_bound(search, plan):

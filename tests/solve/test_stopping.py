@@ -6,7 +6,6 @@ import random
 import signal
 import subprocess
 import time
-from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -14,12 +13,12 @@ from cases import COMMAND, feeder_case, optimum, plan_without_ac, random_case, r
 
 import stochplan
 from benchmarks.kills import VICTIMS, kill_and_resume
+from stochplan.findings import StopReason
 from stochplan.run.folder import claimed
 from stochplan.run.results import WRITING_PAST_LIMIT_S
-from stochplan.run.rounds import UNCORRECTED
-from stochplan.run.solving import solve_model
 from stochplan.solve.backends.stop import MOST_GRACE_S, TIME_LIMIT, Stop
 from stochplan.solve.search import Search
+from stochplan.verify.solving import solve_model
 
 SLOW = ["--scenarios", "all", "--gap", "0.0002"]
 
@@ -194,7 +193,7 @@ def time_is_short_after(monkeypatch, iterations, stop_after=None):
 def test_a_time_limit_that_comes_near_but_is_not_reached_changes_nothing(
     tmp_path, monkeypatch, caplog, scenarios, seed
 ):
-    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 3)
+    monkeypatch.setattr("stochplan.assess.scenarios.STARTING_COUNT", 3)
     case = random_case(tmp_path, seed)
     unlimited = plan_without_ac(case, scenarios=scenarios)
     time_is_short_after(monkeypatch, 3)
@@ -207,7 +206,7 @@ def test_a_time_limit_that_comes_near_but_is_not_reached_changes_nothing(
 
 
 def test_a_run_with_no_time_for_a_last_pass_has_the_plan_that_it_costed_in_reserve(tmp_path, monkeypatch):
-    monkeypatch.setattr("stochplan.run.scenarios.STARTING_COUNT", 3)
+    monkeypatch.setattr("stochplan.assess.scenarios.STARTING_COUNT", 3)
     case = random_case(tmp_path, 1)
     with monkeypatch.context() as patch:
         time_is_short_after(patch, 3, stop_after=4)
@@ -218,41 +217,30 @@ def test_a_run_with_no_time_for_a_last_pass_has_the_plan_that_it_costed_in_reser
 
 
 @pytest.fixture
-def cautious_case(tmp_path):
-    """The charger loads the line to 99.6% in AC. The model's polygon is narrower, and leaves some charging unserved."""
-    write_grid(tmp_path, [0, 0], [(0, 1, 0.01, 0.01, 100)])
-    charger = {"rating_kw": 1710, "cost": 1, "power_factor": 0.9914, "max_per_site": 1}
-    content = {"grid": {"source": "buses.csv", "power_flow": "lindistflow"}, "time": {"hours": 1}}
-    return write_case(tmp_path, content | {"ev": {"demand_kw": 1710}, "stations": {"chargers": {"dc": charger}}})
+def small_case(tmp_path):
+    write_grid(tmp_path, [0, 1000], [(0, 1, 2, 2, 100)])
+    return write_case(tmp_path, {"grid": {"source": "buses.csv"}, "time": {"hours": 1}})
 
 
-def stop_after_the_solve(monkeypatch, grace_s, is_closed=False):
+def stop_after_the_solve(monkeypatch, grace_s):
     def stopped(model, search):
         solved = solve_model(model, search)
-        search.stop.request("SIGTERM")
+        search.stop.request(StopReason.SIGTERM)
         monkeypatch.setattr(Stop, "seconds_left", grace_s)
-        return solved if is_closed else replace(solved, status="stopped", notes=["Stopped by SIGTERM."])
+        return solved
 
-    monkeypatch.setattr("stochplan.run.rounds.solve_model", stopped)
+    monkeypatch.setattr("stochplan.verify.loop.solve_model", stopped)
 
 
-def test_a_stopped_run_lowers_its_bound_by_what_ac_saves(cautious_case, monkeypatch):
-    uncorrected, finished = plan_without_ac(cautious_case), stochplan.plan(cautious_case)
+def test_a_stopped_run_still_verifies_its_plan(small_case, monkeypatch):
+    finished = stochplan.plan(small_case)
     stop_after_the_solve(monkeypatch, grace_s=60.0)
-    result = stochplan.plan(cautious_case)
-    assert result.status == "stopped" and result.summary["loosened_limits"]
-    assert result.lower_bound <= finished.cost == pytest.approx(result.cost)
-    assert result.cost < uncorrected.lower_bound
+    result = stochplan.plan(small_case)
+    assert result.summary["holds"] and result.lower_bound <= result.cost == pytest.approx(finished.cost)
 
 
-def test_a_run_is_not_solved_if_it_stops_before_using_the_room_that_ac_showed(cautious_case, monkeypatch):
-    stop_after_the_solve(monkeypatch, grace_s=60.0, is_closed=True)
-    result = stochplan.plan(cautious_case)
-    assert result.status == "stopped" and "No time was left to solve again" in " ".join(result.summary["notes"])
-
-
-def test_a_cost_that_ac_had_no_time_to_correct_says_so(cautious_case, monkeypatch):
+def test_a_plan_that_there_was_no_time_to_verify_is_not_solved(small_case, monkeypatch):
     stop_after_the_solve(monkeypatch, grace_s=0.0)
-    result = stochplan.plan(cautious_case)
-    assert UNCORRECTED in result.summary["notes"] and not result.summary["loosened_limits"]
-    assert result.summary["do_nothing"] == {"skipped": "no time was left"}
+    result = stochplan.plan(small_case)
+    assert (result.status, result.summary["holds"], result.summary["open_gap"]) == ("stopped", None, "interrupted")
+    assert "No time was left to verify this plan" in " ".join(result.summary["notes"])
