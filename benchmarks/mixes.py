@@ -28,11 +28,10 @@ CAP_S = {"ph": 60, "benders": 60, "ef": 600}
 
 
 def faults(folder: Path, seed: int) -> list[str]:
-    """Without the AC check all must agree to the solver's tolerance, and with it to the model's error."""
     case, found = random_mix(folder, seed), []
     for with_ac, methods in ((False, ("ef", "ph", "benders")), (True, (("ph", "benders", "ef")[seed % 3],))):
-        own = stochplan.load_case(case, {"ac.check": with_ac})
-        results = {each: stochplan.plan(own, method=each, gap=GAP, time_limit_s=CAP_S[each]) for each in methods}
+        own = stochplan.load_case(case, {"ac.check": with_ac, "solve.gap": GAP})
+        results = {each: stochplan.plan(own, method=each, time_limit_s=CAP_S[each]) for each in methods}
         if len(statuses := {each.status for each in results.values()}) > 1 or "stopped" in statuses:
             found.append(f"AC {with_ac}: {[(each.status, each.gap) for each in results.values()]}")
         solved = {method: each for method, each in results.items() if each.status == "solved"}
@@ -50,7 +49,7 @@ def faults(folder: Path, seed: int) -> list[str]:
                 in_violation = with_ac and other.summary["ac"]["hours_in_violation"]
                 costs += [] if in_violation or "limit_violation" in other.costs[other.costs > 1] else [other.cost]
         bound = max(each.lower_bound for each in solved.values())
-        if min(costs) < bound - (2e-3 if with_ac else 1e-6) * abs(bound):
+        if min(costs) < bound - SAME_COST * abs(bound):
             found.append(f"AC {with_ac}: a plan costs {min(costs)}, below the bound of {bound}")
     return found
 

@@ -24,6 +24,8 @@ from stochplan.verify.verdict import Verdict, Verifier
 
 log = logging.getLogger("stochplan")
 
+# A margin that would grow by less than this factor has not turned the search from its plan.
+STALLED = 1.01
 VERIFIERS: tuple[Verifier, ...] = (check_reduction, check_losses, check_limits, check_cars)
 
 
@@ -102,6 +104,5 @@ def with_margins(adjustments: Adjustments, verdict: Verdict) -> dict[Limit, floa
     for limit, missed in verdict.margins.items():
         before = margins.get(limit, 0.0)
         wanted = own.get(limit, 0.0) + missed
-        margins[limit] = min(wanted if wanted > before or verdict.holds else before + missed, MOST_MARGIN)
-        margins[limit] = max(margins[limit], before)
+        margins[limit] = min(wanted if wanted > before * STALLED else before + missed, MOST_MARGIN)
     return margins

@@ -102,12 +102,11 @@ def test_a_cost_that_misses_the_losses_is_warned_of_by_its_amount(tmp_path):
         economics={"periods": 2, "discount_rate": 0.1},
     )
     exact = stochplan.evaluate(case, plan_rows(), overrides={"grid.power_flow": "distflow"})
-    assert "The cost is about" not in warnings_of(exact)
+    assert "With the losses of AC" not in warnings_of(exact)
     for power_flow in ("lindistflow", "sensitivity"):
         result = stochplan.evaluate(case, plan_rows(), overrides={"grid.power_flow": power_flow})
-        assert "too low" in warnings_of(result) and '"distflow"' in warnings_of(result)
+        assert "With the losses of AC" in warnings_of(result) and '"distflow"' in warnings_of(result)
         assert result.cost + result.summary["ac"]["energy_cost_error"] == pytest.approx(exact.cost, rel=1e-3)
-    assert "too low" not in warnings_of(stochplan.evaluate(case, plan_rows(), overrides={"solve.gap": 0.1}))
 
 
 def test_an_error_in_the_losses_is_weighed_against_the_investment(tmp_path):
@@ -121,9 +120,8 @@ def test_an_error_in_the_losses_is_weighed_against_the_investment(tmp_path):
     lossless = evaluated({"grid.power_flow": "lindistflow"})
     error = lossless.summary["ac"]["energy_cost_error"]
     assert error == pytest.approx(0.003 * (0.995**2 + 0.3**2) * 8760 * 100, rel=0.02) and error < 0.005 * lossless.cost
-    assert f"{error / 3000:.1%} of the investment) too low" in warnings_of(lossless)
-    assert "The cost is about" not in warnings_of(evaluated({"grid.power_flow": "distflow"}))
-    assert "too low" not in warnings_of(evaluated({"grid.power_flow": "lindistflow", "solve.gap": 0.005}))
+    assert f"this plan costs {lossless.cost + error:,.0f}" in warnings_of(lossless)
+    assert "With the losses of AC" not in warnings_of(evaluated({"grid.power_flow": "distflow"}))
 
 
 @pytest.mark.parametrize(

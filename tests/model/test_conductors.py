@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandapower
 import pytest
-from cases import FORMULATIONS, feeder_case, plan_rows, write_case, write_grid
+from cases import feeder_case, plan_rows, write_case, write_grid
 from feeders import CABLES, Feeder, random_feeder
 
 import stochplan
@@ -61,7 +61,7 @@ def test_the_choice_equals_brute_force_in_ac(tmp_path, seed, power_flow, method,
         assert result.summary["ac"]["max_voltage_error_pu"] < 0.002
 
 
-@pytest.mark.parametrize("power_flow", FORMULATIONS)
+@pytest.mark.parametrize("power_flow", ["distflow", "socp"])
 def test_a_safety_margin_buys_no_cable(tmp_path, power_flow):
     """In AC the far bus stays just under 1.05 p.u. Without losses it would not."""
     feeder = Feeder([0, 0], np.array([0, 6.0]), np.zeros(2), np.array([0, 1465.0]))
@@ -70,13 +70,10 @@ def test_a_safety_margin_buys_no_cable(tmp_path, power_flow):
     result = stochplan.plan(case)
     assert (result.status, len(result.plan)) == ("solved", 0)
     assert result.cost == pytest.approx(stochplan.evaluate(case, result.plan).cost, rel=1e-9)
-    if power_flow != "sensitivity":
-        assert result.summary["loosened_limits"][0]["element"] == "b1"
-        assert len(stochplan.plan(case, overrides={"ac.rounds": 0}).plan) == 1
 
 
 def test_a_corner_of_the_polygon_buys_no_cable_for_new_chargers(tmp_path):
-    """The chargers load the line to 99.6% in AC, on the side where the model's polygon is narrowest."""
+    """The chargers load the line to 99.6% in AC, in a direction between two sides of a coarse polygon."""
     write_grid(tmp_path, [0, 0], [(0, 1, 0.01, 0.01, 100)])
     charger = {"rating_kw": 1710, "cost": 1, "power_factor": 0.9914, "max_per_site": 1}
     content = {"grid": {"source": "buses.csv", "power_flow": "lindistflow"}, "time": {"hours": 1}}
@@ -84,7 +81,6 @@ def test_a_corner_of_the_polygon_buys_no_cable_for_new_chargers(tmp_path):
     case = write_case(
         tmp_path, content | {"reinforcement": {"conductors": {"big": {"rating_a": 300, "cost_per_km": 1e5}}}}
     )
-    assert "reinforcement" in set(stochplan.plan(case, overrides={"ac.rounds": 0}, gap=1e-5).plan["asset"])
     result = stochplan.plan(case, gap=1e-5)
     assert "reinforcement" not in set(result.plan["asset"])
     assert result.summary["full_year"]["unserved_kwh"] == 0

@@ -68,7 +68,7 @@ def test_exports_earn_their_price_and_upkeep_decides_curtailment(tmp_path):
 def test_an_export_price_above_the_import_price_cannot_be_milked(tmp_path):
     result = stochplan.plan(feeder_case(tmp_path, energy={"export_price_per_kwh": 0.3}))
     assert result.cost == pytest.approx(876_000)
-    assert any("at once" in warning for warning in result.summary["warnings"])
+    assert result.summary["per_year"]["export_kwh"] == 0
 
 
 def test_the_voltage_limit_sheds_load_and_is_named(tmp_path):
@@ -208,7 +208,7 @@ def test_limits_on_the_number_and_size_of_plants(tmp_path):
 def test_the_voltage_cost_is_within_its_stated_error(tmp_path):
     result = stochplan.plan(feeder_case(tmp_path, r_ohm=2.0, grid={"voltage_cost_per_pu2": 1e6}))
     deviation = 1 - math.sqrt(1 - 2 * 0.02 * 1.3)
-    assert 0 <= result.costs["voltage_regulation"] / 1e6 - deviation**2 <= 6.3e-6
+    assert result.costs["voltage_regulation"] / 1e6 == pytest.approx(deviation**2, abs=6.3e-6)
 
 
 def test_a_co2_cap_buys_clean_power(tmp_path):

@@ -31,10 +31,11 @@ def test_storage_earns_the_price_spread_and_keeps_its_energy_balance(tmp_path):
     assert result.summary["figures"]["hours_charging_and_discharging"] == 0
 
 
-def test_charging_and_discharging_at_once_is_reported(tmp_path):
+def test_a_battery_without_cells_burns_no_energy(tmp_path):
     case = feeder_case(tmp_path, storage=BATTERY, energy={"price_per_kwh": -0.1}, **DAY)
     result = stochplan.evaluate(case, plan_rows((1, "storage", "b1", "kW", 100)))
-    assert result.summary["figures"]["hours_charging_and_discharging"] == 24
+    assert result.summary["figures"]["hours_charging_and_discharging"] == 0
+    assert result.costs["energy_import"] == pytest.approx(stochplan.evaluate(case, plan_rows()).costs["energy_import"])
 
 
 def test_storage_needs_days_and_may_be_tied_to_stations(tmp_path):

@@ -1,7 +1,9 @@
 """What the summary and the page say first, and the figures behind it."""
 
 import shutil
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 from cases import FIXTURES, feeder_case, plan_rows, plan_without_ac, random_case, write_case, write_grid
@@ -17,7 +19,7 @@ PV = {"sites": ["b1"], "unit_kw": 100, "max_kw": 400, "cost_per_kw": 300, "site_
 
 
 def page_of(result, folder):
-    return write_run_report(result, OwnFiles(folder, "run"))[0].read_text()
+    return write_run_report(result, OwnFiles(Path(tempfile.mkdtemp(dir=folder)), "run"))[0].read_text()
 
 
 @pytest.fixture(scope="module")
@@ -114,19 +116,17 @@ def test_a_cable_is_explained_by_the_limit_that_it_lifts():
     assert reason["without"]["per_year"]["unserved_load_kwh"] > result.summary["per_year"]["unserved_load_kwh"] == 0
 
 
-def test_the_estimate_of_doing_nothing_is_near_its_evaluation(tmp_path):
+def test_the_cost_of_doing_nothing_is_that_of_its_evaluation(tmp_path):
     case, overrides = random_case(tmp_path, 2, hours=1200), NO_AC | {"load.scale": 1.3}
     plan = plan_rows((1, "charger", "b2", "", 3), (1, "wind", "b4", "", 1), (1, "protection", "b0-b1", "fuse 100 A", 1))
     result = stochplan.evaluate(case, plan, overrides=overrides)
-    guess, exact = result.summary["do_nothing"], stochplan.evaluate(case, plan_rows(), overrides=overrides)
-    assert guess["is_estimate"] and guess["hours"] < 1200
-    assert "an estimate" in str(result) and "--with-nothing" in str(result)
-    assert guess["cost"] == pytest.approx(exact.cost, rel=0.05)
+    nothing, exact = result.summary["do_nothing"], stochplan.evaluate(case, plan_rows(), overrides=overrides)
+    assert nothing["cost"] == pytest.approx(exact.cost, rel=1e-6)
     year = exact.summary["full_year"]
-    assert guess["per_year"]["co2_t"] == pytest.approx(sum(year["co2_t_per_year"]) / 2, rel=0.02)
+    assert nothing["per_year"]["co2_t"] == pytest.approx(sum(year["co2_t_per_year"]) / 2, rel=1e-4)
     for kind in ("load", "ev"):
-        assert guess["per_year"][f"unserved_{kind}_kwh"] == pytest.approx(
-            year[f"unserved_{kind}_kwh"] / 2 * 7.3, rel=0.1
+        assert nothing["per_year"][f"unserved_{kind}_kwh"] == pytest.approx(
+            year[f"unserved_{kind}_kwh"] / 2 * 7.3, rel=1e-3
         )
     assert exact.summary["do_nothing"] == {"skipped": "it is the plan"}
 
@@ -137,9 +137,8 @@ def test_unserved_charging_weighs_by_its_share_of_demand(tmp_path, demand_kw, we
     case = feeder_case(tmp_path, ev={"demand_kw": demand_kw}, stations=stations)
     result = stochplan.evaluate(case, plan_rows((1, "charger", "b1", "", 1)), overrides=NO_AC)
     assert result.summary["per_year"]["unserved_ev_kwh"] == pytest.approx((demand_kw - 100) * 8760, rel=1e-4)
-    result.summary["warnings"] *= 2
     (warning,) = (each for each in weighted_warnings(result.summary) if "unserved.csv" in each.text)
-    assert (warning.weight, f", {share} of its demand" in warning.text) == (weight, True)
+    assert (warning.severity, f", {share} of its demand" in warning.text) == (weight, True)
     assert f"{result.summary['per_year']['unserved_ev_kwh']:,.1f} kWh a year" in warning.text
     assert str(result).count("See unserved.csv") == (page := page_of(result, tmp_path)).count("See unserved.csv") == 1
     assert ("UNSERVED" in page) == (weight == "serious")

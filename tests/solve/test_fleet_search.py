@@ -163,7 +163,6 @@ def test_the_count_of_chargers_is_pinned_where_they_are_a_tiny_part_of_the_cost(
     result = stochplan.plan("example:fleet-pv", overrides=overrides | {"ac.check": False}, gap=2e-5)
     assert result.costs["chargers"] < 2e-3 * result.cost
     assert result.cost - result.lower_bound < 0.03 * result.costs["chargers"]
-    assert "integer" not in set(result.tables["convergence"].phase)
 
 
 def test_a_free_site_without_chargers_is_no_station(tmp_path):

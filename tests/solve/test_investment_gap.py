@@ -61,4 +61,4 @@ def test_only_an_investment_gap_that_was_asked_for_can_fail_a_run(tmp_path, monk
     default, asked = (stochplan.plan(feeder_case(tmp_path), investment_gap=each) for each in (None, 0.01))
     assert (default.status, asked.status) == ("solved", "stopped")
     assert default.gap == pytest.approx(0.002)
-    assert any("would not close to 1% of the investment" in each for each in default.summary["warnings"])
+    assert default.summary["open_gap"] == asked.summary["open_gap"] is not None

@@ -15,15 +15,15 @@ from stochplan.solve.checkpoint import signature
 
 @pytest.mark.parametrize("seed", [*range(5), 146, 203, 210])  # in 146, a safety margin would set the size of PV
 def test_no_enlarged_or_perturbed_plan_beats_the_bound(tmp_path, seed):
-    case = stochplan.load_case(random_mix(tmp_path, seed), {"ac.check": seed % 2 == 0})
-    result, compared = stochplan.plan(case, method=("ph", "benders", "ef")[seed % 3], gap=1e-4), 0
+    case = stochplan.load_case(random_mix(tmp_path, seed), {"ac.check": seed % 2 == 0, "solve.gap": 1e-4})
+    result, compared = stochplan.plan(case, method=("ph", "benders", "ef")[seed % 3]), 0
     assert result.status == "solved"
     assert stochplan.evaluate(case, result.plan).cost == pytest.approx(result.cost, rel=1e-7)
-    # The AC check corrects the model for each plan anew, so the bound then holds to the model's error.
-    slack = (1e-3 if case.ac.check else 1e-7) * abs(result.cost)
+    slack = 1e-6 * abs(result.cost)
     for plan in changed_plans(case, result.plan, seed, 8):
         with contextlib.suppress(stochplan.InputError):
-            assert stochplan.evaluate(case, plan).cost >= result.lower_bound - slack
+            other = stochplan.evaluate(case, plan)
+            assert other.cost >= result.lower_bound - slack
             compared += 1
     assert compared >= 3
 
@@ -39,8 +39,8 @@ def test_the_cost_is_exactly_that_of_evaluate(tmp_path, seed, with_ac):
 def test_margins_leave_the_first_stage_alone_and_caps_the_second(tmp_path, seed):
     inputs = Inputs(random_mix(tmp_path, seed))
     model = build_model(inputs)
-    limits = [limit for limit, _, _ in model.instruments.gauges]
-    for share in (-0.2, MOST_MARGIN):
+    limits = list(model.declared.slacks)
+    for share in (0.02, MOST_MARGIN):
         margins = {limit: share / 20 if "voltage" in limit.kind else share for limit in limits}
         first, other = model.program.first, build_model(inputs, Adjustments(margins)).program.first
         assert np.array_equal(first.cost, other.cost)

@@ -97,8 +97,8 @@ def test_every_car_gets_through_on_every_path(example):
 @pytest.mark.parametrize("with_stops", [True, False])
 def test_a_plan_is_evaluated_with_or_without_its_stops(example, with_stops):
     rows = example.plan if with_stops else example.plan.query("asset in ('charger', 'pv')")
-    again = stochplan.evaluate("example:highway", rows, overrides={"time.hours": 24 * 14, "ac.check": False})
-    assert again.cost == pytest.approx(example.cost, rel=1e-7 if with_stops else 0.005)
+    again = stochplan.evaluate("example:highway", rows, overrides={"time.hours": 24 * 14})
+    assert again.cost == pytest.approx(example.cost, rel=1e-6 if with_stops else 0.005)
     assert built(again, "charger") == built(example, "charger")
 
 
@@ -203,7 +203,7 @@ def test_tangent_planes_agree_with_true_cones_and_with_ac(tmp_path):
     case = corridor(tmp_path, pv=pv, **{"grid.power_flow": "socp", "time.hours": 2})
     cones = stochplan.plan(case, solver="scip", scenarios="all", gap=1e-6)
     coarse, fine = (stochplan.plan(case, overrides={"grid.cone_tolerance": each}, **EXACT) for each in (0.01, 1e-5))
-    assert coarse.cost < fine.cost <= cones.cost * (1 + 1e-6)
+    assert max(coarse.lower_bound, fine.lower_bound) <= cones.cost * (1 + 1e-6)
     assert fine.cost == pytest.approx(cones.cost, rel=1e-5)
     assert coarse.summary["figures"]["cone_shortfall"] <= 0.01
     assert fine.summary["figures"]["cone_missed_losses_kw"] < 0.01

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import feeder_case, optimum, plan_rows, plan_without_ac, warnings_of, write_case, write_grid
+from cases import feeder_case, optimum, plan_rows, plan_without_ac, write_case, write_grid
 from scipy import sparse
 from scipy.optimize import linprog
 
@@ -170,7 +170,8 @@ def test_a_battery_shaves_the_peak_and_evaluate_finds_that_peak_again(tmp_path):
             result.cost, rel=1e-3
         )
     too_low = stochplan.evaluate(case, plan_rows((1, "peak", "b0", "grid jan", 10)), overrides={"ac.check": False})
-    assert "overstated" in warnings_of(too_low)
+    nothing = stochplan.evaluate(case, plan_rows(), overrides={"ac.check": False})
+    assert too_low.cost == pytest.approx(nothing.cost, rel=1e-6)
 
 
 def test_a_station_pays_for_its_own_peak_only(tmp_path):

@@ -25,7 +25,7 @@ from stochplan.model.demand.pooled.by_power import link_opening
 from stochplan.model.demand.pooled.overflow import overflow_share
 from stochplan.model.demand.pooled.pools import Demand, Pools
 from stochplan.model.demand.pooled.shifting import Shifted, add_shifted, split_smart
-from stochplan.model.demand.pooled.streams import Stream, bands, catalogue_kw, find_streams, plugged_in
+from stochplan.model.demand.pooled.streams import Stream, by_growth, catalogue_kw, find_streams, plugged_in
 from stochplan.model.demand.pooled.zones import Zone
 from stochplan.model.inputs import Inputs
 from stochplan.model.sites import Site
@@ -88,12 +88,11 @@ def size_by_sessions(
 
 
 def _ask(model: Builder, table: Pooled, stream: Stream, streams: list[Stream], shifted: list[Shifted]) -> _Asked:
-    inputs, own_bands = model.inputs, bands(model.horizon.growth["ev"])
+    inputs = model.inputs
     asked = _Asked(np.zeros(model.operation.size), np.zeros(model.operation.size), 0.0, [])
     speed = f"{stream.rating_kw:g}kW" if np.isfinite(stream.rating_kw) else "too_fast"
     stem = stream.zone.name + f":{speed}" * (sum(each.zone == stream.zone for each in streams) > 1)
-    for top, growth in own_bands.items():
-        name = stem + f":x{top:g}" * (len(own_bands) > 1)
+    for name, top, growth in by_growth(stem, model.horizon.growth["ev"]):
         sessions = inputs.once(f"sessions {name}", partial(stream.sessions, inputs.sessions.in_zones, top))
         at_once, smart = split_smart(sessions) if np.isfinite(stream.rating_kw) else (sessions, None)
         fixed_kw = earliest_kw = most_kw = inputs.by_scenario(at_once.demand_kw.to_numpy()) / top

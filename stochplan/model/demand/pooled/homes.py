@@ -1,5 +1,7 @@
 """Charging at home: load at every bus with homes, and nothing to build."""
 
+from functools import partial
+
 import numpy as np
 
 from stochplan.case.pooled import Home, Pooled
@@ -9,6 +11,7 @@ from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Box, FixedPower, Injection, Profile
 from stochplan.model.demand.pooled.by_power import demand_kw
 from stochplan.model.demand.pooled.shifting import Shifted, add_shifted, split_smart
+from stochplan.model.demand.pooled.streams import by_growth
 from stochplan.model.sessions import HOMES
 from stochplan.model.sites import find_buses
 
@@ -19,32 +22,40 @@ FEW_CARS_KW = 15.0
 
 def add_homes(model: Builder, table: Pooled, home: Home) -> list[Shifted]:
     """The part that is not shifted is load like any other. All homes that are shifted follow one signal."""
-    inputs, shares = model.inputs, _bus_shares(model, home)
-    sessions, top = inputs.sessions, inputs.sessions.highest_growth
+    shares, shifted, peak_kw = _bus_shares(model, home), [], 0.0
     if table.demand_kw:
         profile, share = demand_kw(model, table, HOMES, NAME)
         _add_load(model, profile, shares * share)
         return []
-    values = inputs.by_scenario(inputs.once("homes kW", lambda: sessions.demand_kw(HOMES, top))) / top
-    _warn_of_few_cars(model, shares, values.max() * model.horizon.growth["ev"].max())
-    if table.charging != "smart":
-        _add_load(model, model.profile(f"ev_kw:{NAME}", values, "ev"), shares)
-        return []
-    at_once, smart = split_smart(sessions.at(HOMES, top))
-    if len(at_once):
-        values = inputs.by_scenario(at_once.demand_kw.to_numpy()) / top
-        _add_load(model, model.profile(f"ev_kw:{NAME}", values, "ev"), shares)
-    shifted = add_shifted(model, NAME, smart, top, model.horizon.growth["ev"], table.smart_groups)
-    model.profile(f"ev_smart_kw:{NAME}", shifted.earliest_kw, "ev")
+    inputs, sessions = model.inputs, model.inputs.sessions
+    for name, level, growth in by_growth(NAME, model.horizon.growth["ev"]):
+        at_once_kw = inputs.once(f"{name} kW", partial(sessions.demand_kw, HOMES, level))
+        peak_kw = max(peak_kw, at_once_kw.max())
+        if table.charging == "smart":
+            at_once, smart = split_smart(sessions.at(HOMES, level))
+            at_once_kw = at_once.demand_kw.to_numpy()
+            if smart:
+                shifted.append(own := add_shifted(model, name, smart, level, growth, table.smart_groups))
+                model.profile(f"ev_smart_kw:{name}", own.earliest_kw, growth)
+            if not len(at_once):
+                continue
+        _add_load(model, model.profile(f"ev_kw:{name}", inputs.by_scenario(at_once_kw) / level, growth), shares)
+    _warn_of_few_cars(model, shares, peak_kw)
+    if shifted:
+        _add_shifted_load(model, shifted, shares)
+    return shifted
+
+
+def _add_shifted_load(model: Builder, shifted: list[Shifted], shares: np.ndarray) -> None:
     served_mw = model.operation.variable()
-    model.operation.equal(served_mw + leave_unserved(model, NAME), shifted.power_mw)
-    most_mw = float(shifted.most_kw.max() * shifted.growth.max()) / KW_PER_MW
+    model.operation.equal(served_mw + leave_unserved(model, NAME), sum(each.power_mw for each in shifted))
+    most_mw = max(float(each.most_kw.max() * each.growth.max()) for each in shifted) / KW_PER_MW
+    hourly_mw = sum(each.most_mw for each in shifted)
     for bus in np.flatnonzero(shares).tolist():
         share, location = float(shares[bus]), model.grid.buses[bus].name
-        hourly = (0.0, shifted.most_mw * share, 0.0, 0.0)
+        hourly = (0.0, hourly_mw * share, 0.0, 0.0)
         box = Box(0.0, most_mw * share)
         model.inject(Injection("home_ev", location, bus, served_mw * share, 0.0, box, True, hourly=hourly))
-    return [shifted]
 
 
 def _add_load(model: Builder, demand_kw: Profile, shares: np.ndarray) -> None:

@@ -130,7 +130,7 @@ def _warnings(table: Pooled, replayed: pd.DataFrame, peak_ratio: float, peak_per
     if table.sizing != "kw" and peak_ratio > NOTABLE_PEAK and table.charging != "smart":
         warnings.append(
             f"Replayed one by one, charging peaks {peak_ratio - 1:.0%} higher in period {peak_period} than the grid "
-            "was planned for. The model scales similar growths from one series, and estimates the mix of ratings. "
+            "was planned for. The model estimates which cars take a charger of a higher rating. "
             "Evaluate the plan with ev.scale_by_period that much higher."
         )
     return [Finding(Topic.CARS, Severity.NOTABLE, text) for text in warnings]

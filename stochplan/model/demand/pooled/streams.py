@@ -12,9 +12,6 @@ from stochplan.model.demand.pooled.zones import Zone
 from stochplan.model.inputs import Inputs
 from stochplan.model.sessions import DrawnSessions
 
-# Slices whose growth is within this factor share an hourly series, since chance peaks grow slower than the mean.
-BAND = 1.5
-
 
 @dataclass(frozen=True)
 class Stream:
@@ -66,13 +63,13 @@ def _losses(drawn: DrawnSessions, streams: Sequence[Stream], growth: float) -> L
     return Losses.of([each.sessions(drawn, growth) for each in streams])
 
 
-def bands(growth: np.ndarray) -> dict[float, np.ndarray]:
-    """The highest growth of each band, and by slice the growth within it, or else 0."""
-    found, left = {}, growth
-    while (top := float(left.max())) > 0:
-        found[top] = left * (left * BAND >= top)
-        left = left - found[top]
-    return found
+def by_growth(name: str, growth: np.ndarray) -> list[tuple[str, float, np.ndarray]]:
+    """Each growth of the slices has a series of its own, since chance peaks grow slower than the mean.
+
+    Gives its name, the growth, and by slice that growth or else 0.
+    """
+    levels = np.unique(growth[growth > 0])[::-1].tolist()
+    return [(name + f":x{level:.10g}" * (len(levels) > 1), level, growth * (growth == level)) for level in levels]
 
 
 def plugged_in(sessions: ChargingSessions) -> np.ndarray:
