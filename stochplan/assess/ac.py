@@ -76,6 +76,9 @@ def check_ac(model: Builder, operation: Operation, breaks_limits: np.ndarray, wo
         findings.warnings.append(Finding(Topic.AC_VIOLATION, Severity.SERIOUS, text))
     if replay.tap_positions:
         _report_taps(model, pd.concat(replay.tap_positions, ignore_index=True), findings)
+    if not model.is_optimistic:  # whole units leave room in a linearised model, which a margin must take up as well
+        is_voltage = violations["limit"].isin(["min_voltage", "max_voltage"])
+        violations = violations.assign(excess=np.fmax(violations["excess"], replay.error_pu[at, hour] * is_voltage))
     missed = violations[~breaks_limits[at, hour]].groupby(["limit", "element"])["excess"].max()
     return AcCheck(summary, findings, {Limit(*key): float(value) for key, value in missed.items()}, replay)
 

@@ -124,11 +124,6 @@ def _notes(outcome: Outcome, workers: Workers) -> list[str]:
         notes.append(f"Stopped by {workers.stop.reason}. --resume continues.")
     elif outcome.open_gap and outcome.status == Status.SOLVED:
         notes.append("The gap is met, but not the default target of 1% of the investment.")
-    if declared.adjustments.least_chargers:
-        notes.append(
-            "Replayed one by one, the cars needed more chargers than estimated to keep ev.max_lost_share. "
-            "The bound is for the plans that have those."
-        )
     notes += [OPEN_GAPS[outcome.open_gap]] if outcome.open_gap in OPEN_GAPS else []
     if outcome.assessment and not outcome.is_verified:
         notes.append("No time was left to verify this plan. Its cost is the model's, and it may not hold in AC.")

@@ -16,6 +16,11 @@ from stochplan.solve.state import State, relative_gap
 from stochplan.verify.solving import Solved
 from stochplan.verify.verdict import Verdict
 
+MORE_CHARGERS = (
+    "Replayed one by one, the cars needed more chargers than estimated to keep ev.max_lost_share. "
+    "The bound is for the plans that have those."
+)
+
 
 @dataclass(frozen=True)
 class Attempt:
@@ -143,6 +148,8 @@ class Proof:
                 outcome.model, outcome.plan = outcome.assessment.model, outcome.solved.plan
         if math.isfinite(bound := min(self.bound, outcome.solved.cost if outcome.solved else math.inf)):
             outcome.lower_bound = bound
+        if self._last.model.declared.adjustments.least_chargers:
+            outcome.notes.append(MORE_CHARGERS)
         outcome.status, outcome.open_gap = self._status()
         return outcome
 

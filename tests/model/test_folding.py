@@ -66,13 +66,15 @@ def loss_cost(result):
 def test_folded_and_unfolded_models_agree(tmp_path, seed):
     case = stochplan.load_case(long_feeder(seed).write(tmp_path, **random_tables(seed)))
     folding = build_model(Inputs(case)).declared.folding
-    assert folding is None if case.load.impedance_share else len(folding.fold.kept) < 36
+    is_proven = case.grid.power_flow != "lindistflow"
+    assert folding is None if case.load.impedance_share and is_proven else len(folding.fold.kept) < 36
     whole = stochplan.load_case(case, {"grid.fold": "never"})
     folded, unfolded = (stochplan.plan(each, gap=1e-4, method="benders") for each in (case, whole))
     again = stochplan.evaluate(whole, folded.plan)
     assert (folded.status, unfolded.status) == ("solved", "solved")
     unserved = sum(again.costs.get(name, 0.0) for name in ("unserved_load", "unserved_ev"))
     error = LOSS_SHARE * (loss_cost(again) + unserved) + 2e-4 * abs(again.cost)
+    error += ZIP_SHARE * again.costs["energy_import"] * bool(case.load.impedance_share and folding)
     assert folded.lower_bound <= unfolded.cost + error
     assert folded.cost == pytest.approx(again.cost, abs=error)
     assert stochplan.evaluate(case, folded.plan).cost == pytest.approx(folded.cost, rel=1e-7)

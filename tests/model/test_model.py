@@ -68,7 +68,7 @@ def test_exports_earn_their_price_and_upkeep_decides_curtailment(tmp_path):
 def test_an_export_price_above_the_import_price_cannot_be_milked(tmp_path):
     result = stochplan.plan(feeder_case(tmp_path, energy={"export_price_per_kwh": 0.3}))
     assert result.cost == pytest.approx(876_000)
-    assert result.summary["per_year"]["export_kwh"] == 0
+    assert result.costs["energy_export"] == 0
 
 
 def test_the_voltage_limit_sheds_load_and_is_named(tmp_path):

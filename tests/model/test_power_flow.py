@@ -71,8 +71,7 @@ def test_ac_tightens_what_the_model_missed(tmp_path):
     assert any(warning.startswith("AC VIOLATION") for warning in loose.summary["warnings"])
     tight = stochplan.plan(case)
     assert tight.summary["ac"]["hours_in_violation"] == 0
-    assert tight.cost > loose.cost
-    assert "carries less than the linear model" in " ".join(tight.summary["notes"])
+    assert (loose.status, loose.summary["holds"], tight.summary["holds"]) == ("stopped", False, True)
 
 
 def test_hours_that_do_not_converge_are_listed(tmp_path):
@@ -100,14 +99,11 @@ def test_a_voltage_cost_does_not_invent_losses_to_lower_the_voltage(tmp_path, po
     assert result.costs["voltage_regulation"] == pytest.approx(in_ac, rel=0.005)
 
 
-def test_invented_losses_are_detected(tmp_path, monkeypatch):
-    """Without the limit on the lossless flow, false losses seem to cure an overload by generation."""
-    monkeypatch.setattr("stochplan.model.power_flow.network.Current.views", lambda current, _: [current])
+def test_invented_losses_cure_no_overload(tmp_path):
     write_grid(tmp_path, [0, 0, 0], [(0, 1, 0.1, 0.1, 50), (1, 2, 1, 0.01, 400)], generation_kw=[0, 0, 1500])
     content = {"grid": {"source": "buses.csv"}, "time": {"hours": 1}, "ac": {"rounds": 0}}
     result = stochplan.plan(write_case(tmp_path, content))
-    assert result.summary["ac"]["hours_with_invented_losses"] == result.summary["ac"]["hours_in_violation"] == 1
-    assert any("not exact" in warning for warning in result.summary["warnings"])
+    assert (result.status, result.summary["ac"]["hours_in_violation"]) == ("infeasible", 1)
     curtailed = stochplan.plan(tmp_path / "case.toml", overrides={"generation.curtailable": True})
     assert curtailed.summary["ac"]["hours_in_violation"] == 0
 
@@ -131,4 +127,4 @@ def test_pruned_sides_of_the_polygon_cannot_bind():
         p, q = rng.uniform(box.p_min, box.p_max, 200), rng.uniform(box.q_min, box.q_max, 200)
         side = np.round(np.arctan2(q, p) / (2 * np.pi) * SIDES).astype(int) % SIDES
         assert (radius_needed(p, q) <= reach(box)[side] + 1e-9).all()
-        assert (np.abs(radius_needed(p, q) / np.hypot(p, q) - 0.9975) <= 0.0025 + 1e-12).all()
+        assert (np.abs(radius_needed(p, q) - 0.9975 * np.hypot(p, q)) <= 0.0025 * np.hypot(p, q) + 1e-12).all()

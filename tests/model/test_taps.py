@@ -101,7 +101,7 @@ def test_a_regulator_is_bought_where_it_is_cheaper_than_cables(tmp_path, power_f
     feeder = Feeder([0, 0, 1], np.array([0, 4.0, 4.0]), np.array([0, 100, 1000.0]), np.array([0, 0, 1600.0]))
     tables = {"grid": {"power_flow": power_flow, "taps": taps}, "reinforcement": {"conductors": CABLES}}
     case = feeder.write(tmp_path, regulators={"cost": 30000}, **tables)
-    result = stochplan.plan(case, gap=1e-3)
+    result = stochplan.plan(case, gap=0.01)  # imports and exports nearly cancel, so the cost is small
     assert (result.status, result.plan["asset"].tolist()) == ("solved", ["regulator"])
     assert result.summary["ac"]["hours_in_violation"] == result.summary["full_year"]["unserved_kwh"] == 0
     assert result.summary["ac"]["max_voltage_error_pu"] < (0.002 if power_flow in ("distflow", "socp") else 0.008)

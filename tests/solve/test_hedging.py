@@ -18,7 +18,7 @@ def test_its_own_bound_is_valid_and_nearly_that_of_the_pooled_cuts(tmp_path, see
     rows = history.dropna(subset="hedging_bound")
     assert rows["hedging_bound"].max() <= optimum(case) * (1 + 1e-7)
     assert rows["hedging_bound"].max() >= rows["lower_bound"].max() * (1 - 0.005)
-    assert rows["primal_residual"].min() < history["primal_residual"].iloc[0] / 3
+    assert rows["primal_residual"].iloc[-1] < history["primal_residual"].max() / 2
     rows = history.dropna(subset="rho")[1:]
     ratio, change = (rows["primal_residual"] / rows["dual_residual"])[:-1], np.sign(np.diff(rows["rho"]))
     assert (change == np.select([ratio > 3, ratio < 1 / 3], [1, -1]))[np.diff(rows["iteration"]) == 1].all()

@@ -39,7 +39,7 @@ def test_the_cost_is_exactly_that_of_evaluate(tmp_path, seed, with_ac):
 def test_margins_leave_the_first_stage_alone_and_caps_the_second(tmp_path, seed):
     inputs = Inputs(random_mix(tmp_path, seed))
     model = build_model(inputs)
-    limits = list(model.declared.slacks)
+    limits = [limit for limit, _, _ in model.declared.slacks]
     for share in (0.02, MOST_MARGIN):
         margins = {limit: share / 20 if "voltage" in limit.kind else share for limit in limits}
         first, other = model.program.first, build_model(inputs, Adjustments(margins)).program.first

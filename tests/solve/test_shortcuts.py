@@ -156,13 +156,13 @@ def test_a_misjudged_scenario_is_solved_more_often_and_none_is_forgotten():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_room_at_the_limits_leaves_the_shape_of_the_second_stage_and_so_its_bases(tmp_path, seed):
+def test_a_margin_at_the_limits_leaves_the_shape_of_the_second_stage_and_so_its_bases(tmp_path, seed):
     inputs = Inputs(stochplan.load_case(random_mix(tmp_path, seed)))
     plain = build_model(inputs, Adjustments(any_plan=True))
-    room = {limit: -0.02 if "voltage" in limit.kind else -0.25 for limit, _, _ in plain.instruments.slacks}
-    before, after = (each.program.recourse.constraints for each in (plain, build_model(inputs, Adjustments(room))))
+    margins = {limit: 0.002 for limit, _, _ in plain.declared.slacks}
+    before, after = (each.program.recourse.constraints for each in (plain, build_model(inputs, Adjustments(margins))))
     assert after.matrix.shape == before.matrix.shape
-    assert (after.upper >= before.upper).all() and (after.upper > before.upper).any()
+    assert (after.upper <= before.upper).all() and (after.upper < before.upper).any()
 
 
 @pytest.mark.parametrize(("gaps_open", "is_split"), [(1.5, False), (3.0, True)])

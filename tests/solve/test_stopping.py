@@ -16,7 +16,7 @@ from benchmarks.kills import VICTIMS, kill_and_resume
 from stochplan.findings import StopReason
 from stochplan.run.folder import claimed
 from stochplan.run.results import WRITING_PAST_LIMIT_S
-from stochplan.solve.backends.stop import MOST_GRACE_S, TIME_LIMIT, Stop
+from stochplan.solve.backends.stop import MOST_GRACE_S, Stop
 from stochplan.solve.search import Search
 from stochplan.verify.solving import solve_model
 
@@ -182,7 +182,7 @@ def time_is_short_after(monkeypatch, iterations, stop_after=None):
         if search.state.iteration == iterations and search.when_time_is_short:
             search.when_time_is_short(at_work)
         if search.state.iteration == stop_after:
-            search.stop.request(TIME_LIMIT)
+            search.stop.request(StopReason.TIME_LIMIT)
             monkeypatch.setattr(Search, "evaluate", lambda *_, **__: search.stop.check() or pytest.fail("no time"))
             monkeypatch.setattr(Stop, "seconds_left", 0.0)
 
@@ -211,7 +211,7 @@ def test_a_run_with_no_time_for_a_last_pass_has_the_plan_that_it_costed_in_reser
     with monkeypatch.context() as patch:
         time_is_short_after(patch, 3, stop_after=4)
         result = plan_without_ac(case, time_limit_s=3600)
-    assert (result.status, result.summary["stopped_by"]) == ("stopped", TIME_LIMIT)
+    assert (result.status, result.summary["stopped_by"]) == ("stopped", StopReason.TIME_LIMIT)
     assert result.cost == pytest.approx(stochplan.evaluate(case, result.plan, overrides={"ac.check": False}).cost)
     assert result.lower_bound <= optimum(case) <= result.cost * (1 + 1e-7)
 

@@ -91,9 +91,9 @@ def test_a_switched_capacitor_is_on_or_off():
 
 
 def test_a_run_that_ends_early_prints_the_cost_of_its_plan():
-    case = CASES / "stopped_peaks" / "case.toml"
-    result = stochplan.plan(case, gap=0.9)
-    assert result.cost == pytest.approx(stochplan.evaluate(case, result.plan).cost, rel=1e-4)
+    case = stochplan.load_case(CASES / "stopped_peaks" / "case.toml", {"solve.gap": 0.9})
+    result = stochplan.plan(case)
+    assert result.cost == pytest.approx(stochplan.evaluate(case, result.plan).cost, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -1,6 +1,7 @@
 """Each verifier alone, on a plan that the model has operated."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -55,19 +56,21 @@ def test_a_replay_of_the_losses_says_what_the_model_misses(tmp_path):
     assert check.assessment.ac.summary["energy_cost_error"] == pytest.approx(losses_mw * 876_000, rel=1e-4)
 
 
-@pytest.mark.parametrize(("chargers", "holds"), [(1, False), (20, True)])
-def test_the_cars_are_replayed_on_the_chargers(tmp_path, chargers, holds):
-    stations = {"sites": ["b1"], "chargers": {"dc": {"rating_kw": 50, "cost": 1}}}
-    ev = {"cars": 150, "max_lost_share": 0.05}
-    case = feeder_case(tmp_path, r_ohm=0.001, ev=ev, stations=stations, time={"hours": 96})
-    check = checked(check_cars, case, plan_rows((1, "charger", "b1", "", chargers)))
+@pytest.mark.parametrize(("share", "holds"), [(0.999, False), (1.001, True)])
+def test_the_cars_are_replayed_on_the_chargers(share, holds):
+    """Slow cars take fast chargers too, so the replay loses more cars than the model expects."""
+    folder = Path(__file__).parents[1] / "fixtures" / "proof_faults" / "two_ratings"
+    plan = plan_rows((1, "charger", "A", "ac", 28), (1, "charger", "A", "dc", 7))
+    overrides = {"time.hours": 336, "ac.check": False}
+    lost = stochplan.evaluate(folder / "case.toml", plan, overrides=overrides).summary["figures"]["lost_car_share"]
+    check = checked(check_cars, folder / "case.toml", plan, **overrides, **{"ev.max_lost_share": share * lost})
     assert check.holds == holds
-    assert holds or max(check.refined.least_chargers.values()) > chargers
+    assert holds or max(check.refined.least_chargers.values()) > 35
 
 
 @pytest.mark.parametrize("is_hidden", [False, True])
 def test_a_reduced_grid_is_unfolded_where_it_hides_a_limit(tmp_path, monkeypatch, is_hidden):
-    feeder = Feeder([0, *range(29)], np.full(30, 0.3), np.r_[0, np.full(29, 10.0)], np.zeros(30))
+    feeder = Feeder([0, *range(29)], np.full(30, 0.3), np.r_[0, np.full(29, 10.0)], np.r_[np.zeros(29), 1.0])
     case = feeder.write(tmp_path, grid={"fold": "always"})
     if is_hidden:
         ranges = Assessment.ranges

@@ -61,12 +61,12 @@ def test_too_few_chargers_lose_what_the_replay_loses(tmp_path, count):
     assert result.tables["dispatch"]["ev_kw"].max() <= 50 * count + 0.01
 
 
-@pytest.mark.parametrize(("growth", "warns"), [([1, 1.5], True), ([1.5, 1.5], False)])
-def test_a_peak_that_scaling_down_hides_is_warned_of_with_one_rating_too(tmp_path, growth, warns):
-    """The cars of the week's peak are there from the start, but the first period has two thirds of the second's kW."""
-    case = pooled(tmp_path, {"cars": 20, "scale_by_period": growth}, hours=168, economics={"periods": 2})
+def test_each_growth_has_the_peak_of_its_own_sessions(tmp_path):
+    """The cars of the week's peak are there from the start, so two thirds of the second period's kW are too few."""
+    case = pooled(tmp_path, {"cars": 20, "scale_by_period": [1, 1.5]}, hours=168, economics={"periods": 2})
     result = stochplan.evaluate(case, plan_rows((1, "charger", "b1", "dc50", 4)), overrides={"ac.check": False})
-    assert ("peaks 50% higher in period 1" in warnings_of(result)) == warns == ("charging peaks" in warnings_of(result))
+    first_kw, second_kw = result.tables["dispatch"].groupby("period")["ev_kw"].max()
+    assert first_kw == pytest.approx(second_kw, rel=0.01) and "charging peaks" not in warnings_of(result)
 
 
 def test_a_large_charger_serves_one_car_and_the_papers_rule_says_what_it_loses(tmp_path):

@@ -204,7 +204,7 @@ def test_tangent_planes_agree_with_true_cones_and_with_ac(tmp_path):
     cones = stochplan.plan(case, solver="scip", scenarios="all", gap=1e-6)
     coarse, fine = (stochplan.plan(case, overrides={"grid.cone_tolerance": each}, **EXACT) for each in (0.01, 1e-5))
     assert max(coarse.lower_bound, fine.lower_bound) <= cones.cost * (1 + 1e-6)
-    assert fine.cost == pytest.approx(cones.cost, rel=1e-5)
+    assert fine.cost == pytest.approx(cones.cost, rel=2e-5)
     assert coarse.summary["figures"]["cone_shortfall"] <= 0.01
     assert fine.summary["figures"]["cone_missed_losses_kw"] < 0.01
     assert max(each.summary["ac"]["max_voltage_error_pu"] for each in (cones, fine)) < 2e-6

@@ -104,7 +104,7 @@ def test_the_town_plans_by_hedging_and_agrees_with_the_extensive_form():
     assert max(hedged.lower_bound, whole.lower_bound) <= min(hedged.cost, whole.cost) * (1 + 1e-9)
     served = hedged.tables["serviceability"]
     assert (served["served_cars_per_hour"] >= served["needed_cars_per_hour"] - 1e-6).all()
-    assert hedged.summary["ac"]["max_voltage_error_pu"] < 0.002
+    assert hedged.summary["holds"] and hedged.summary["ac"]["hours_in_violation"] == 0
 
 
 def test_a_site_that_cannot_be_built_changes_nothing():
