@@ -110,6 +110,7 @@ def paper_case(trips_per_day: int, pv_per_kw: float | None) -> dict[str, Any]:
             "model": "highway",
             "roads": {"links": "links.csv", "nodes": "nodes.csv", "node_buses": "node_buses.csv"},
             "trips_per_day": trips_per_day,
+            "stop_energy": "whole_range",
             "site_spacing_km": 20,
             "connection_share": 0.1,
             "unserved_cost_per_kwh": 1000,

@@ -34,7 +34,7 @@ def delay_shares(travel_hours: float) -> list[tuple[int, float]]:
 
 
 def charging_hours(range_km: float, kwh_per_km: float, spot_kw: float, efficiency: float) -> float:
-    """The time to fill an empty battery."""
+    """The time to put back this much range."""
     return range_km * kwh_per_km / (spot_kw * efficiency)
 
 

@@ -17,7 +17,7 @@ class HighwayVehicle(Table):
     share: Positive = 1.0
     """Its share of the trips, relative to the other kinds."""
     consumption_kwh_per_km: Positive = 0.14
-    """From the battery. Each stop takes the energy for the whole range."""
+    """From the battery."""
 
 
 class Highway(Demand):
@@ -43,6 +43,8 @@ class Highway(Demand):
     """The range that a car has used up when it enters the network."""
     exit_km: NonNegative = 100.0
     """The range that it must have left when it leaves."""
+    stop_energy: Literal["refill", "whole_range"] = "refill"
+    """What a stop takes: all that the car has used since it was last full, or a whole range, as in Zhang et al."""
     site_spacing_km: Positive | None = None
     """A longer road gets further candidate sites, at most this far apart. `substation.surplus_kva` is not for them."""
     connection_share: NonNegative = 0.0
@@ -52,7 +54,7 @@ class Highway(Demand):
     service_margin_spots: float = Field(0.1, ge=0, le=1)
     """The most that the linear form of the square-root rule may ask beyond it. 0 is exact, and slower."""
     share_stops: bool = False
-    """Let trips with the same choice of stops, such as there and back, stop alike. Faster, but not exact."""
+    """Let trips with the same choice of stops stop alike (with `whole_range`, also there and back). Not exact."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

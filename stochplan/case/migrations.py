@@ -8,6 +8,7 @@ DEFAULTS_OF_FORMAT_1: dict[str, dict[str, Any]] = {
     "weather": {"pv_loss_share": 0.0, "power_curve": "linear"},
     "generation": {"profile": {"value": 1.0}},
     "given": {"built_periods": "all"},
+    "ev": {"stop_energy": "whole_range"},
 }
 
 
@@ -21,4 +22,6 @@ def migrated(content: dict[str, Any], file_name: str) -> dict[str, Any]:
     tables = {name: content[name] for name in DEFAULTS_OF_FORMAT_1 if isinstance(content.get(name), dict)}
     if not tables.get("given", {}).get("existing"):
         tables.pop("given", None)
+    if tables.get("ev", {}).get("model") != "highway":
+        tables.pop("ev", None)
     return content | {name: DEFAULTS_OF_FORMAT_1[name] | table for name, table in tables.items()}

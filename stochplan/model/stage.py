@@ -59,8 +59,9 @@ class Stage:
         """Rows `left <= right`. `rule` explains them to a user whose case cannot meet them."""
         self._add(left - right, None, rule)
 
-    def equal(self, left: Expr, right: Expr) -> None:
-        self._add(left - right, 0.0, None)
+    def equal(self, left: Expr, right: Expr, rule: str | None = None) -> None:
+        """`rule` explains a `left` that is too high."""
+        self._add(left - right, 0.0, rule)
 
     def cost(self, part: str, amounts: Expr) -> None:
         self.costs.setdefault(part, []).extend(np.ravel(amounts) if isinstance(amounts, np.ndarray) else [amounts])

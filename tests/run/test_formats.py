@@ -124,3 +124,10 @@ def test_a_stored_folder_is_overwritten_but_not_what_the_user_added(old_defaults
     ended = run_command(command[0], "case.toml", *command[1:], *options, cwd=old_defaults)
     assert ended.returncode == 0, ended.stderr
     assert (old_defaults / folder / "plan.geojson").read_text() == "mine"
+
+
+def test_a_stored_highway_run_keeps_the_rule_of_a_whole_range():
+    run = FIXTURES / "format-2" / "highway" / "run"
+    before = stochplan.load_result(run).cost
+    assert stochplan.evaluate(run / "case.resolved.toml", run / "plan.csv").cost == pytest.approx(before, rel=1e-6)
+    assert stochplan.evaluate(run.parent / "case.toml", run / "plan.csv").cost < 0.95 * before

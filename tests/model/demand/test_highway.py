@@ -1,5 +1,5 @@
 import math
-from itertools import pairwise, product
+from itertools import combinations, pairwise, product
 
 import networkx as nx
 import numpy as np
@@ -34,6 +34,7 @@ def corridor(folder, trips="A,D,600\n", lengths=(80, 70, 90), **overrides):
             "roads": {"links": "links.csv", "trips": "trips.csv", "node_buses": "node_buses.csv"},
             "departures": list(WEEKDAY_DEPARTURES),
             "vehicles": {"car": {"range_km": 200}},
+            "stop_energy": "whole_range",
         },
         "stations": {"cost": 20_000, "chargers": {"spot": {"rating_kw": 44, "cost": 4000}}},
     }
@@ -72,7 +73,38 @@ def test_the_run_says_how_much_energy_it_overstates(tmp_path):
     # The only way through is to stop after 80 and 230 km, with 100 km used before the start.
     result = plan_without_ac(corridor(tmp_path, lengths=(80, 150, 60)), **EXACT)
     assert result.summary["figures"]["stop_energy_overstated_share"] == pytest.approx(2 * 200 / 330 - 1)
-    assert any("21% more" in warning for warning in result.summary["warnings"])
+
+
+REFILL = {"ev.stop_energy": "refill"}
+
+
+def test_a_stop_takes_what_the_car_has_used(tmp_path):
+    result = plan_without_ac(corridor(tmp_path, lengths=(80, 150, 60), **REFILL), **EXACT)
+    assert result.tables["dispatch"]["ev_kw"].sum() == pytest.approx(600 * (180 + 150) * 0.14 / 0.92)
+    loads = result.tables["service_levels"].set_index("location")["peak_offered_load"]
+    assert loads["B"] == pytest.approx(passing(600, 80).max() * 180 / 200)
+    assert loads["C"] == pytest.approx(passing(600, 230).max() * 150 / 200)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_stops_are_the_cheapest_of_all_that_get_a_car_through(tmp_path, seed):
+    lengths = np.random.default_rng(seed).integers(40, 100, 3).tolist()
+    at_km, costs = dict(zip("ABCD", np.cumsum([0, *lengths]).tolist(), strict=True)), []
+
+    def legs_km(stops):
+        return np.diff([-100, *(at_km[each] for each in stops), at_km["D"] + 100])
+
+    for stops in (each for count in (1, 2, 3, 4) for each in combinations("ABCD", count)):
+        is_needed = (legs_km([each for each in stops if each != left_out]).max() > 200 for left_out in stops)
+        if legs_km(stops).max() <= 200 and all(is_needed):
+            spots = [
+                rule(passing(600, at_km[each]).max() * km / 200)
+                for each, km in zip(stops, legs_km(stops)[:-1], strict=True)
+            ]
+            energy_kwh = 365 * 600 * legs_km(stops)[:-1].sum() * 0.14 / 0.92
+            costs.append(20_000 * len(stops) + 4000 * sum(spots) + 0.1 * (energy_kwh + 400 * 8760))
+    case = corridor(tmp_path, lengths=lengths, **REFILL, **{"ev.service_margin_spots": 0})
+    assert plan_without_ac(case, **EXACT).cost == pytest.approx(min(costs), rel=1e-6)
 
 
 def test_every_car_gets_through_on_every_path(example):
@@ -247,3 +279,10 @@ def test_too_few_spots_are_explained(tmp_path):
 def test_short_trips_need_no_station(tmp_path):
     result = plan_without_ac(corridor(tmp_path, **{"ev.vehicles.car.range_km": 900}))
     assert (result.status, len(result.plan)) == ("solved", 0)
+
+
+def test_a_stop_that_a_car_does_not_need_is_refused_by_name(tmp_path):
+    case = corridor(tmp_path, lengths=(40, 40, 40), **REFILL)
+    rows = [row for node in "BC" for row in ((1, "charger", node, "spot", 100), (1, "stop", node, "A>D car", 1))]
+    with pytest.raises(InputError, match="A>D car: has a stop that it does not need"):
+        stochplan.evaluate(case, plan_rows(*rows))

@@ -34,7 +34,7 @@ def cheapest_by_session(sessions, price, room_kw):
     return solved.fun
 
 
-def check_against_all_sessions(folder, ev, source_kva):
+def check_against_all_sessions(folder, ev, source_kva, **tables):
     write_grid(folder, [0, 100], [(0, 1, 0.001, 0.001, 400)])
     pd.read_csv(folder / "buses.csv").assign(load_kvar=0).to_csv(folder / "buses.csv", index=False)
     price = np.tile(TARIFF, 7) * np.random.default_rng(1).uniform(0.8, 1.2, 168)
@@ -48,7 +48,7 @@ def check_against_all_sessions(folder, ev, source_kva):
         "economics": {"years_per_period": 1, "discount_rate": 0},
         "ev": ev | {"charging": "smart", "home": {"share": 1}},
     }
-    case, load_kw = write_case(folder, content), 100 * np.tile(EVENING, 7)
+    case, load_kw = write_case(folder, content | tables), 100 * np.tile(EVENING, 7)
     result, sessions = stochplan.plan(case), Inputs(stochplan.load_case(case)).sessions.at(HOMES, 1.0)
     charging = result.cost * 168 / 8760 - price @ load_kw
     assert charging == pytest.approx(cheapest_by_session(sessions, price, source_kva - load_kw), rel=0.01)
@@ -69,7 +69,8 @@ def test_the_norwegian_homes_agree_with_an_lp_of_every_session(tmp_path, shared_
     file = shared_data / "ev_sessions_norway_homes" / "sessions.csv"
     columns = {"arrival_column": "plugin_time", "departure_column": "plugout_time", "energy_column": "energy_session"}
     sessions = {"file": str(file), "energy_unit": "kWh", "charger_kw": 7.2, "per_day": 40, **columns}
-    check_against_all_sessions(tmp_path, {"sessions": sessions}, source_kva)
+    # Many of these stays last for days, and a scenario's border would divide their energy in advance.
+    check_against_all_sessions(tmp_path, {"sessions": sessions}, source_kva, scenarios={"length_hours": 168})
 
 
 def test_a_load_that_the_cars_cannot_follow_is_found():

@@ -9,13 +9,12 @@ import pandas as pd
 from scenario_gen.traffic import critical_hours, default_departures
 from stochplan.case.highway import Highway
 from stochplan.errors import InputError
-from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.assets.stations import Station, draw_charging, given_chargers, leave_unserved, station_table
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Operation
 from stochplan.model.demand.highway.service import Offered, add_sized_station, report_service
 from stochplan.model.demand.highway.sites import road_sites
-from stochplan.model.demand.highway.trips import Choice, find_choices, overstated_energy_share
+from stochplan.model.demand.highway.trips import Choice, Leg, find_choices, overstated_energy_share
 from stochplan.model.demand.roads import add_roads
 from stochplan.model.inputs import Inputs
 
@@ -40,11 +39,14 @@ def add_highway_demand(model: Builder, table: Highway) -> list[Station]:
     stops = [_choose_stops(model, choice, roads.network.nodes) for choice in choices]
     passing = defaultdict(list)
     for choice, stop in zip(choices, stops, strict=True):
-        for node, loads in choice.loads.items():
-            passing[node].append((stop[node], loads))
+        ways = defaultdict(list)
+        for leg, is_taken in _take_legs(model, table, choice, stop).items():
+            ways[leg.to].append((is_taken, choice.loads[leg]))
+        for node, own in ways.items():
+            passing[node].append((stop[node], own))
     stations: list[tuple[Station, Offered]] = []
     for node in sorted(passing):
-        offered = Offered.of(model, passing[node], delays)
+        offered = Offered.of(model, [ways for _, ways in passing[node]], delays)
         station = add_sized_station(model, table, sites[node], offered, peaks, node in roads.network.added)
         for stops_here, _ in passing[node]:
             model.plan.at_most(stops_here, station.is_open, f"stop at {station.name}: there is no station")
@@ -69,7 +71,7 @@ def _departures(inputs: Inputs, table: Highway) -> np.ndarray:
 
 def _choose_stops(model: Builder, choice: Choice, names: tuple[str, ...]) -> dict[int, np.ndarray]:
     """Equation 9. Stops are not built, so each period chooses its own."""
-    stops = {node: model.decide("stop", names[node], choice.name, np.inf, implied=True) for node in choice.loads}
+    stops = {node: model.decide("stop", names[node], choice.name, np.inf, implied=True) for node in choice.nodes}
     for variable in np.ravel(list(stops.values())):
         variable.setub(1.0)
     for stretch in choice.stretches:
@@ -77,6 +79,27 @@ def _choose_stops(model: Builder, choice: Choice, names: tuple[str, ...]) -> dic
         rule = f"trip {choice.name}: runs empty without a stop at {'one of ' * (len(stretch) > 1)}{where}"
         model.plan.at_most(1.0, sum(stops[node] for node in stretch), rule)
     return stops
+
+
+def _take_legs(model: Builder, table: Highway, choice: Choice, stops: dict[int, np.ndarray]) -> dict[Leg, np.ndarray]:
+    """A flow of one car along the legs, which whole stops leave only one way."""
+    if table.stop_energy == "whole_range":
+        return {leg: stops[leg.to] for leg in choice.loads}
+    arriving, leaving = defaultdict(list), defaultdict(list)
+    for leg in choice.loads:
+        arriving[leg.to].append(leg)
+    taken = {
+        leg: stops[leg.to] if len(arriving[leg.to]) == 1 else model.plan.variable(0.0, 1.0) for leg in choice.loads
+    }
+    for leg, is_taken in taken.items():
+        leaving[leg.since].append(is_taken)
+    rule = f"trip {choice.name}: has a stop that it does not need. Delete it, or all stops"
+    for node, legs in arriving.items():
+        if len(legs) > 1:
+            model.plan.equal(stops[node], sum(taken[leg] for leg in legs), rule)
+    for since, own in leaving.items():
+        model.plan.equal(sum(own), 1.0 if since is None else stops[since], rule)
+    return taken
 
 
 def _draw_power(model: Builder, stations: list[tuple[Station, Offered]], traffic: np.ndarray, spot_kw: float) -> None:
@@ -103,15 +126,8 @@ def _report_energy(
 ) -> Findings:
     """For the last period's stops."""
     nodes = [{node for node, each in stop.items() if operation.planned(each)[-1] > 0.5} for stop in stops]
-    share = overstated_energy_share(table, choices, nodes)
-    warning = (
-        f"Every stop is booked with the energy of a whole range, as in Zhang et al. That is {share:.0%} more than "
-        "the cars can take at these stops, so spots and energy err on the high side."
-    )
-    return Findings(
-        [Finding(Topic.COST, Severity.NOTABLE, warning)] if share > 0.05 else [],
-        {"stop_energy_overstated_share": share},
-    )
+    share = overstated_energy_share(table, choices, nodes) if table.stop_energy == "whole_range" else 0.0
+    return Findings(figures={"stop_energy_overstated_share": share})
 
 
 def _report_stops(

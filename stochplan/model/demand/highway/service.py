@@ -27,11 +27,12 @@ class Offered:
     most: np.ndarray
 
     @classmethod
-    def of(cls, model: Builder, passing: list[tuple[np.ndarray, dict[int, float]]], delays: int) -> "Offered":
+    def of(cls, model: Builder, passing: list[list[tuple[np.ndarray, dict[int, float]]]], delays: int) -> "Offered":
+        """`passing` has each choice's ways to the site, of which it takes one at most, with their loads."""
         by_delay, most = [], np.zeros(delays)
         for delay in range(delays):
-            terms = [(stop, loads[delay]) for stop, loads in passing if delay in loads]
-            most[delay] = sum(load for _, load in terms)
+            terms = [(way, loads[delay]) for ways in passing for way, loads in ways if delay in loads]
+            most[delay] = sum(max(loads.get(delay, 0.0) for _, loads in ways) for ways in passing)
             total = sum(stop * load for stop, load in terms)
             by_delay.append(model.plan.define(total, 0.0) if terms else spread(0.0, model.plan.size))
         return cls(by_delay, most)

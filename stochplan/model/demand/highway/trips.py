@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,14 @@ class Trip:
     per_day: float
 
 
+class Leg(NamedTuple):
+    """The way to a stop."""
+
+    since: int | None
+    """The stop before. None if there is none, or if the energy does not depend on it."""
+    to: int
+
+
 @dataclass
 class Choice:
     """Trips that stop alike."""
@@ -33,8 +42,13 @@ class Choice:
     stretches: list[tuple[int, ...]]
     """Each must hold a stop."""
     trips: list[Trip] = field(default_factory=list)
-    loads: dict[int, dict[int, float]] = field(default_factory=lambda: defaultdict(lambda: defaultdict(float)))
-    """The spots that a stop occupies in the mean hour, by node and by the hours since departure."""
+    loads: dict[Leg, dict[int, float]] = field(default_factory=lambda: defaultdict(lambda: defaultdict(float)))
+    """The spots that the stop after a leg occupies in the mean hour, by the hours since departure."""
+
+    @property
+    def nodes(self) -> list[int]:
+        """At which it may stop."""
+        return list(dict.fromkeys(leg.to for leg in self.loads))
 
 
 def find_choices(table: Highway, roads: CoupledRoads, candidates: set[int], spot_kw: float) -> list[Choice]:
@@ -51,8 +65,10 @@ def find_choices(table: Highway, roads: CoupledRoads, candidates: set[int], spot
         if stranded or not stretches:
             continue
         stretches = smallest_sets(stretches)
-        key = (trip.vehicle, frozenset(map(frozenset, stretches))) if table.share_stops else name
-        choice, nodes = choices.setdefault(key, Choice(name, stretches)), set().union(*stretches)
+        nodes = set().union(*stretches)
+        at_km = {node: km for node, km in zip(trip.path, trip.along_km.tolist(), strict=True) if node in nodes}
+        key = (trip.vehicle, frozenset(map(frozenset, stretches)), tuple(at_km) * (table.stop_energy == "refill"))
+        choice = choices.setdefault(key if table.share_stops else name, Choice(name, stretches))
         options += len(nodes) * (not choice.trips)
         if options > MAX_STOP_OPTIONS:
             raise InputError(
@@ -60,14 +76,28 @@ def find_choices(table: Highway, roads: CoupledRoads, candidates: set[int], spot
                 "Raise site_spacing_km, set share_stops = true, or drop the rarest trips."
             )
         choice.trips.append(trip)
-        load = trip.per_day / 24 * charging_hours(car.range_km, car.consumption_kwh_per_km, spot_kw, table.efficiency)
-        for node, km in zip(trip.path, trip.along_km.tolist(), strict=True):
-            for delay, share in delay_shares(km / table.speed_km_h) if node in nodes else ():
-                choice.loads[node][delay] += load * share
+        for leg, used_km in _legs(table, choice, at_km, car.range_km):
+            load = trip.per_day / 24 * charging_hours(used_km, car.consumption_kwh_per_km, spot_kw, table.efficiency)
+            for delay, share in delay_shares(at_km[leg.to] / table.speed_km_h):
+                choice.loads[leg][delay] += load * share
     if stranded:
         more = len(stranded) - TRIPS_NAMED
         raise InputError(*stranded[:TRIPS_NAMED], *[f"ev: {more:,} more trips cannot be served."] * (more > 0))
     return list(choices.values())
+
+
+def _legs(table: Highway, choice: Choice, at_km: dict[int, float], range_km: float) -> Iterator[tuple[Leg, float]]:
+    """Those that end in the first stretch without a stop so far, each with the range that its stop puts back."""
+    if table.stop_energy == "whole_range":
+        yield from ((Leg(None, node), range_km) for node in at_km)
+        return
+    place = {node: at for at, node in enumerate(at_km)}
+    spans = [(min(map(place.__getitem__, each)), max(map(place.__getitem__, each))) for each in choice.stretches]
+    nodes = list(at_km)
+    for at, since in enumerate([None, *nodes]):
+        first, last = min((span for span in spans if span[0] >= at), default=(0, -1))
+        since_km = -table.entry_km if since is None else at_km[since]
+        yield from ((Leg(since, node), at_km[node] - since_km) for node in nodes[first : last + 1])
 
 
 def overstated_energy_share(table: Highway, choices: Sequence[Choice], stops: Sequence[Collection[int]]) -> float:

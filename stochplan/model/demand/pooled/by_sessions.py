@@ -44,7 +44,7 @@ class _Asked:
     most_mw: Expr
     peak_mw: float
     demands: list[Demand]
-    """One for each band of growth."""
+    """One for each growth."""
     sooner_mw: dict[float, Expr] = field(default_factory=dict)
     """By higher rating: what charging at that adds to the power at the rating below."""
 

@@ -22,11 +22,11 @@ ROW_SCALE = 1000.0
 
 @dataclass(frozen=True)
 class Demand:
-    """A stream in one band of growth. The hourly arrays are for a growth of 1."""
+    """A stream at one growth. The hourly arrays are for a growth of 1."""
 
     name: str
     growth: np.ndarray
-    """By slice, and 0 outside the band."""
+    """By slice, and 0 where the growth is another."""
     earliest_kw: np.ndarray
     """If nothing is shifted."""
     fixed_kw: np.ndarray
