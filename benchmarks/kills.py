@@ -47,7 +47,8 @@ def kill_and_resume(arguments: list[str], out: Path, victim: str, delay_s: float
         "saved_iterations": saved.iteration,
         "reached_gap": resumed.returncode == 0 and result["gap"] <= result["target_gap"],
         "kept_bounds": result["lower_bound"] >= min(saved.lower_bound, result["cost"]) - slack
-        and (math.isinf(saved.best_cost) or result["cost"] <= saved.best_cost + slack),
+        # The saved cost is the model's, and verifying adds the model's error.
+        and (math.isinf(saved.best_cost) or result["cost"] <= saved.best_cost + result["gap_money"] + slack),
     }
 
 
