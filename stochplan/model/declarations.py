@@ -328,6 +328,8 @@ class Findings:
     plan_details: dict[tuple[int, str, str], dict[str, Any]] = field(default_factory=dict)
     """Further columns for `plan.csv`, by node, asset and location."""
     least_chargers: LeastChargers = field(default_factory=dict)
+    more_lost_kwh: np.ndarray | None = None
+    """By slice: the charging that is lost car by car, beyond what the operation leaves unserved."""
     notes: list[str] = field(default_factory=list)
 
 

@@ -98,6 +98,19 @@ def tangent_error(model: Builder) -> float:
     return float(worth.sum() * HOURS_PER_YEAR * per_kwh * model.missed_losses_mw * KW_PER_MW)
 
 
+def with_more_cost(assessment: Assessment, more: dict[str, np.ndarray]) -> Assessment:
+    """`more` has what to add to some parts of the cost, slices by samples."""
+    program, year = assessment.model.program, assessment.year
+    before, parts = year.operated.results, year.operated.results.parts.copy()
+    for name, amounts in more.items():
+        parts[:, :, part_names(program).index(name)] += amounts
+    results = replace(before, parts=parts)
+    old, new = (expected_parts(program, every_sample(program), each) for each in (before, results))
+    expected = {name: each + new.get(name, 0.0) - old.get(name, 0.0) for name, each in year.operated.parts.items()}
+    operated = replace(year.operated, parts=expected, results=results)
+    return replace(assessment, year=Candidate(year.plan, year.cost + operated.cost - year.operated.cost, operated))
+
+
 def _more_imported_kw(operation: Operation, ac: AcCheck) -> np.ndarray:
     return np.asarray(np.nansum(np.maximum(ac.extremes.source_kw, 0) - operation.everywhere("import_kw")[1], axis=2))
 

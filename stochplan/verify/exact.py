@@ -22,6 +22,7 @@ from stochplan.verify.verdict import Verdict
 # The rows and columns of all the samples that one plan may have solved exactly, and of a single one.
 MOST_VALUES, MOST_VALUES_OF_ONE = 200_000, 6000
 CHAIN = 16
+ROUNDING = 1e-9
 
 
 def exact_twin(assessment: Assessment, workers: Workers, is_for_dispatch: bool) -> tuple[Model, np.ndarray]:
@@ -48,7 +49,9 @@ def least_cost(verdict: Verdict, workers: Workers) -> float:
     results, uncapped = relaxed.year.operated.results, relaxed.year.operated.uncapped
     names, costs = list(program.recourse.cost_parts), results.cost
     costs = costs - (results.parts[:, :, names.index(TIE_BREAK)] if TIE_BREAK in names else 0.0)
-    is_chosen = most_regretted(relaxed.model, verdict.assessment.year.operated.results.cost - costs)
+    is_chosen = most_regretted(
+        relaxed.model, verdict.assessment.year.operated.results.cost - verdict.unavoidable - costs - ROUNDING
+    )
     is_capped = uncapped is not None and (uncapped > [each.cap for each in program.slices]).any()
     if is_chosen.any() and not is_capped:  # a cap ties the samples together
         model, plan = exact_twin(relaxed, workers, is_for_dispatch=False)
@@ -69,7 +72,7 @@ def least_cost(verdict: Verdict, workers: Workers) -> float:
     if np.isinf(costs).any():
         return math.inf
     parts = np.zeros(results.parts.shape)
-    parts[:, :, 0] = costs
+    parts[:, :, 0] = costs + verdict.unavoidable
     expected = expected_parts(program, every_sample(program), replace(results, parts=parts))
     return float(program.first.cost @ relaxed.year.plan) + sum(
         each for name, each in expected.items() if name != CAP_EXCESS

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from stochplan.assess.assessment import Assessment
 from stochplan.model.declarations import Adjustments, Limit
 from stochplan.solve.backends.workers import Workers
@@ -19,6 +21,8 @@ class Check:
     """A closer model that still admits every plan, if this plan shows the need for one."""
     margins: Mapping[Limit, float] = field(default_factory=dict)
     """How much tighter these limits would have had to be. That holds for this plan alone, so it may only steer."""
+    unavoidable: np.ndarray | float = 0.0
+    """What it has added to the cost of each sample, and no other dispatch would save. Slices by samples."""
 
 
 Verifier = Callable[[Assessment, Workers], Check]
@@ -34,6 +38,7 @@ class Verdict:
     margins: Mapping[Limit, float]
     relaxed: Assessment
     """The plan in the model, before anything was mended or corrected."""
+    unavoidable: np.ndarray | float = 0.0
 
     @property
     def cost(self) -> float:

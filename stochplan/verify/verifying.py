@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from stochplan.assess.assessment import Assessment
@@ -65,11 +66,12 @@ class Verification:
         """Where a verifier refines the operation, the plan is operated again and all of them start anew."""
         own = refined = relaxed.model.declared.adjustments
         assessment, holds, margins = relaxed, True, dict[Limit, float]()
+        unavoidable: np.ndarray | float = 0.0
         for verifier in VERIFIERS:
             with self.phase("ac"):
                 check = verifier(assessment, self.workers)
             assessment, holds, margins = check.assessment, holds and check.holds, {**margins, **check.margins}
-            refined = refined.joined(check.refined or own)
+            refined, unavoidable = refined.joined(check.refined or own), unavoidable + check.unavoidable
             if may_operate and not relaxed.model.program.blocks and refined.operation != own.operation:
                 log.info(f"Operating again, with {refined.described_beside(own)}")
                 closer = self._model(relaxed.model.declared.inputs, replace(refined, any_plan=True, excluded=()))
@@ -79,7 +81,7 @@ class Verification:
                 f"AC check: {ac.summary['hours_in_violation']} of {ac.summary['hours']:,} hours in violation, "
                 f"voltage error {ac.summary['max_voltage_error_pu']:.5f} p.u., cost {assessment.year.cost:,.0f}"
             )
-        return Verdict(assessment, holds, refined, margins, relaxed)
+        return Verdict(assessment, holds, refined, margins, relaxed, unavoidable)
 
     def _model(self, inputs: Inputs, adjustments: Adjustments) -> Model:
         with self.phase("prepare"):

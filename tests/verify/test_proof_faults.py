@@ -65,6 +65,12 @@ def test_every_method_finds_the_same_cost(name):
     assert costs == pytest.approx([costs[-1]] * 3, rel=0.005)
 
 
+def test_cars_at_chargers_of_two_ratings_cost_what_their_replay_loses():
+    result = planned("two_ratings")
+    assert result.plan.query("asset == 'charger'")["quantity"].tolist() == [40, 7]
+    assert result.cost == pytest.approx(430_122, abs=1)
+
+
 def test_a_switched_capacitor_is_on_or_off():
     """In pandapower, one of the bank's two states keeps the voltages in every hour, so no regulator is needed."""
     result = planned("switched_capacitor")

@@ -17,8 +17,8 @@ from stochplan.model.demand.pooled.zones import Zone
 from stochplan.model.sessions import DrawnSessions
 
 NOTABLE_LOST_SHARE = 0.05
-# The replay may lose this share of the energy more than the model, and peak this much higher, without a warning.
-NOTABLE_ERROR, NOTABLE_PEAK = 0.01, 1.15
+# The replay may peak this much higher than the model without a warning.
+NOTABLE_PEAK = 1.15
 Equipped = list[tuple[list[int], dict[float, int]]]
 
 
@@ -55,10 +55,17 @@ def replay_plan(
         )
         if modelled_kw := (served_kw[at] + unserved_kw[at].sum(axis=1)).max():
             peak_ratios[at] = peak_kw / modelled_kw
+    more_kwh = np.array([(each["lost_kwh"] - each["modelled_unserved_kwh"]).clip(lower=0).sum() for each in tables])
     replayed = pd.concat(tables, ignore_index=True).round({"kwh": 1, "lost_kwh": 1, "modelled_unserved_kwh": 1})
     figures = {"lost_car_share": float(replayed["lost_share"].max())}
     warnings = _warnings(table, replayed, peak_ratios.max(), horizon.period[peak_ratios.argmax()] + 1)
-    return Findings(warnings, figures, {"charger_replay": replayed}, least_chargers=least)
+    return Findings(
+        warnings,
+        figures,
+        {"charger_replay": replayed},
+        least_chargers=least,
+        more_lost_kwh=more_kwh if table.sizing == "sessions" else None,
+    )
 
 
 def _replay(drawn: DrawnSessions, zones: list[Zone], growth: float, equipped: Equipped) -> tuple[pd.DataFrame, float]:
@@ -120,13 +127,6 @@ def _warnings(table: Pooled, replayed: pd.DataFrame, peak_ratio: float, peak_per
     if table.max_lost_share is None and worst.lost_share > NOTABLE_LOST_SHARE:
         cure = "ev.sizing = 'sessions' counts that" if table.sizing == "kw" else "ev.max_lost_share limits that"
         warnings.append(f"Replayed one by one, {lost}. {cure}. See charger_replay.csv.")
-    error_kwh, total_kwh = (replayed["lost_kwh"] - replayed["modelled_unserved_kwh"]).sum(), replayed["kwh"].sum()
-    if table.sizing != "kw" and error_kwh > NOTABLE_ERROR * total_kwh:
-        warnings.append(
-            f"Replayed one by one, the sessions lose {error_kwh / total_kwh:.1%} more of their energy than the "
-            "cost assumes, as cars take chargers that others need. More chargers may pay: "
-            f"{'set' if table.max_lost_share is None else 'lower'} ev.max_lost_share. See charger_replay.csv."
-        )
     if table.sizing != "kw" and peak_ratio > NOTABLE_PEAK and table.charging != "smart":
         warnings.append(
             f"Replayed one by one, charging peaks {peak_ratio - 1:.0%} higher in period {peak_period} than the grid "
