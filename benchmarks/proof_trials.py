@@ -27,6 +27,7 @@ OLD_OHM_PER_KM, NEW_OHM_PER_KM, NEW_RATING_A = 0.5 + 0.35j, 0.16 + 0.12j, 600.0
 VOLTAGE_TOLERANCE_PU, RATING_TOLERANCE = 0.001, 0.01
 # A controller rests at either of two steps that are this nearly as good.
 HYSTERESIS_PU = 2e-4
+TIE_BREAK_PER_KWH = 1e-6
 UNSERVED_PER_KWH, LEAST_CLOSED_SHARE = 10.0, 0.95
 
 
@@ -153,7 +154,8 @@ def energy_costs(feeder: Feeder, plan: Plan, shed_mw: np.ndarray, fed_mw: np.nda
     """
     lines, positions = len(feeder.parent), range(-feeder.steps, feeder.steps + 1)
     moves = [has or (line == 0 and feeder.has_first_tap) for line, has in enumerate(plan.regulators)]
-    settings = np.array(list(product(*(positions if each else [0] for each in moves), range(plan.units + 1))))
+    axes = [*(positions if each else range(1) for each in moves), range(plan.units + 1)]
+    settings = np.array(list(product(*axes)))
     gain, z = 1 + feeder.step_pu * settings[:, :-1].T[:, None], np.where(plan.cables, NEW_OHM_PER_KM, OLD_OHM_PER_KM)
     z = z * feeder.length_km / KV**2
     voltage = np.ones((lines + 1, len(fed_mw), len(settings)), dtype=complex)
@@ -182,8 +184,11 @@ def energy_costs(feeder: Feeder, plan: Plan, shed_mw: np.ndarray, fed_mw: np.nda
         )
         for line in np.flatnonzero(moves) if feeder.set_point_pu else ():
             for step in (-1, 1):
-                other_pu = size[line] * (1 + step * feeder.step_pu / gain[line])
-                gained_pu = np.abs(size[line] - feeder.set_point_pu) - np.abs(other_pu - feeder.set_point_pu)
+                # The next step as a controller expects it, and as it turns out.
+                expected_pu = size[line] * (1 + step * feeder.step_pu / gain[line])
+                true_pu = np.roll(size[line].reshape(-1, *map(len, axes)), -step, 1 + line).reshape(expected_pu.shape)
+                misses_pu = np.abs(np.array([expected_pu, true_pu]) - feeder.set_point_pu)
+                gained_pu = np.abs(size[line] - feeder.set_point_pu) - (np.fmax if is_tolerant else np.fmin)(*misses_pu)
                 holds[line] &= (gained_pu <= (HYSTERESIS_PU + 2e-5) * is_tolerant) | (
                     settings[:, line] == step * feeder.steps
                 )
@@ -241,6 +246,8 @@ def trial(seed: int) -> tuple[str, list[str]]:
         except Exception as error:
             return "crashed", [repr(error)]
     bound = np.inf if result.status == "infeasible" else (result.lower_bound or 0.0) * (1 - 1e-4) - 1
+    # Where energy is free, the bound includes the price that breaks ties, on losses and twice on curtailment.
+    bound -= (not feeder.price_per_kwh) * 2 * TIE_BREAK_PER_KWH * 8760 * 1000 * feeder.generation_mw.mean()
     faults = faults_of_plan(feeder, result) if result.summary["holds"] and result.status != "infeasible" else []
     if result.status == "solved" and not result.summary["holds"]:
         faults.append("solved with a plan that does not hold")

@@ -251,6 +251,7 @@ class Adjustments:
     may_fold: bool = True
     """False for a job that does not check the folded limits afterwards."""
     least_chargers: LeastChargers = field(default_factory=dict)
+    """Counts with which a replay has kept `ev.max_lost_share`. Other plans may keep it too, so these only steer."""
     fineness: int = 1
     """A power of 2, by which the tangents are multiplied."""
     excluded: tuple[Mapping[tuple[str, str, str, int], int], ...] = ()
@@ -267,17 +268,14 @@ class Adjustments:
 
     def joined(self, other: "Adjustments") -> "Adjustments":
         """With the refinements of both."""
-        keys = {*self.least_chargers, *other.least_chargers}
-        least = {key: max(each.least_chargers.get(key, 0) for each in (self, other)) for key in keys}
         unfolded, fineness = self.unfolded | other.unfolded, max(self.fineness, other.fineness)
-        return replace(self, unfolded=unfolded, fineness=fineness, least_chargers=least)
+        return replace(self, unfolded=unfolded, fineness=fineness)
 
     def described_beside(self, other: "Adjustments") -> str:
         """The refinements that `other` lacks, in words."""
         changes = {
             "the grid unfolded where the plan needs it": self.unfolded != other.unfolded,
             f"{self.fineness} times the tangents": self.fineness != other.fineness,
-            "the chargers that the replay needs": self.least_chargers != other.least_chargers,
         }
         return " and ".join(text for text, has_changed in changes.items() if has_changed)
 

@@ -87,11 +87,8 @@ class Saved:
     @property
     def adjustments(self) -> Adjustments:
         margins = {Limit(kind, element): margin for kind, element, margin in self.notes["margins"]}
-        least = {(frozenset(buses), kw, node): count for buses, kw, node, count in self.notes.get("least_chargers", ())}
         unfolded, fineness = frozenset(self.notes.get("unfolded", ())), self.notes["fineness"]
-        return Adjustments(
-            margins, self.notes["penalty_factor"], unfolded=unfolded, least_chargers=least, fineness=fineness
-        )
+        return Adjustments(margins, self.notes["penalty_factor"], unfolded=unfolded, fineness=fineness)
 
     @property
     def plan(self) -> pd.DataFrame:
@@ -145,8 +142,4 @@ def _notes_of(model: Model) -> dict[str, Any]:
         "penalty_factor": adjustments.penalty_factor,
         "unfolded": sorted(adjustments.unfolded),
         "fineness": adjustments.fineness,
-        "least_chargers": [
-            (sorted(map(int, buses)), kw, node, count)
-            for (buses, kw, node), count in adjustments.least_chargers.items()
-        ],
     }

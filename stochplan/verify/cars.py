@@ -1,5 +1,6 @@
 """The verifier of the cars: their sessions, replayed one by one on the plan's chargers."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -22,16 +23,17 @@ def check_cars(assessment: Assessment, workers: Workers) -> Check:
 
     Fails if more find none than the case allows, and then asks for enough chargers.
     """
-    adjustments, found = assessment.model.declared.adjustments, assessment.inspections
-    known = adjustments.least_chargers
-    wanted = {key: max(count, known.get(key, 0)) for each in found for key, count in each.least_chargers.items()}
+    found = assessment.inspections
+    wanted = {key: count for each in found for key, count in each.least_chargers.items()}
     holds = not any(warning.topic == Topic.BROKEN_LIMIT for each in found for warning in each.warnings)
-    check = Check(assessment, holds, replace(adjustments, least_chargers=known | wanted) if wanted else None)
+    check = Check(assessment, holds, least_chargers=wanted, unavoidable=math.inf if wanted else 0.0)
     lost_kwh = np.sum([each.more_lost_kwh for each in found if each.more_lost_kwh is not None], axis=0)
     if not np.any(lost_kwh > LEAST_LOST_KWH):
         return check
     parts = _cost_of_losing(assessment, lost_kwh)
-    return replace(check, assessment=with_more_cost(assessment, parts), unavoidable=sum(parts.values()))
+    return replace(
+        check, assessment=with_more_cost(assessment, parts), unavoidable=check.unavoidable + sum(parts.values())
+    )
 
 
 def _cost_of_losing(assessment: Assessment, lost_kwh: np.ndarray) -> dict[str, np.ndarray]:

@@ -45,6 +45,8 @@ def most_regretted(model: Model, regret: np.ndarray) -> np.ndarray:
 
 def least_cost(verdict: Verdict, workers: Workers) -> float:
     """A bound on what this plan costs under any dispatch that keeps its limits exactly. Infinite if there is none."""
+    if np.isinf(verdict.unavoidable).any():
+        return math.inf
     relaxed, program = verdict.relaxed, verdict.relaxed.model.program
     results, uncapped = relaxed.year.operated.results, relaxed.year.operated.uncapped
     names, costs = list(program.recourse.cost_parts), results.cost

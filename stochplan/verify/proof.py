@@ -16,11 +16,6 @@ from stochplan.solve.state import State, relative_gap
 from stochplan.verify.solving import Solved
 from stochplan.verify.verdict import Verdict
 
-MORE_CHARGERS = (
-    "Replayed one by one, the cars needed more chargers than estimated to keep ev.max_lost_share. "
-    "The bound is for the plans that have those."
-)
-
 
 @dataclass(frozen=True)
 class Attempt:
@@ -36,7 +31,8 @@ class Attempt:
 
         A linearised power flow has a bound only for its own model anyway, and that includes the margins.
         """
-        return self.model.declared.is_optimistic and bool(self.model.declared.adjustments.margins)
+        own = self.model.declared.adjustments
+        return bool(own.least_chargers or (own.margins and self.model.declared.is_optimistic))
 
     @property
     def is_aside(self) -> bool:
@@ -148,8 +144,6 @@ class Proof:
                 outcome.model, outcome.plan = outcome.assessment.model, outcome.solved.plan
         if math.isfinite(bound := min(self.bound, outcome.solved.cost if outcome.solved else math.inf)):
             outcome.lower_bound = bound
-        if self._last.model.declared.adjustments.least_chargers:
-            outcome.notes.append(MORE_CHARGERS)
         outcome.status, outcome.open_gap = self._status()
         return outcome
 

@@ -34,6 +34,8 @@ SHARE_OF_REST, LEAST_SHARE = 0.8, 0.1
 HELPFUL_SHARE = 0.7
 # Plans are excluded one by one for about so many rows and columns in their passes, and at least so often.
 EXCLUDING_VALUES, LEAST_EXCLUSIONS, MOST_EXCLUSIONS = 3_000_000, 4, 200
+# Counts of chargers have many neighbours of nearly the same cost, and each one that is excluded slows the search.
+MOST_EXCLUSIONS_FOR_CARS = 12
 
 
 class Refiner:
@@ -62,7 +64,7 @@ class Refiner:
         return None
 
     def _closer_model(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
-        """With the buses, tangents and chargers that verifying has shown to matter."""
+        """With the buses and tangents that verifying has shown to matter."""
         own = attempt.model.declared.adjustments
         if (refined := own.joined(verdict.refined)) == own or (verdict.holds and not solved.is_for_year):
             return None
@@ -99,9 +101,8 @@ class Refiner:
             can_exclude(model.declared) and solved.is_for_year and solved.is_closed and model.declared.case.ac.rounds
         ):
             return None
-        if len(own.excluded) >= np.clip(affordable, LEAST_EXCLUSIONS, MOST_EXCLUSIONS) or proof.is_enough(
-            proof.bound_of_rest
-        ):
+        most = MOST_EXCLUSIONS_FOR_CARS if np.any(verdict.unavoidable) else MOST_EXCLUSIONS
+        if len(own.excluded) >= np.clip(affordable, LEAST_EXCLUSIONS, most) or proof.is_enough(proof.bound_of_rest):
             return None
         with self._verification.phase("ac"):
             bound = max(least_cost(verdict, self._workers), proof.bound_of_rest)
@@ -131,15 +132,18 @@ class Refiner:
         return self._on(attempt, finer, finer.described_beside(declared.adjustments))
 
     def _steering(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
-        """With the limits that this plan misses in AC tightened by as much, another may hold or cost less."""
+        """With the limits that this plan misses tightened by as much, another may hold or cost less."""
         own, is_optimistic = attempt.model.declared.adjustments, attempt.model.declared.is_optimistic
-        margins = with_margins(own, verdict)
+        margins, known = with_margins(own, verdict), own.least_chargers
+        least = known | {key: max(count, known.get(key, 0)) for key, count in verdict.least_chargers.items()}
         is_in_vain = is_optimistic and not attempt.only_steers and self._proof.is_enough(self._proof.bound_of_rest)
-        if margins == own.margins or self._steerings >= attempt.model.declared.case.ac.rounds or is_in_vain:
+        has_rounds = self._steerings < attempt.model.declared.case.ac.rounds
+        if is_in_vain or (least == known and (margins == own.margins or not has_rounds)):
             return None
-        self._steerings += 1
-        tighter = replace(own.joined(verdict.refined), margins=margins)
-        return self._on(attempt, tighter, f"{len(margins)} limits tightened by what AC has shown")
+        self._steerings += least == known
+        tighter = replace(own.joined(verdict.refined), margins=margins, least_chargers=least)
+        change = f"{len(margins)} limits tightened by what AC has shown" if least == known else "more chargers"
+        return self._on(attempt, tighter, change)
 
     def _note_none_left(self) -> None:
         """No plan that is not excluded keeps the limits."""

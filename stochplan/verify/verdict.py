@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stochplan.assess.assessment import Assessment
-from stochplan.model.declarations import Adjustments, Limit
+from stochplan.model.declarations import Adjustments, LeastChargers, Limit
 from stochplan.solve.backends.workers import Workers
 
 
@@ -21,8 +21,10 @@ class Check:
     """A closer model that still admits every plan, if this plan shows the need for one."""
     margins: Mapping[Limit, float] = field(default_factory=dict)
     """How much tighter these limits would have had to be. That holds for this plan alone, so it may only steer."""
+    least_chargers: LeastChargers = field(default_factory=dict)
+    """With these it would have held. They too may only steer."""
     unavoidable: np.ndarray | float = 0.0
-    """What it has added to the cost of each sample, and no other dispatch would save. Slices by samples."""
+    """What it adds to the cost of each sample under any dispatch, slices by samples. Infinite if none can hold."""
 
 
 Verifier = Callable[[Assessment, Workers], Check]
@@ -38,7 +40,8 @@ class Verdict:
     margins: Mapping[Limit, float]
     relaxed: Assessment
     """The plan in the model, before anything was mended or corrected."""
-    unavoidable: np.ndarray | float = 0.0
+    least_chargers: LeastChargers
+    unavoidable: np.ndarray | float
 
     @property
     def cost(self) -> float:

@@ -12,7 +12,7 @@ import pandas as pd
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import plan_solution, plan_table
 from stochplan.model.assemble import Model, build_model
-from stochplan.model.declarations import MOST_MARGIN, Adjustments, Limit
+from stochplan.model.declarations import MOST_MARGIN, Adjustments, LeastChargers, Limit
 from stochplan.model.inputs import Inputs
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import operate
@@ -66,12 +66,14 @@ class Verification:
         """Where a verifier refines the operation, the plan is operated again and all of them start anew."""
         own = refined = relaxed.model.declared.adjustments
         assessment, holds, margins = relaxed, True, dict[Limit, float]()
+        least_chargers = LeastChargers()
         unavoidable: np.ndarray | float = 0.0
         for verifier in VERIFIERS:
             with self.phase("ac"):
                 check = verifier(assessment, self.workers)
             assessment, holds, margins = check.assessment, holds and check.holds, {**margins, **check.margins}
             refined, unavoidable = refined.joined(check.refined or own), unavoidable + check.unavoidable
+            least_chargers |= check.least_chargers
             if may_operate and not relaxed.model.program.blocks and refined.operation != own.operation:
                 log.info(f"Operating again, with {refined.described_beside(own)}")
                 closer = self._model(relaxed.model.declared.inputs, replace(refined, any_plan=True, excluded=()))
@@ -81,7 +83,7 @@ class Verification:
                 f"AC check: {ac.summary['hours_in_violation']} of {ac.summary['hours']:,} hours in violation, "
                 f"voltage error {ac.summary['max_voltage_error_pu']:.5f} p.u., cost {assessment.year.cost:,.0f}"
             )
-        return Verdict(assessment, holds, refined, margins, relaxed, unavoidable)
+        return Verdict(assessment, holds, refined, margins, relaxed, least_chargers, unavoidable)
 
     def _model(self, inputs: Inputs, adjustments: Adjustments) -> Model:
         with self.phase("prepare"):

@@ -65,7 +65,7 @@ def test_the_cars_are_replayed_on_the_chargers(share, holds):
     lost = stochplan.evaluate(folder / "case.toml", plan, overrides=overrides).summary["figures"]["lost_car_share"]
     check = checked(check_cars, folder / "case.toml", plan, **overrides, **{"ev.max_lost_share": share * lost})
     assert check.holds == holds
-    assert holds or max(check.refined.least_chargers.values()) > 35
+    assert holds or max(check.least_chargers.values()) > 35
 
 
 @pytest.mark.parametrize("is_hidden", [False, True])

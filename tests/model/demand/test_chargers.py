@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import feeder_case, optimum, plan_rows, plan_without_ac, warnings_of, write_case, write_grid
+from cases import feeder_case, plan_rows, plan_without_ac, warnings_of, write_case, write_grid
 
 import scenario_gen
 import stochplan
@@ -130,13 +130,14 @@ def mixed_case(folder, seed):
 @pytest.mark.parametrize("seed", [1, 2])
 def test_mixed_ratings_and_shared_stations_enclose_the_optimum_and_agree_with_the_replay(tmp_path, seed):
     case = mixed_case(tmp_path, seed)
-    result, best = plan_without_ac(case), optimum(case)
-    assert result.summary["lower_bound"] <= best * (1 + 1e-6) <= result.cost * (1 + 2e-6)
+    result, whole = plan_without_ac(case), plan_without_ac(case, method="ef", scenarios="all")
+    assert max(result.lower_bound, whole.lower_bound) <= min(result.cost, whole.cost) * (1 + 1e-6)
     assert set(chargers_of(result)) == {"ac", "dc"}
     assert stochplan.evaluate(case, result.plan, overrides={"ac.check": False}).cost == pytest.approx(result.cost)
-    replayed = result.tables["charger_replay"].sum(numeric_only=True)
-    is_close = replayed["lost_kwh"] - replayed["modelled_unserved_kwh"] <= 0.01 * replayed["kwh"]
-    assert is_close != ("than the cost assumes" in warnings_of(result))
+    replayed = result.tables["charger_replay"]
+    lost_kwh = np.maximum(replayed["lost_kwh"], replayed["modelled_unserved_kwh"]).sum() * 8760 / 96
+    price = stochplan.load_case(case).ev.unserved_cost_per_kwh
+    assert result.costs["unserved_ev"] == pytest.approx(lost_kwh * price * (1 - 1.08**-10) / 0.08, rel=0.02)
 
 
 def test_measured_sessions_hold_a_charger_until_they_leave(tmp_path):
@@ -188,9 +189,8 @@ def test_the_limit_on_lost_cars_holds_in_the_replay_with_mixed_ratings(tmp_path,
     case, out = pooled(tmp_path, ev, chargers, hours=168), tmp_path / "run"
     result = plan_without_ac(case, out=out)
     assert result.status == "solved" and 0 < result.summary["figures"]["lost_car_share"] <= limit
-    # A resumed run must know of the chargers that the replay added, or it would lose its bound.
+    assert result.summary["holds"]
     saved = Saved.read(out / "checkpoint.npz", loaded := stochplan.load_case(case, {"ac.check": False}))
-    assert bool(saved.adjustments.least_chargers) == any("more chargers" in each for each in result.summary["notes"])
     assert saved.has_matrices_of(build_model(Inputs(loaded), saved.adjustments))
 
 
