@@ -23,6 +23,8 @@ from mixes import changed_plans, random_mix
 GAP = 1e-3
 # An LP may shed a tenth of a watt unnoticed, which at the price of shedding is some millionths of these costs.
 SAME_COST = 1e-5
+# The bound is for plans that keep their limits without a tolerance.
+EXACT_LIMITS = {"ac.voltage_tolerance_pu": 1e-6, "ac.rating_tolerance": 1e-5}
 # More is a stall. The extensive form is the slow reference.
 CAP_S = {"ph": 60, "benders": 60, "ef": 600}
 
@@ -45,7 +47,7 @@ def faults(folder: Path, seed: int) -> list[str]:
                 found.append(f"{method}: breaks a limit in AC")
         for plan in changed_plans(own, each.plan, seed, 4):
             with contextlib.suppress(stochplan.InputError):
-                other = stochplan.evaluate(own, plan)
+                other = stochplan.evaluate(own, plan, overrides=EXACT_LIMITS if with_ac else {})
                 in_violation = with_ac and other.summary["ac"]["hours_in_violation"]
                 costs += [] if in_violation or "limit_violation" in other.costs[other.costs > 1] else [other.cost]
         bound = max(each.lower_bound for each in solved.values())
