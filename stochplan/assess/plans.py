@@ -147,18 +147,6 @@ def without(model: Model, plan: np.ndarray, dropped: list[int], stop: Stop) -> n
     return None if np.allclose(bare[dropped], plan[dropped]) else bare
 
 
-def with_larger_plants(model: Model, plan: np.ndarray, stop: Stop) -> np.ndarray | None:
-    """The plan with a little more of each plant that it builds, or None if the case allows no more."""
-    limits, wanted = model.program.first.constraints, plan.copy()
-    for columns in (each.columns for each in model.declared.decisions if each.asset in ("pv", "wind")):
-        total = model.declared.horizon.tree.so_far(plan[columns]).max()
-        more = min(ENLARGEMENT * total, limits.upper[columns].max() - total)
-        wanted[columns[int(plan[columns].argmax())]] += np.ceil(more - 1e-9) if limits.integer[columns[0]] else more
-    with contextlib.suppress(NoFeasiblePlan):
-        return None if np.allclose(wanted, plan) else completed(model, wanted, decision_columns(model), stop)
-    return None
-
-
 def decision_columns(model: Model) -> list[int]:
     """Those of all decisions."""
     return [column for each in model.declared.decisions for column in each.columns]

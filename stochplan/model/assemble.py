@@ -145,3 +145,8 @@ def _limit_budget(model: Builder) -> None:
     if budget is not None:
         rule = f"economics.budget: what must be built costs {{amount}} more than the budget of {budget:,.0f}"
         model.plan.at_most(model.invested_by_future(), budget, rule)
+
+
+def shared_model(inputs: Inputs, adjustments: Adjustments) -> Model:
+    """It is built once for these inputs."""
+    return inputs.once(f"model {adjustments}", lambda: build_model(inputs, adjustments))

@@ -11,6 +11,7 @@ from stochplan.model.compile import cost_factor
 from stochplan.model.declarations import Operation
 from stochplan.model.demand_charges import PART as DEMAND_CHARGES
 from stochplan.model.demand_charges import peaks_kw
+from stochplan.model.economics import Horizon
 from stochplan.model.existing import UNSERVED_LOAD
 from stochplan.model.power_flow.voltages import VOLTAGE_COST, deviation_price
 from stochplan.model.program import HOURS_PER_YEAR
@@ -84,18 +85,16 @@ def truly_costed(assessment: Assessment, ac: AcCheck | None) -> Assessment:
 
 def energy_cost_error(model: Builder, operation: Operation, ac: AcCheck) -> float:
     """What the energy of AC costs more than the model's, weighted as the cost is. Hours without AC count nothing."""
-    tariff, horizon = Tariff.of(model), operation.horizon
+    tariff = Tariff.of(model)
     more_exported_kw = np.nansum(np.maximum(-ac.extremes.source_kw, 0) - operation.everywhere("export_kw")[1], axis=2)
     per_hour = _more_imported_kw(operation, ac) * tariff.import_per_kwh - more_exported_kw * tariff.export_per_kwh
-    worth = horizon.probability * horizon.yearly_worth[horizon.period] * horizon.growth["energy"]
-    return float(worth @ per_hour.mean(axis=1) * HOURS_PER_YEAR)
+    return float(_energy_worth(operation.horizon) @ per_hour.mean(axis=1) * HOURS_PER_YEAR)
 
 
 def tangent_error(model: Builder) -> float:
     """Roughly what the losses cost that lie above the model's tangents."""
-    horizon, per_kwh = model.horizon, np.abs(Tariff.of(model).import_per_kwh).mean()
-    worth = horizon.probability * horizon.yearly_worth[horizon.period] * horizon.growth["energy"]
-    return float(worth.sum() * HOURS_PER_YEAR * per_kwh * model.missed_losses_mw * KW_PER_MW)
+    per_kwh = np.abs(Tariff.of(model).import_per_kwh).mean()
+    return float(_energy_worth(model.horizon).sum() * HOURS_PER_YEAR * per_kwh * model.missed_losses_mw * KW_PER_MW)
 
 
 def with_more_cost(assessment: Assessment, more: dict[str, np.ndarray]) -> Assessment:
@@ -109,6 +108,11 @@ def with_more_cost(assessment: Assessment, more: dict[str, np.ndarray]) -> Asses
     expected = {name: each + new.get(name, 0.0) - old.get(name, 0.0) for name, each in year.operated.parts.items()}
     operated = replace(year.operated, parts=expected, results=results)
     return replace(assessment, year=Candidate(year.plan, year.cost + operated.cost - year.operated.cost, operated))
+
+
+def _energy_worth(horizon: Horizon) -> np.ndarray:
+    """By slice: the weight in the cost of a year's energy bill."""
+    return np.asarray(horizon.probability * horizon.yearly_worth[horizon.period] * horizon.growth["energy"])
 
 
 def _more_imported_kw(operation: Operation, ac: AcCheck) -> np.ndarray:

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import plan_solution, plan_table
 from stochplan.assess.probes import slack_columns
-from stochplan.model.assemble import Model, build_model
+from stochplan.model.assemble import Model, shared_model
 from stochplan.model.program import Recourse
 from stochplan.model.supply import TIE_BREAK
 from stochplan.solve.backends.workers import Workers
@@ -30,7 +29,7 @@ def exact_twin(assessment: Assessment, workers: Workers, is_for_dispatch: bool) 
     own = assessment.model.declared
     adjustments = replace(own.adjustments, margins={}, excluded=(), least_chargers={}, any_plan=True)
     adjustments = replace(adjustments, is_exact=True, is_for_dispatch=is_for_dispatch)
-    model = own.inputs.once(f"model {adjustments}", partial(build_model, own.inputs, adjustments))
+    model = shared_model(own.inputs, adjustments)
     return model, plan_solution(model, plan_table(assessment.model, assessment.year.plan), workers.stop)
 
 

@@ -4,14 +4,13 @@ import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import plan_solution, plan_table
-from stochplan.model.assemble import Model, build_model
+from stochplan.model.assemble import Model, shared_model
 from stochplan.model.declarations import MOST_MARGIN, Adjustments, LeastChargers, Limit
 from stochplan.model.inputs import Inputs
 from stochplan.solve.backends.workers import Workers
@@ -87,7 +86,7 @@ class Verification:
 
     def _model(self, inputs: Inputs, adjustments: Adjustments) -> Model:
         with self.phase("prepare"):
-            return inputs.once(f"model {adjustments}", partial(build_model, inputs, adjustments))
+            return shared_model(inputs, adjustments)
 
     def _operate(self, model: Model, plan: pd.DataFrame) -> Assessment:
         with self.phase("evaluate"):
