@@ -12,6 +12,7 @@ from scenario_gen.charging import COLUMNS, ChargingSessions
 DURATION_WEIGHT, LONGEST_STAY_H = 6.0, 36
 # The flows are whole numbers, and the largest of them stays below this.
 FLOW_UNITS = 1e9
+ROUNDING_KWH = 1e-6
 
 
 @dataclass(frozen=True)
@@ -48,18 +49,58 @@ class _Slots:
         return cls(session, hour, overlap_h * power_kw[session], energy_kwh, power_kw)
 
 
+@dataclass(frozen=True)
+class Carried:
+    """By hour: how far the stays that cross a border can depart from their cheapest division, in one direction."""
+
+    most_kw: np.ndarray
+    energy_kwh: np.ndarray
+    """Its sum over a span limits the energy in that span."""
+
+
 class Flexibility:
     """Limits on hours that wrap round. They are necessary but not sufficient: one car can lend another its time.
 
-    The hours fall into spans, one of which starts at `first_hour`, and no backlog is left at the end of one. So a
-    stay that crosses their border divides its energy as its cheapest hours by `price` would, and evenly at a tie.
+    The hours fall into spans, one of which starts at `first_hour`. A single span is a ring, and has no border.
+    Otherwise a stay that crosses a border divides its energy in advance: with an `evenness` of 0 as its cheapest hours
+    by `price` would, and with 1 in proportion to its time on each side.
     """
 
-    def __init__(self, sessions: ChargingSessions, first_hour: int, span_hours: int, price: np.ndarray) -> None:
+    def __init__(
+        self, sessions: ChargingSessions, first_hour: int, span_hours: int, price: np.ndarray, evenness: float = 0.0
+    ) -> None:
         self._slots = slots = _Slots.of(sessions)
         self._hours, self._first_hour, self._span_hours = len(sessions.hours), first_hour, span_hours
-        self._piece = _numbered(slots.session, (slots.hour - first_hour) // span_hours)
-        self._energy_kwh = np.bincount(self._piece, _cheapest_kwh(slots, price[slots.hour % self._hours]))[self._piece]
+        span = (slots.hour - first_hour) // span_hours * (span_hours < self._hours)
+        self._piece = _numbered(slots.session, span)
+        self._cheapest_kwh = _cheapest_kwh(slots, price[slots.hour % self._hours])
+        even_kwh = (
+            slots.most_kwh * (slots.energy_kwh / np.bincount(slots.session, slots.most_kwh).clip(1e-12))[slots.session]
+        )
+        self._energy_kwh = self._in_piece((1 - evenness) * self._cheapest_kwh + evenness * even_kwh)
+
+    def carried(self) -> tuple[Carried, Carried]:
+        """What a span can leave to its neighbours, and what it can take over from them.
+
+        Any schedule of a car is one that keeps its cheapest division, less energy in hours that the cheapest schedule
+        uses, or plus energy in hours that it does not fill. Valuing both at their hour's price therefore never comes
+        to more than they are worth on the other side of the border.
+        """
+        slots, used_kwh = self._slots, self._cheapest_kwh
+        free_kwh = slots.most_kwh - used_kwh
+        carried = []
+        for own_kwh, other_kwh in ((used_kwh, free_kwh), (free_kwh, used_kwh)):
+            here_kwh = self._in_piece(own_kwh)
+            elsewhere_kwh = np.bincount(slots.session, other_kwh)[slots.session] - self._in_piece(other_kwh)
+            movable_kwh = np.minimum(here_kwh, elsewhere_kwh)
+            movable_kwh *= movable_kwh > ROUNDING_KWH
+            parts = np.minimum(own_kwh, movable_kwh), movable_kwh * own_kwh / here_kwh.clip(1e-12)
+            carried.append(Carried(*(np.bincount(slots.hour % self._hours, part, self._hours) for part in parts)))
+        return carried[0], carried[1]
+
+    def _in_piece(self, by_slot: np.ndarray) -> np.ndarray:
+        """For each slot, the sum over the part of its stay that lies in the same span."""
+        return np.asarray(np.bincount(self._piece, by_slot)[self._piece])
 
     def most_kw_in_turn(self, order: np.ndarray) -> np.ndarray:
         """By hour: the load if the cars of each span fill its hours in this order. No load gets ahead of that."""
@@ -98,7 +139,9 @@ def _group_limits(
         earliest_kw, most_kw, backlog_kwh = (
             np.bincount(slots.hour[own] % hours, part[own].clip(0), hours) for part in parts
         )
-        limits.append(ShiftLimits(earliest_kw, np.maximum(most_kw, earliest_kw), backlog_kwh * (backlog_kwh > 1e-6)))
+        limits.append(
+            ShiftLimits(earliest_kw, np.maximum(most_kw, earliest_kw), backlog_kwh * (backlog_kwh > ROUNDING_KWH))
+        )
     return limits
 
 

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import pdtri, pdtrik
 
 # Assumed shapes of departures by hour, and an assumed swing over the year that peaks in July.
 WEEKDAY_DEPARTURES = (6, 4, 3, 4, 8, 20, 42, 64, 62, 54, 52, 54, 56, 58, 64, 74, 80, 78, 62, 46, 36, 28, 18, 11)
 WEEKEND_DEPARTURES = (10, 6, 4, 4, 5, 9, 17, 28, 44, 60, 72, 77, 78, 76, 75, 74, 72, 67, 58, 47, 38, 30, 22, 14)
 SUMMER_RISE = 0.08
+HIGHEST_LEVEL_OF_RULE = 0.97
 
 
 class SpotRange(NamedTuple):
@@ -77,21 +79,34 @@ def critical_hours(by_delay: np.ndarray) -> np.ndarray:
 
 
 def spots_needed(offered_load: float, service_level: float) -> float:
-    """The square-root rule (Zhang et al., equation 3), before rounding up."""
+    """The spots for a mean number of charging cars, before rounding up.
+
+    Up to a level of 0.97 this is the square-root rule (Zhang et al., equation 3), which is then on the safe side.
+    Above that it would ask for too few, so the Poisson distribution itself gives the number.
+    """
+    if service_level > HIGHEST_LEVEL_OF_RULE:
+        return float(pdtrik(service_level, offered_load)) if offered_load > 0 else 0.0
     return float(offered_load + NormalDist().inv_cdf(service_level) * np.sqrt(offered_load))
+
+
+def load_taken(spots: int, service_level: float) -> float:
+    """The inverse of `spots_needed`."""
+    if service_level > HIGHEST_LEVEL_OF_RULE:
+        return float(pdtri(spots, service_level))
+    z = NormalDist().inv_cdf(service_level)
+    return float((np.sqrt(z**2 / 4 + spots) - z / 2) ** 2)
 
 
 def spot_ranges(offered_load: float, service_level: float, margin_spots: float) -> list[SpotRange]:
     """Lines under the load that each whole number of spots may take, until they reach `offered_load`.
 
     That load is convex in the spots, so a line through two neighbouring counts is below it at every other
-    count. In its own range, each line asks for at most `margin_spots` more than the rule.
+    count. In its own range, each line asks for at most `margin_spots` more than `spots_needed`.
     """
-    z = NormalDist().inv_cdf(service_level)
 
     def line(fewest: int, through: int) -> SpotRange:
-        low, high = ((np.sqrt(z**2 / 4 + spots) - z / 2) ** 2 for spots in (through, through + 1))
-        return SpotRange(fewest, float(low - (high - low) * through), float(high - low))
+        low, high = load_taken(through, service_level), load_taken(through + 1, service_level)
+        return SpotRange(fewest, low - (high - low) * through, high - low)
 
     def fits(each: SpotRange, spots: int) -> bool:
         load = each.base + each.per_spot * spots
@@ -102,7 +117,7 @@ def spot_ranges(offered_load: float, service_level: float, margin_spots: float) 
     while fewest <= most:
         through = fewest
         # The search goes past `most`, so that all sites share the same lines.
-        while z and through < 10 * fewest + 100 and fits(line(fewest, through + 1), fewest):
+        while service_level > 0.5 and through < 10 * fewest + 100 and fits(line(fewest, through + 1), fewest):
             through += 1
         ranges.append(line(fewest, through))
         fewest = through + 2

@@ -94,7 +94,7 @@ def _prepared(case: str, count: int, settings: str) -> tuple[Model, Scenarios]:
         loaded = load_case(case, overrides | {"scenarios.count": count})
         if loaded.risk.weight or loaded.energy.co2_cap_t_per_year:
             raise InputError(f"{case}: risk aversion and CO2 caps join the scenarios. Use `stochplan plan` for them.")
-        model = build_model(Inputs(loaded), Adjustments(may_fold=False))
+        model = build_model(Inputs(loaded), Adjustments(may_reshape=False))
         labels = initial_scenarios(model).labels
         if labels.max() + 1 != count:
             raise InputError(

@@ -20,7 +20,6 @@ from stochplan.solve.master.first_stage import cheapest, money_unit
 REMEDIES = ("reinforcement", "tap_changer", "regulator", "capacitor", "protection", "substation", "storage")
 # The records are single precision. A need must neither miss its step nor leave any size short.
 NEED_TOLERANCE = 1e-6
-ENLARGEMENT = 0.02
 
 
 def plan_table(model: Model, plan: np.ndarray, findings: Sequence[Findings] = ()) -> pd.DataFrame:

@@ -18,7 +18,7 @@ def initial_scenarios(model: Model, workers: Workers | None = None) -> ScenarioS
     """The scenarios that the case asks for; under `auto`, those to start from."""
     table, data = model.declared.case.scenarios, model.data
     count = {"auto": STARTING_COUNT + table.extremes, "all": len(data)}.get(table.count, table.count)
-    samples = len(model.program.data)
+    samples, steps = len(model.program.data), model.declared.operation.size
     if model.program.blocks:
         if count == TYPICAL_DAYS or (isinstance(table.count, int) and count < samples):
             model.declared.inputs.warn(
@@ -26,17 +26,17 @@ def initial_scenarios(model: Model, workers: Workers | None = None) -> ScenarioS
             )
         count = samples
     if count == TYPICAL_DAYS:
-        return typical_days(data, _sunshine(model), steps=table.length_hours)
+        return typical_days(data, _sunshine(model), steps=steps)
     if count >= samples:
-        return ScenarioSet(data, np.arange(samples), table.length_hours)
+        return ScenarioSet(data, np.arange(samples), steps)
     demand = [
         each.name for each in model.declared.profiles if each.name.startswith(("ev", "load")) and not each.is_derived
     ]
-    options: dict = {"steps": table.length_hours, "extremes": table.extremes, "seed": model.declared.case.seed}
+    options: dict = {"steps": steps, "extremes": table.extremes, "seed": model.declared.case.seed}
     options["extreme_by"] = data[demand] if demand else None
     if workers is None:
         return reduce_scenarios(data, count, **options)
-    return ScenarioSet(data, workers.each(_labels_on_last_rank, data, count, options)[-1], table.length_hours)
+    return ScenarioSet(data, workers.each(_labels_on_last_rank, data, count, options)[-1], steps)
 
 
 def scenario_tables(scenarios: ScenarioSet, labels: np.ndarray | None = None) -> dict[str, pd.DataFrame]:

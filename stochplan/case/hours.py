@@ -98,8 +98,8 @@ class Weather(SeriesFile):
     """Of the weather's place, for tilted modules. North is positive."""
     longitude_deg: float | None = Field(None, ge=-180, le=180)
     """The same. East is positive."""
-    wind_height_m: Positive = 10.0
-    """The height at which the wind was measured."""
+    wind_height_m: Positive | None = None
+    """The height at which the wind was measured. The default is what the file states, or else 10."""
     hub_height_m: Positive = 80.0
     """The height of the turbines' hubs."""
     shear_exponent: Share = 1 / 7

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from stochplan.case.hours import Load
+from stochplan.grid.circuits import circulating_shunts, fullest_current_pu
 from stochplan.grid.network import Grid, Unit
 from stochplan.grid.newton import newton_raphson
 from stochplan.grid.sweeps import Drawn, sweep
@@ -105,4 +106,12 @@ def solve_ac(grid: Grid, loading: Loading) -> AcResult:
         at_start = np.abs(flows.from_mva) / magnitude_pu[:, starts] * weights[0]
         at_end = np.abs(flows.to_mva) / magnitude_pu[:, ends] * weights[1]
     losses_mw = flows.from_mva.real.sum(axis=1) + flows.to_mva.real.sum(axis=1) + 0 * magnitude_pu[:, 0]
-    return AcResult(flows.voltage_pu, np.maximum(at_start, at_end), flows.from_mva, losses_mw, flows.source_mva)
+    current_pu = np.maximum(at_start, at_end)
+    for at, (circuits, branch) in enumerate(zip(grid.circuits, grid.branches, strict=False)):
+        if len(circuits) > 1 and (shunts := circulating_shunts(circuits, branch)):
+            voltage_pu = flows.voltage_pu[:, branch.to_bus]
+            with np.errstate(invalid="ignore"):
+                delivered_pu = np.conj(-flows.to_mva[:, at] / voltage_pu) - shunts[branch.to_bus] * voltage_pu
+            current_pu[:, at] = fullest_current_pu(circuits, voltage_pu, delivered_pu)
+            losses_mw += sum(shunt.real * magnitude_pu[:, bus] ** 2 for bus, shunt in shunts.items())
+    return AcResult(flows.voltage_pu, current_pu, flows.from_mva, losses_mw, flows.source_mva)

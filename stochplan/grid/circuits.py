@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 
+import numpy as np
+
 from stochplan.errors import InputError
 from stochplan.grid.network import Branch, Circuit, Grid, Switch
 
@@ -55,6 +57,28 @@ def circulating_shunts(circuits: Sequence[Circuit], branch: Branch) -> dict[int,
         branch.from_bus: sum(_own(each) / each.ratio**2 for each in group) - _own(branch) / branch.ratio**2,
         branch.to_bus: sum(map(_own, group)) - _own(branch),
     }
+
+
+def fullest_current_pu(circuits: Sequence[Circuit], voltage_pu: np.ndarray, delivered_pu: np.ndarray) -> np.ndarray:
+    """The loading of the fullest of some parallel circuits with unequal ratios, as a current of their branch.
+
+    The arguments are the complex voltage of its to-bus, and the current that all of them deliver there.
+    """
+    group = _facing_the_first(circuits)
+    sent_pu = (delivered_pu + sum(map(_own, group)) * voltage_pu) / sum(
+        1 / (each.impedance_pu * each.ratio) for each in group
+    )
+    loadings = []
+    for each in group:
+        inner_pu = sent_pu / each.ratio
+        at_start = (_own(each) * inner_pu - voltage_pu / each.impedance_pu) / each.ratio
+        at_end = inner_pu / each.impedance_pu - _own(each) * voltage_pu
+        loadings += [
+            np.abs(at) * weight / each.rating_pu
+            for at, weight in zip((at_start, at_end), each.end_weights, strict=True)
+        ]
+    rating_pu = conductor_rating_pu(circuits)
+    return np.asarray(np.max(loadings, axis=0) * rating_pu if math.isfinite(rating_pu) else np.abs(delivered_pu))
 
 
 def own_shunts_pu(grid: Grid) -> list[complex]:

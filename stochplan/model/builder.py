@@ -16,6 +16,7 @@ from stochplan.model.declarations import (
     Bill,
     BranchChoice,
     Changer,
+    Chargers,
     Decision,
     FixedPower,
     Folding,
@@ -65,7 +66,10 @@ class Builder:
         self.pyomo = pyo.ConcreteModel()
         self.pyomo.plan, self.pyomo.operation, self.pyomo.given = pyo.Block(), pyo.Block(), pyo.VarList()
         self.plan = Stage(self.pyomo.plan, len(self.horizon.tree))
-        self.operation = Stage(self.pyomo.operation, self.case.scenarios.length_hours)
+        is_joined = adjustments.may_reshape and inputs.joins_scenarios
+        self.operation = Stage(
+            self.pyomo.operation, len(inputs.hours) if is_joined else self.case.scenarios.length_hours
+        )
         self.one = self.plan.variable(1.0, 1.0, size=1)[0]
         self.decisions: list[Decision] = []
         self._investments: list[tuple[str, Expr]] = []
@@ -98,6 +102,10 @@ class Builder:
         self.records: dict[tuple[str, str], np.ndarray] = {}
         self.amendments: list[Callable[[Operation], None]] = []
         """Changes to the records of a finished operation, among solutions of equal cost."""
+        self.has_borders = self.has_overflow = False
+        """Whether smart stays cross between samples, and whether cars can take a faster charger than they need."""
+        self.chargers_to_replay: Callable[[Operation], Chargers | None] = lambda _: None
+        """A plan's chargers, unless the model has the load of their replay anyway."""
         self.inspections: list[Inspection] = []
         self.grid_changes: list[GridChange] = []
         self.bills: list[Bill] = []

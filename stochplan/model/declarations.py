@@ -236,6 +236,23 @@ LeastChargers = dict[tuple[frozenset[int], float, int], int]
 """What a replay needs to keep its limit on lost cars: a count at some buses, with a rating or more, by a node."""
 
 
+Chargers = dict[tuple[str, str], tuple[int, ...]]
+"""The counts in service at each node, by site and type."""
+
+
+@dataclass(frozen=True)
+class CarRules:
+    """How a model treats pooled sessions. The default admits whatever the cars of any plan can do."""
+
+    evenness: float | None = None
+    """How a smart stay that crosses a border between samples divides its energy: from 0, as its cheapest hours would,
+    to 1, by its time on each side. With None the borders are open, and energy passes them without loading the grid."""
+    chargers: Chargers | None = None
+    """The load and the lost cars are those of a replay on these. Such a model can only operate that plan."""
+    estimates_overflow: bool = False
+    """Whether an estimate fixes how many cars take a faster charger than they need. If not, the plan chooses."""
+
+
 @dataclass(frozen=True)
 class Adjustments:
     """How a model departs from its case."""
@@ -248,12 +265,15 @@ class Adjustments:
     """Keep the sizes that no best plan would use, since a given plan may. The second stage is the same."""
     unfolded: frozenset[int] = frozenset()
     """Buses that the power flow must keep, since a plan has met a limit there."""
-    may_fold: bool = True
-    """False for a job that does not check the folded limits afterwards."""
+    may_reshape: bool = True
+    """False for a job on the case's own grid and scenarios: no bus is folded, and no scenarios are joined."""
+    cars: CarRules = CarRules()
     least_chargers: LeastChargers = field(default_factory=dict)
     """Counts with which a replay has kept `ev.max_lost_share`. Other plans may keep it too, so these only steer."""
     fineness: int = 1
     """A power of 2, by which the tangents are multiplied."""
+    group_factor: int = 1
+    """The same for the groups of smart sessions."""
     excluded: tuple[Mapping[tuple[str, str, str, int], int], ...] = ()
     """Plans that the model may not choose. Each has its quantities by asset, location, option and node."""
     is_exact: bool = False
@@ -262,20 +282,22 @@ class Adjustments:
     """For an exact model: find a dispatch that every controller follows, and not a bound."""
 
     @property
-    def operation(self) -> tuple[frozenset[int], int]:
+    def operation(self) -> tuple[frozenset[int], int, int]:
         """The refinements that change how a given plan is operated."""
-        return self.unfolded, self.fineness
+        return self.unfolded, self.fineness, self.group_factor
 
     def joined(self, other: "Adjustments") -> "Adjustments":
         """With the refinements of both."""
         unfolded, fineness = self.unfolded | other.unfolded, max(self.fineness, other.fineness)
-        return replace(self, unfolded=unfolded, fineness=fineness)
+        group_factor = max(self.group_factor, other.group_factor)
+        return replace(self, unfolded=unfolded, fineness=fineness, group_factor=group_factor)
 
     def described_beside(self, other: "Adjustments") -> str:
         """The refinements that `other` lacks, in words."""
         changes = {
             "the grid unfolded where the plan needs it": self.unfolded != other.unfolded,
             f"{self.fineness} times the tangents": self.fineness != other.fineness,
+            f"{self.group_factor} times the groups of cars": self.group_factor != other.group_factor,
         }
         return " and ".join(text for text, has_changed in changes.items() if has_changed)
 
@@ -326,8 +348,8 @@ class Findings:
     plan_details: dict[tuple[int, str, str], dict[str, Any]] = field(default_factory=dict)
     """Further columns for `plan.csv`, by node, asset and location."""
     least_chargers: LeastChargers = field(default_factory=dict)
-    more_lost_kwh: np.ndarray | None = None
-    """By slice: the charging that is lost car by car, beyond what the operation leaves unserved."""
+    needs_more_groups: bool = False
+    """Whether the cars cannot follow the smart load, though they might if they were shifted in more groups."""
     notes: list[str] = field(default_factory=list)
 
 

@@ -31,6 +31,9 @@ DEFAULT_START = pd.Timestamp("2023-01-01")
 # The tables whose series follow the sun and the wind. All others follow people.
 NATURE = ("pv", "wind", "generation")
 SOLAR_NAME = re.compile(r"pv|solar|sun", re.IGNORECASE)
+# One linear program of this size still takes only seconds.
+MOST_JOINED_HOURS, MOST_JOINED_BUS_HOURS = 744, 12_000
+NOTABLE_CROSSING_SHARE = 0.001
 T = TypeVar("T")
 
 
@@ -68,8 +71,20 @@ class Inputs:
     @cached_property
     def first_hour(self) -> int:
         """The hour of `calendar` at which the first scenario starts. Smart charging moves it off midnight."""
+        return int(np.argmin(self._crossing_shares))
+
+    @cached_property
+    def joins_scenarios(self) -> bool:
+        """Whether all hours are operated as one sample, so that no smart stay has to cross a border."""
+        hours, case = len(self.calendar), self.case
+        is_small = hours <= MOST_JOINED_HOURS and hours * len(self.grid.buses) <= MOST_JOINED_BUS_HOURS
+        needs_scenarios = case.scenarios.count != "auto" or (case.risk.weight and case.risk.outcome != "future")
+        return bool(is_small and not needs_scenarios and self._crossing_shares.min() > NOTABLE_CROSSING_SHARE)
+
+    @cached_property
+    def _crossing_shares(self) -> np.ndarray:
         is_smart = isinstance(self.case.ev, Pooled) and self.case.ev.charging == "smart"
-        return self.sessions.quietest_hour() if is_smart else 0
+        return self.sessions.crossing_shares() if is_smart else np.zeros(24)
 
     def by_scenario(self, values: np.ndarray) -> np.ndarray:
         """From the order of `calendar` to that of `hours`."""

@@ -96,8 +96,8 @@ class StudySessions:
         tables = {name: self._simulate(place, growth).soc for place, name in names.items()}
         return pd.concat(tables, names=["zone"]).reset_index()
 
-    def quietest_hour(self) -> int:
-        """The time of day across which the least energy could be shifted."""
+    def crossing_shares(self) -> np.ndarray:
+        """For each time of day, the share of the energy that belongs to sessions which could shift it across."""
         if self.are_too_many(list(self.shares)):
             raise InputError(
                 f"ev.charging: 'smart' follows at most {MOST_SESSIONS:,} sessions. Use fewer cars, or fewer time.hours."
@@ -113,7 +113,7 @@ class StudySessions:
         crossing = [
             table["energy_kwh"] @ (can_wait & ((hour - table["plug_in_h"]) % 24 < stay_h)) for hour in range(24)
         ]
-        return int(np.argmin(crossing))
+        return np.asarray(crossing / table["energy_kwh"].to_numpy().sum())
 
     def _draw(self, place: int) -> ChargingSessions:
         """Those that begin in the study's days, each with the growth from which it is there."""

@@ -24,22 +24,16 @@ def add_supply(model: Builder, network: Network) -> list[Meter]:
     tariff = Tariff.of(model)
     export_price = np.minimum(tariff.export_per_kwh, tariff.import_per_kwh)
 
-    def per_mwh(name: str, per_kwh: np.ndarray) -> np.ndarray:
-        return model.profile(f"{name}_per_kwh", per_kwh, "energy", is_price=True).steps * KW_PER_MW
-
-    # Parts that are never negative, so that the operation is bounded at any mix of them.
-    earning = per_mwh("export_price", np.maximum(export_price, 0.0))
-    paying = per_mwh("export_charge", np.maximum(-export_price, 0.0))
-    premium = per_mwh("import_premium", tariff.import_per_kwh - export_price)
+    import_per_mwh, export_per_mwh = energy_prices(model)
     meters = []
     for number, (source, supply) in enumerate(zip(model.grid.sources, network.supplies, strict=True)):
         imported, exported = model.operation.variable(), model.operation.variable()
         model.operation.equal(imported - exported, supply.p)
-        model.operation.cost(IMPORT, (earning - paying + premium) * imported)
-        model.operation.cost(EXPORT, (paying - earning) * exported)
+        model.operation.cost(IMPORT, import_per_mwh * imported)
+        model.operation.cost(EXPORT, -export_per_mwh * exported)
         if (bonus := tariff.export_per_kwh - export_price).any():
             model.operation.cost(
-                EXPORT, -per_mwh("export_bonus", bonus) * _most_export(model, number, imported - exported)
+                EXPORT, -_per_mwh(model, "export_bonus", bonus) * _most_export(model, number, imported - exported)
             )
         model.emit(tariff.co2_kg_per_kwh, imported)
         name = model.grid.buses[source.bus].name
@@ -52,6 +46,23 @@ def add_supply(model: Builder, network: Network) -> list[Meter]:
         model.operation.cost(TIE_BREAK, TIE_BREAK_PER_KWH * KW_PER_MW * (network.losses_mw + 2 * curtailed_mw))
     model.inspections.append(_count_both_directions)
     return meters
+
+
+def energy_prices(model: Builder) -> tuple[Expr, Expr]:
+    """Per MWh, by step: what an import costs, and what an export earns, up to that.
+
+    They are sums of series that are never negative, so that the operation is bounded at any mix of those.
+    """
+    tariff = Tariff.of(model)
+    export_price = np.minimum(tariff.export_per_kwh, tariff.import_per_kwh)
+    earning = _per_mwh(model, "export_price", np.maximum(export_price, 0.0))
+    paying = _per_mwh(model, "export_charge", np.maximum(-export_price, 0.0))
+    premium = _per_mwh(model, "import_premium", tariff.import_per_kwh - export_price)
+    return earning - paying + premium, earning - paying
+
+
+def _per_mwh(model: Builder, name: str, per_kwh: np.ndarray) -> Expr:
+    return model.profile(f"{name}_per_kwh", per_kwh, "energy", is_price=True).steps * KW_PER_MW
 
 
 def _most_export(model: Builder, source: int, net_mw: Expr) -> Expr:

@@ -17,6 +17,7 @@ from stochplan.case.hours import Weather
 from stochplan.errors import InputError
 
 NEARBY_ZONES_H = 2
+USUAL_WIND_HEIGHT_M = 10.0
 MOST_SHARE_AT_NIGHT = 0.005
 
 
@@ -68,14 +69,13 @@ def weather_output(table: Weather, weather: pd.DataFrame, kind: str, warn: Calla
         return pd.Series(
             pv_output(_on_modules(table, weather[IRRADIANCE], warn), weather[TEMPERATURE], **module), weather.index
         )
-    if (height_m := weather.attrs.get("wind_height_m")) and height_m != table.wind_height_m:
-        warn(
-            f"{table.file.name}: gives the wind at {height_m:g} m, but it is taken as measured at "
-            f"{table.wind_height_m:g} m. Set weather.wind_height_m = {height_m:g}."
-        )
+    stated_m = weather.attrs.get("wind_height_m")
+    height_m = table.wind_height_m or stated_m or USUAL_WIND_HEIGHT_M
+    if stated_m and stated_m != height_m:
+        warn(f"weather.wind_height_m: is {height_m:g}, but {table.file.name} gives the wind at {stated_m:g} m.")
     output = wind_output(
         weather[WIND],
-        measured_height_m=table.wind_height_m,
+        measured_height_m=height_m,
         hub_height_m=table.hub_height_m,
         shear_exponent=table.shear_exponent,
         cut_in_m_s=table.cut_in_m_s,

@@ -72,7 +72,7 @@ def plan_case(
             else:
                 scenarios = initial_scenarios(model, workers)
                 state = (
-                    saved.state_for(model, settings, workers.stop)
+                    saved.state_for(model, scenarios.labels, settings, workers.stop)
                     if saved
                     else new_state(model.program, scenarios.labels, settings)
                 )

@@ -99,7 +99,7 @@ def export_extensive_form(case: Case, path: Path, overwrite: bool) -> dict[str, 
         raise InputError(f"{path}: is a file that this command did not write. Move it away, or choose another name.")
     if path.exists() and not overwrite:
         raise InputError(f"{path}: already there. Add --overwrite, or choose another name.")
-    model = build_model(Inputs(case), Adjustments(may_fold=False))
+    model = build_model(Inputs(case), Adjustments(may_reshape=False))
     scenarios = initial_scenarios(model)
     form = extensive_form(model.program, cluster_means(model.program, scenarios.labels))
     names = {

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +88,8 @@ class Saved:
     def adjustments(self) -> Adjustments:
         margins = {Limit(kind, element): margin for kind, element, margin in self.notes["margins"]}
         unfolded, fineness = frozenset(self.notes.get("unfolded", ())), self.notes["fineness"]
-        return Adjustments(margins, self.notes["penalty_factor"], unfolded=unfolded, fineness=fineness)
+        refined = Adjustments(unfolded=unfolded, fineness=fineness, group_factor=self.notes.get("group_factor", 1))
+        return replace(refined, margins=margins, penalty_factor=self.notes["penalty_factor"])
 
     @property
     def plan(self) -> pd.DataFrame:
@@ -96,11 +97,14 @@ class Saved:
         rows = [[*row, ""][: len(SAVED_COLUMNS)] for row in self.notes["plan"]]
         return pd.DataFrame(rows, columns=SAVED_COLUMNS)
 
-    def state_for(self, model: Model, settings: Settings, stop: Stop) -> State:
+    def state_for(self, model: Model, labels: np.ndarray, settings: Settings, stop: Stop) -> State:
+        """`labels` cluster the samples, in case the saved ones are for others."""
         if self.has_matrices_of(model):
             return self.state
         log.warning("warning: another version built other matrices for this case. Its plan is kept, but not its bound.")
-        state = new_state(model.program, self.state.labels, settings)
+        state = new_state(
+            model.program, self.state.labels if len(self.state.labels) == len(labels) else labels, settings
+        )
         state.iteration, state.seconds, state.history = self.state.iteration, self.state.seconds, self.state.history
         state.forget_bounds()
         if self.notes["plan"] is not None:
@@ -142,4 +146,5 @@ def _notes_of(model: Model) -> dict[str, Any]:
         "penalty_factor": adjustments.penalty_factor,
         "unfolded": sorted(adjustments.unfolded),
         "fineness": adjustments.fineness,
+        "group_factor": adjustments.group_factor,
     }

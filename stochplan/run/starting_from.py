@@ -75,7 +75,7 @@ class EarlierRun:
         """Any clusters give a bound under `auto`. A fixed set of scenarios is part of the case, and must not change."""
         if self.hours is None or not settings.refine or model.program.blocks:
             return None
-        data, steps = model.data, model.declared.case.scenarios.length_hours
+        data, steps = model.data, model.declared.operation.size
         if not {"time", "scenario"} <= set(self.hours) or not np.array_equal(self.hours["time"], data.index):
             self.notes.append("Its hours differ from this case's, so its clusters are not used.")
             return None

@@ -60,7 +60,7 @@ def value_study(
     with claimed(out, "value") as files:
         names = ["value.json", "stochastic_plan.csv", "mean_value_plan.csv"]
         require_room(files, names + ["fixed_plan.csv"] * case.economics.adaptive, overwrite)
-        model = build_model(Inputs(case, workers.run_all), Adjustments(may_fold=False))
+        model = build_model(Inputs(case, workers.run_all), Adjustments(may_reshape=False))
         program, gap = model.program, case.solve.gap
         if program.blocks:
             raise InputError(
@@ -72,7 +72,7 @@ def value_study(
             if case.economics.adaptive:
                 log.info("planning once for all futures")
                 inputs = Inputs(load_case(case, {"economics.adaptive": False}), workers.run_all)
-                fixed = build_model(inputs, Adjustments(may_fold=False))
+                fixed = build_model(inputs, Adjustments(may_reshape=False))
                 one_plan = _solve(workers, fixed)
             for_mean = mean_value_plan(fixed.program, gap, workers.stop)
             if fixed is not model:
@@ -190,11 +190,11 @@ def _intervals(drawn: pd.DataFrame, confidence: float) -> dict[str, Any]:
 
 def _replicate(workers: Workers, case: Case, table: pd.DataFrame, with_gap: bool) -> dict[str, float]:
     inputs = Inputs(case, workers.run_all)
-    model = build_model(inputs, Adjustments(any_plan=True, may_fold=False))
+    model = build_model(inputs, Adjustments(any_plan=True, may_reshape=False))
     table = with_best_peaks(model, table[table["asset"] != PEAK], workers)
     figures = {"cost": Verification(workers).of_plan(model, table).cost}
     if with_gap:
-        best = _solve(workers, build_model(inputs, Adjustments(may_fold=False)))
+        best = _solve(workers, build_model(inputs, Adjustments(may_reshape=False)))
         if not best.bound_holds_for_year:
             raise InputError("A bound on k-means scenarios does not hold with hourly prices. Use --scenarios auto.")
         figures["lower_bound"] = min(_bound(best), figures["cost"])

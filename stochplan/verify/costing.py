@@ -97,19 +97,6 @@ def tangent_error(model: Builder) -> float:
     return float(_energy_worth(model.horizon).sum() * HOURS_PER_YEAR * per_kwh * model.missed_losses_mw * KW_PER_MW)
 
 
-def with_more_cost(assessment: Assessment, more: dict[str, np.ndarray]) -> Assessment:
-    """`more` has what to add to some parts of the cost, slices by samples."""
-    program, year = assessment.model.program, assessment.year
-    before, parts = year.operated.results, year.operated.results.parts.copy()
-    for name, amounts in more.items():
-        parts[:, :, part_names(program).index(name)] += amounts
-    results = replace(before, parts=parts)
-    old, new = (expected_parts(program, every_sample(program), each) for each in (before, results))
-    expected = {name: each + new.get(name, 0.0) - old.get(name, 0.0) for name, each in year.operated.parts.items()}
-    operated = replace(year.operated, parts=expected, results=results)
-    return replace(assessment, year=Candidate(year.plan, year.cost + operated.cost - year.operated.cost, operated))
-
-
 def _energy_worth(horizon: Horizon) -> np.ndarray:
     """By slice: the weight in the cost of a year's energy bill."""
     return np.asarray(horizon.probability * horizon.yearly_worth[horizon.period] * horizon.growth["energy"])

@@ -9,7 +9,7 @@ import numpy as np
 
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.diagnosis import PENALTIES
-from stochplan.assess.plans import completed, decision_columns, without
+from stochplan.assess.plans import completed, decision_columns, plan_table, without
 from stochplan.assess.purchases import purchase_costs
 from stochplan.assess.shortfall import limit_name, limits_at, violation_cost
 from stochplan.assess.yearly import cost_parts, unserved_kwh, yearly_figures
@@ -20,7 +20,6 @@ from stochplan.model.given import ON_BRANCHES
 from stochplan.solve.backends.highs import SolverFailure
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
-from stochplan.solve.driver import operate
 from stochplan.verify.targets import pass_values
 from stochplan.verify.verifying import Verification
 
@@ -117,8 +116,7 @@ class _Trials:
     def _figures(self, plan: np.ndarray) -> dict[str, Any]:
         if plan.tobytes() not in self._known:
             started, model = time.thread_time(), self._model
-            operated = operate(model.program, self._verification.workers, plan, model.declared.case.solve.gap)
-            other = self._verification.of_operated(Assessment(model, operated)).assessment
+            other = self._verification.of_plan(model, plan_table(model, plan)).assessment
             costs = cost_parts(other.model, other.year)
             self._known[plan.tobytes()] = {
                 "is_estimate": False,

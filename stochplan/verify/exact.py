@@ -44,15 +44,13 @@ def most_regretted(model: Model, regret: np.ndarray) -> np.ndarray:
 
 def least_cost(verdict: Verdict, workers: Workers) -> float:
     """A bound on what this plan costs under any dispatch that keeps its limits exactly. Infinite if there is none."""
-    if np.isinf(verdict.unavoidable).any():
+    if verdict.least_chargers:
         return math.inf
     relaxed, program = verdict.relaxed, verdict.relaxed.model.program
     results, uncapped = relaxed.year.operated.results, relaxed.year.operated.uncapped
     names, costs = list(program.recourse.cost_parts), results.cost
     costs = costs - (results.parts[:, :, names.index(TIE_BREAK)] if TIE_BREAK in names else 0.0)
-    is_chosen = most_regretted(
-        relaxed.model, verdict.assessment.year.operated.results.cost - verdict.unavoidable - costs - ROUNDING
-    )
+    is_chosen = most_regretted(relaxed.model, verdict.assessment.year.operated.results.cost - costs - ROUNDING)
     is_capped = uncapped is not None and (uncapped > [each.cap for each in program.slices]).any()
     if is_chosen.any() and not is_capped:  # a cap ties the samples together
         model, plan = exact_twin(relaxed, workers, is_for_dispatch=False)
@@ -73,7 +71,7 @@ def least_cost(verdict: Verdict, workers: Workers) -> float:
     if np.isinf(costs).any():
         return math.inf
     parts = np.zeros(results.parts.shape)
-    parts[:, :, 0] = costs + verdict.unavoidable
+    parts[:, :, 0] = costs
     expected = expected_parts(program, every_sample(program), replace(results, parts=parts))
     return float(program.first.cost @ relaxed.year.plan) + sum(
         each for name, each in expected.items() if name != CAP_EXCESS

@@ -9,6 +9,7 @@ import pandas as pd
 from stochplan.assess.assessment import Assessment
 from stochplan.findings import OpenGap, Status
 from stochplan.model.assemble import Model
+from stochplan.model.declarations import CarRules
 from stochplan.solve.backends.stop import Stop
 from stochplan.solve.search import Candidate
 from stochplan.solve.settings import Settings
@@ -32,7 +33,7 @@ class Attempt:
         A linearised power flow has a bound only for its own model anyway, and that includes the margins.
         """
         own = self.model.declared.adjustments
-        return bool(own.least_chargers or (own.margins and self.model.declared.is_optimistic))
+        return bool(own.least_chargers or own.cars != CarRules() or (own.margins and self.model.declared.is_optimistic))
 
     @property
     def is_aside(self) -> bool:

@@ -14,7 +14,7 @@ from stochplan.assess.plans import plan_solution, plan_table
 from stochplan.assess.shortfall import breaks_limits
 from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import Model, build_model
-from stochplan.model.declarations import Adjustments
+from stochplan.model.declarations import Adjustments, CarRules
 from stochplan.model.exclusion import can_exclude, quantities_of
 from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.settings import Settings
@@ -24,7 +24,7 @@ from stochplan.verify.proof import Attempt, Proof
 from stochplan.verify.solving import Solved
 from stochplan.verify.targets import is_short, pass_values, target_money
 from stochplan.verify.verdict import Verdict
-from stochplan.verify.verifying import Verification, with_margins
+from stochplan.verify.verifying import NOTABLE_SHARE, Verification, with_margins
 
 log = logging.getLogger("stochplan")
 
@@ -101,7 +101,7 @@ class Refiner:
             can_exclude(model.declared) and solved.is_for_year and solved.is_closed and model.declared.case.ac.rounds
         ):
             return None
-        most = MOST_EXCLUSIONS_FOR_CARS if np.any(verdict.unavoidable) else MOST_EXCLUSIONS
+        most = MOST_EXCLUSIONS_FOR_CARS if verdict.relaxed.model.declared.adjustments.cars.chargers else MOST_EXCLUSIONS
         if len(own.excluded) >= np.clip(affordable, LEAST_EXCLUSIONS, most) or proof.is_enough(proof.bound_of_rest):
             return None
         with self._verification.phase("ac"):
@@ -138,12 +138,17 @@ class Refiner:
         least = known | {key: max(count, known.get(key, 0)) for key, count in verdict.least_chargers.items()}
         is_in_vain = is_optimistic and not attempt.only_steers and self._proof.is_enough(self._proof.bound_of_rest)
         has_rounds = self._steerings < attempt.model.declared.case.ac.rounds
-        if is_in_vain or (least == known and (margins == own.margins or not has_rounds)):
+        cars = _steering_rules(solved, verdict)
+        if is_in_vain or (least == known and ((margins, cars) == (own.margins, own.cars) or not has_rounds)):
             return None
         self._steerings += least == known
-        tighter = replace(own.joined(verdict.refined), margins=margins, least_chargers=least)
-        change = f"{len(margins)} limits tightened by what AC has shown" if least == known else "more chargers"
-        return self._on(attempt, tighter, change)
+        tighter = replace(own.joined(verdict.refined), margins=margins, least_chargers=least, cars=cars)
+        changes = {
+            f"{len(margins)} limits tightened by what AC has shown": margins != own.margins,
+            "more chargers": least != known,
+            "the load that the cars have shown": cars != own.cars,
+        }
+        return self._on(attempt, tighter, " and ".join(text for text, has_changed in changes.items() if has_changed))
 
     def _note_none_left(self) -> None:
         """No plan that is not excluded keeps the limits."""
@@ -170,6 +175,15 @@ class Refiner:
         if _kept_buses(before) != _kept_buses(model):
             state.forget_bounds()
         return replace(following, state=state)
+
+
+def _steering_rules(solved: Solved, verdict: Verdict) -> CarRules:
+    """Rules nearer to what the cars have done, if that has cost notably more than the search expected."""
+    declared, year = solved.model.declared, solved.solution.year
+    if year is None or abs(verdict.modelled_cost - year.cost) <= NOTABLE_SHARE * target_money(verdict.assessment):
+        return declared.adjustments.cars
+    evenness = verdict.assessment.model.declared.adjustments.cars.evenness
+    return CarRules(evenness, estimates_overflow=declared.has_overflow)
 
 
 def _kept_buses(model: Model) -> list[int] | None:

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from stochplan.assess.assessment import Assessment
 from stochplan.model.declarations import Adjustments, LeastChargers, Limit
 from stochplan.solve.backends.workers import Workers
@@ -22,9 +20,7 @@ class Check:
     margins: Mapping[Limit, float] = field(default_factory=dict)
     """How much tighter these limits would have had to be. That holds for this plan alone, so it may only steer."""
     least_chargers: LeastChargers = field(default_factory=dict)
-    """With these it would have held. They too may only steer."""
-    unavoidable: np.ndarray | float = 0.0
-    """What it adds to the cost of each sample under any dispatch, slices by samples. Infinite if none can hold."""
+    """With these counts the plan would have kept its limit on lost cars, which no dispatch can. They too only steer."""
 
 
 Verifier = Callable[[Assessment, Workers], Check]
@@ -38,10 +34,11 @@ class Verdict:
     holds: bool
     refined: Adjustments
     margins: Mapping[Limit, float]
-    relaxed: Assessment
-    """The plan in the model, before anything was mended or corrected."""
     least_chargers: LeastChargers
-    unavoidable: np.ndarray | float
+    relaxed: Assessment
+    """The plan in a model that admits every real operation of it."""
+    modelled_cost: float
+    """Its cost as the cars can really charge, before the power flow was mended or corrected."""
 
     @property
     def cost(self) -> float:

@@ -9,23 +9,27 @@ import numpy as np
 import pandas as pd
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.plans import plan_solution, plan_table
+from stochplan.assess.plans import completed, decision_columns, plan_solution, plan_table
 from stochplan.model.assemble import Model, shared_model
-from stochplan.model.declarations import MOST_MARGIN, Adjustments, LeastChargers, Limit
-from stochplan.model.inputs import Inputs
+from stochplan.model.declarations import MOST_MARGIN, Adjustments, CarRules, LeastChargers, Limit
+from stochplan.model.demand_charges import peaks_kw
+from stochplan.model.stage import columns_of
+from stochplan.model.tariff import Tariff
+from stochplan.solve.backends.stop import Stop
 from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import operate
 from stochplan.verify.ac import check_limits, check_losses
 from stochplan.verify.cars import check_cars
-from stochplan.verify.peaks import with_true_peaks
 from stochplan.verify.reduction import check_reduction
-from stochplan.verify.targets import is_short
+from stochplan.verify.targets import is_short, target_money
 from stochplan.verify.verdict import Verdict, Verifier
 
 log = logging.getLogger("stochplan")
 
 # A margin that would grow by less than this factor has not turned the search from its plan.
 STALLED = 1.01
+# What the cars add to the cost counts from this share of the target gap.
+NOTABLE_SHARE = 0.1
 VERIFIERS: tuple[Verifier, ...] = (check_reduction, check_losses, check_limits, check_cars)
 
 
@@ -39,54 +43,70 @@ class Verification:
 
     def of_plan(self, model: Model, plan: pd.DataFrame) -> Verdict:
         """`model` must allow any plan. The verdict depends on nothing but that model and the plan."""
-        verdict = self.of_operated(self._operate(model, plan))
+        verdict = self._of_operated(self._operate(self.model_of(model, plan), plan))
         # A fleet's schedules cannot be mended sample by sample, so they are found again within tighter limits.
         for _ in range(model.declared.case.ac.rounds if model.program.blocks else 0):
             if not verdict.margins:
                 break
             adjustments = verdict.assessment.model.declared.adjustments
             tighter = replace(adjustments, margins=with_margins(adjustments, verdict))
-            verdict = self.of_operated(self._operate(self._model(model.declared.inputs, tighter), plan))
+            verdict = self._of_operated(self._operate(self._model(model, tighter), plan))
         return verdict
 
     def of_solved(self, solved: Assessment) -> Verdict:
         """The same for a plan that a search has just operated. A long pass is used again if its model is as good."""
-        model, adjustments = solved.model, solved.model.declared.adjustments
+        model, own = solved.model, solved.model.declared.adjustments
         if model.program.blocks:
-            return self.of_operated(solved, may_operate=False)
-        solved = with_true_peaks(solved, self.workers.stop)
-        is_due = self.workers.stop.reason is not None
-        if not is_short(model) and (is_due or not adjustments.margins):
-            return self.of_operated(solved, may_operate=not is_due)
-        plain = self._model(model.declared.inputs, Adjustments(any_plan=True, may_fold=adjustments.may_fold))
-        return self.of_plan(plain, plan_table(model, solved.year.plan))
+            return self._of_operated(solved, may_refine=False)
+        solved = _with_true_peaks(solved, self.workers.stop)
+        is_due, is_as_good = self.workers.stop.reason is not None, _rules_of(model, solved.year.plan) == own.cars
+        if not is_short(model) and is_as_good and (is_due or not own.margins):
+            return self._of_operated(solved, may_refine=not is_due)
+        plain = Adjustments(any_plan=True, may_reshape=own.may_reshape)
+        plain, plan = plain if is_short(model) else plain.joined(own), plan_table(model, solved.year.plan)
+        return self.of_plan(self._model(model, replace(plain, cars=_rules_of(model, solved.year.plan))), plan)
 
-    def of_operated(self, relaxed: Assessment, may_operate: bool = True) -> Verdict:
+    def model_of(self, model: Model, plan: pd.DataFrame, evenness: float | None = None) -> Model:
+        """The model with the load of the sessions, as they are replayed on this plan's chargers."""
+        own = model.declared.adjustments
+        rules = replace(_rules_of(model, plan_solution(model, plan, self.workers.stop)), evenness=evenness)
+        return model if rules == own.cars else self._model(model, replace(own, cars=rules, any_plan=True, excluded=()))
+
+    def _of_operated(self, relaxed: Assessment, may_refine: bool = True) -> Verdict:
         """Where a verifier refines the operation, the plan is operated again and all of them start anew."""
         own = refined = relaxed.model.declared.adjustments
-        assessment, holds, margins = relaxed, True, dict[Limit, float]()
-        least_chargers = LeastChargers()
-        unavoidable: np.ndarray | float = 0.0
+        assessment, holds, margins = self._with_closed_borders(relaxed), True, dict[Limit, float]()
+        least_chargers, modelled_cost = LeastChargers(), assessment.year.cost
         for verifier in VERIFIERS:
             with self.phase("ac"):
                 check = verifier(assessment, self.workers)
             assessment, holds, margins = check.assessment, holds and check.holds, {**margins, **check.margins}
-            refined, unavoidable = refined.joined(check.refined or own), unavoidable + check.unavoidable
-            least_chargers |= check.least_chargers
-            if may_operate and not relaxed.model.program.blocks and refined.operation != own.operation:
+            refined, least_chargers = refined.joined(check.refined or own), least_chargers | check.least_chargers
+            if may_refine and not relaxed.model.program.blocks and refined.operation != own.operation:
                 log.info(f"Operating again, with {refined.described_beside(own)}")
-                closer = self._model(relaxed.model.declared.inputs, replace(refined, any_plan=True, excluded=()))
-                return self.of_operated(self._operate(closer, plan_table(relaxed.model, relaxed.year.plan)))
+                closer = self._model(relaxed.model, replace(refined, any_plan=True, excluded=()))
+                return self._of_operated(self._operate(closer, plan_table(relaxed.model, relaxed.year.plan)))
         if ac := assessment.ac:
             log.info(
                 f"AC check: {ac.summary['hours_in_violation']} of {ac.summary['hours']:,} hours in violation, "
                 f"voltage error {ac.summary['max_voltage_error_pu']:.5f} p.u., cost {assessment.year.cost:,.0f}"
             )
-        return Verdict(assessment, holds, refined, margins, relaxed, least_chargers, unavoidable)
+        return Verdict(assessment, holds, refined, margins, least_chargers, relaxed, modelled_cost)
 
-    def _model(self, inputs: Inputs, adjustments: Adjustments) -> Model:
+    def _with_closed_borders(self, relaxed: Assessment) -> Assessment:
+        """The plan with the cheapest division of the stays that cross a border, of those that are tried."""
+        if not relaxed.model.declared.has_borders:
+            return relaxed
+        plan, tried = plan_table(relaxed.model, relaxed.year.plan), list[Assessment]()
+        for evenness in divisions(relaxed.model):
+            tried.append(self._operate(self.model_of(relaxed.model, plan, evenness), plan))
+            if tried[-1].year.cost - relaxed.year.cost <= NOTABLE_SHARE * target_money(relaxed):
+                break
+        return min(tried, key=lambda each: each.year.cost)
+
+    def _model(self, like: Model, adjustments: Adjustments) -> Model:
         with self.phase("prepare"):
-            return shared_model(inputs, adjustments)
+            return shared_model(like.declared.inputs, adjustments)
 
     def _operate(self, model: Model, plan: pd.DataFrame) -> Assessment:
         with self.phase("evaluate"):
@@ -96,6 +116,28 @@ class Verification:
             )
         self.operated(assessment)
         return assessment
+
+
+def _with_true_peaks(assessment: Assessment, stop: Stop) -> Assessment:
+    """The plan with each peak raised to what its dispatch reaches, which a search that was stopped may be short of."""
+    model, year = assessment.model, assessment.year
+    wanted, upper = year.plan.copy(), model.program.first.constraints.upper
+    for bill in model.declared.bills:
+        columns = columns_of(bill.declared_kw)
+        np.maximum.at(wanted, columns, np.minimum(peaks_kw(bill, assessment.operation), upper[columns]))
+    if np.allclose(wanted, year.plan, rtol=1e-6):
+        return assessment
+    return Assessment(model, replace(year, plan=completed(model, wanted, decision_columns(model), stop)))
+
+
+def divisions(model: Model) -> tuple[float, ...]:
+    """The values of `CarRules.evenness` to try. At a flat price, all give the same."""
+    return (0.0, 1.0, 0.5) if np.ptp(Tariff.of(model.declared).import_per_kwh) else (0.0,)
+
+
+def _rules_of(model: Model, plan: np.ndarray) -> CarRules:
+    """Those that admit every real operation of this plan."""
+    return CarRules(chargers=model.declared.chargers_to_replay(model.idle_operation(plan)))
 
 
 def with_margins(adjustments: Adjustments, verdict: Verdict) -> dict[Limit, float]:

@@ -120,12 +120,12 @@ def test_a_shorter_study_fits_a_short_series(tmp_path):
 
 def test_the_height_of_the_wind(tmp_path):
     weather = {"file": write(tmp_path, ["time,WS80M", *rows(HOURS, [7.5] * 72)]), "power_curve": "linear"}
-    for cure, is_said in (({}, True), ({"wind_height_m": 80}, False)):
+    for cure, is_said in (({}, False), ({"wind_height_m": 80}, False), ({"wind_height_m": 10}, True)):
         inputs = inputs_of(
             time={"start": "2023-02-01", "hours": 1}, weather=weather | cure, energy={"price_per_kwh": "weather:wind"}
         )
         output = inputs.series(inputs.case.energy.price_per_kwh, "wind.profile")
-        assert says(inputs.warnings, "wind_height_m = 80") == is_said == (output[0] != 0.5)
+        assert says(inputs.warnings, "gives the wind at 80 m") == is_said == (output[0] != 0.5)
 
 
 NINE = pd.date_range("2023-02-01 09:00", periods=10, freq="D")

@@ -57,6 +57,20 @@ def test_a_transformer_beside_one_at_another_tap_flows_as_in_pandapower(tmp_path
     pp.runpp(expected, numba=False)
     assert result.tables["bus_voltages"]["min_voltage_pu"][1] == pytest.approx(expected.res_bus.vm_pu[1], abs=2e-5)
     assert result.summary["ac"]["max_voltage_error_pu"] < 5e-4
+    loading = result.tables["branch_loading"]["peak_loading"][0]
+    assert 100 * loading == pytest.approx(expected.res_trafo.loading_percent.max(), rel=1e-3)
+    assert result.tables["dispatch"]["losses_kw"][0] == pytest.approx(1000 * expected.res_trafo.pl_mw.sum(), rel=1e-3)
+
+
+def test_a_rated_switch_between_two_buses_limits_its_current(tmp_path):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 0.1, CABLE.format(185))
+    pp.create_switch(net, 1, 2, "b", in_ka=0.2)
+    pp.create_load(net, 2, 9)
+    result = stochplan.plan(case_of(tmp_path, net), tmp_path / "run")
+    assert 9000 - result.summary["full_year"]["unserved_kwh"] == pytest.approx(200 * 20 * 3**0.5, rel=0.01)
 
 
 def behind_a_breaker(parallel=1):
@@ -172,6 +186,7 @@ def test_a_new_fuse_is_rated_within_its_cable():
 def test_a_given_fuse_above_its_cable_is_evaluated_and_named():
     result = stochplan.evaluate(CASES / "fuse" / "case.toml", plan_rows((1, "protection", "lane", "gG 200 A", 1)))
     assert "gG 200 A on branch lane does not protect its conductor of 142 A" in warnings_of(result)
+    assert not result.summary["holds"]
 
 
 def test_a_line_that_needs_a_device_and_fits_none_is_refused(tmp_path):

@@ -32,12 +32,19 @@ def test_printed_figures():
     assert [math.ceil(spots_needed(load, 0.8)) for load in (1, 5, 20, 100)] == [2, 7, 24, 109]
 
 
-@pytest.mark.parametrize(("level", "margin"), list(product([0.5, 0.8, 0.95, 0.9999], [0, 0.1, 1])))
+@pytest.mark.parametrize(("level", "margin"), list(product([0.5, 0.8, 0.95, 0.97], [0, 0.1, 1])))
 def test_the_lines_never_undercut_the_rule_and_keep_their_margin(level, margin):
     ranges = spot_ranges(300, level, margin)
     for spots in range(1, 301):
         load = load_taken(ranges, spots)
         assert spots - margin - 1e-7 <= load + norm.ppf(level) * np.sqrt(load) <= spots + 1e-7
+
+
+@pytest.mark.parametrize("level", [0.5, 0.8, 0.97, 0.971, 0.99, 0.9999])
+def test_the_lines_keep_the_exact_service_level(level):
+    ranges, spots = spot_ranges(300, level, 0.1), np.arange(1, 301)
+    loads = np.array([load_taken(ranges, each) for each in spots])
+    assert (poisson.cdf(spots, loads) >= level - 1e-9).all() and (poisson.cdf(spots - 1, loads) < level).all()
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -4,10 +4,12 @@ from pathlib import Path
 
 import pandapower
 import pytest
-from cases import built
+from cases import built, plan_rows
 
 import stochplan
 from benchmarks.proof_trials import trial
+from scenario_gen import replay_sessions
+from stochplan.model.inputs import Inputs
 
 CASES = Path(__file__).parents[1] / "fixtures" / "proof_faults"
 
@@ -69,6 +71,21 @@ def test_cars_at_chargers_of_two_ratings_cost_what_their_replay_loses():
     result = planned("two_ratings")
     assert result.plan.query("asset == 'charger'")["quantity"].tolist() == [40, 7]
     assert result.cost == pytest.approx(430_122, abs=1)
+
+
+def test_stays_of_more_than_a_day_are_not_divided_in_advance():
+    result = planned("smart_long_stays")
+    assert result.cost <= 2_480_718 and not built(result, "reinforcement")
+
+
+def test_the_grid_gets_the_load_of_the_replay():
+    overrides = {"time.hours": 168}
+    case = stochplan.load_case(CASES / "two_ratings" / "case.toml", overrides)
+    result = stochplan.evaluate(case, plan_rows((1, "charger", "A", "ac", 20), (1, "charger", "A", "dc", 12)))
+    ratings_kw = [each.rating_kw for each in case.stations.chargers.values()]
+    replay = replay_sessions(Inputs(case).sessions.at(0, 1.0), dict(zip(ratings_kw, (20, 12), strict=True)))
+    assert replay.lost_kwh > 0
+    assert result.tables["dispatch"]["ev_kw"].to_numpy() == pytest.approx(replay.demand_kw.to_numpy(), abs=0.06)
 
 
 def test_a_switched_capacitor_is_on_or_off():

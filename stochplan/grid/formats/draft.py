@@ -18,7 +18,7 @@ from stochplan.grid.network import Branch, Bus, Circuit, Coupler, Grid, Origin, 
 MAX_BUSES = 50_000
 MAX_BRANCHES = 100_000
 MAX_PARALLEL = 1000
-# Below both, a branch is a closed switch. Keeping it would ruin the conditioning of every power flow.
+# Below both, a branch is a closed switch. So little impedance would ruin the conditioning of every power flow.
 SWITCH_PU, SWITCH_OHM = 2e-7, 1e-3
 # Converters write 9900 or 99999 for "no limit".
 PLACEHOLDER_A = PLACEHOLDER_MVA = 9000.0
@@ -131,7 +131,7 @@ class Draft:
             near, far = self.buses[branch.from_bus].voltage_kv, self.buses[branch.to_bus].voltage_kv
             if abs(branch.impedance_pu) >= min(SWITCH_PU, SWITCH_OHM / far**2):
                 kept.append(circuit)
-            elif branch.ratio != 1 or branch.shift_rad or near != far:
+            elif branch.ratio != 1 or branch.shift_rad or near != far or self._has_rating(branch):
                 kept.append(replace(circuit, branch=replace(branch, impedance_pu=SWITCH_PU * 1j)))
             else:
                 closed.append(branch.name)
@@ -139,7 +139,7 @@ class Draft:
                 self.add_shunt(branch.from_bus, branch.shunt_pu)
         self.circuits = kept
         if closed:
-            self.warn(f"branches without impedance count as closed switches, with no rating: {listed(closed)}.")
+            self.warn(f"branches without impedance or rating count as closed switches: {listed(closed)}.")
 
     def _coupled(self) -> list[tuple[int, int]]:
         return [(start, end) for start, end, coupler in self.couplers if coupler.is_closed]
@@ -161,11 +161,13 @@ class Draft:
     def _placed(self, circuit: Circuit, position: dict[int, int]) -> Circuit:
         """The circuit between the grid's buses, without a rating that is only a placeholder."""
         branch = circuit.branch
-        amperes = branch.rating_pu * 1000 / (math.sqrt(3) * self.buses[branch.to_bus].voltage_kv)
-        is_real = 0 < branch.rating_pu < PLACEHOLDER_MVA and (branch.is_transformer or amperes < PLACEHOLDER_A)
         start, end = position[branch.from_bus], position[branch.to_bus]
-        rating_pu = branch.rating_pu if is_real else math.inf
+        rating_pu = branch.rating_pu if self._has_rating(branch) else math.inf
         return replace(circuit, branch=replace(branch, from_bus=start, to_bus=end, rating_pu=rating_pu))
+
+    def _has_rating(self, branch: Branch) -> bool:
+        amperes = branch.rating_pu * 1000 / (math.sqrt(3) * self.buses[branch.to_bus].voltage_kv)
+        return 0 < branch.rating_pu < PLACEHOLDER_MVA and (branch.is_transformer or amperes < PLACEHOLDER_A)
 
     def _parallel_circuits(self, position: dict[int, int]) -> tuple[tuple[Circuit, ...], ...]:
         routes: dict[frozenset[int], list[Circuit]] = {}
@@ -182,14 +184,8 @@ class Draft:
         original = {new: old for old, new in position.items()}
         branches = [joined(group, self.name) for group in circuits]
         for group, branch in zip(circuits, branches, strict=True):
-            shunts = circulating_shunts(group, branch)
-            for bus, shunt in shunts.items():
+            for bus, shunt in circulating_shunts(group, branch).items():
                 self.add_shunt(original[bus], shunt)
-            if shunts:
-                self.warn(
-                    f"the parallel transformers {listed(each.name for each in group)} have different ratios. The "
-                    "current that circulates counts as a shunt, and not towards their loading or losses."
-                )
         return branches
 
     def _joined_bus(self, group: list[int]) -> Bus:

@@ -161,10 +161,10 @@ class _Converter:
             return
         buses = row["bus"], row["element"]
         voltage_kv = max(map(self._kv, buses)) if row["closed"] else math.nan
-        if row["closed"] and row.get("z_ohm", 0) > 0:
+        if row["closed"] and (row.get("z_ohm", 0) > 0 or math.isfinite(_rating_ka(row))):
             rating = row.get("in_ka", math.inf) * math.sqrt(3) * voltage_kv
             angle = complex(self.net.options.get("switch_rx_ratio", SWITCH_RX_RATIO), 1)
-            branch = Branch(name, -1, -1, row["z_ohm"] * angle / abs(angle) / voltage_kv**2, rating_pu=rating)
+            branch = Branch(name, -1, -1, row.get("z_ohm", 0) * angle / abs(angle) / voltage_kv**2, rating_pu=rating)
             self._connect(branch, "switch", index, buses)
         elif all(bus in self.position for bus in buses):
             start, end = (self.position[bus] for bus in buses)
@@ -270,11 +270,6 @@ class _Converter:
             "line",
             lambda row: row.get("temperature_degree_celsius", 20) != 20 and not self._has_temperatures,
             "temperature_degree_celsius is not applied, since the option consider_line_temperature is not saved",
-        )
-        note(
-            "switch",
-            lambda row: row["et"] == "b" and row["closed"] and row.get("in_ka") and not row.get("z_ohm"),
-            "in_ka is not enforced on closed switches between buses, which become one node",
         )
         note("storage", bool, "storage keeps the power that the grid gives it, and is not dispatched")
         note("asymmetric_load asymmetric_sgen", bool, "unbalanced elements are spread evenly over the phases")

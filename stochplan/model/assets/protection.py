@@ -51,6 +51,8 @@ class _Protected:
     conductors_a: np.ndarray
     """By state of its branch: the highest rating that a new device may have."""
     candidate: Candidate | None
+    chosen_freely: list[_Option]
+    """The new devices that the case does not commit to."""
 
 
 def find_devices(model: Builder) -> dict[int, tuple[Device, str]]:
@@ -117,7 +119,8 @@ def _protect(
     assert model.case.protection
     is_free = model.case.protection.rule == "load_only"
     conductors_a = np.array([np.inf if is_free else _conductor_rating_pu(each) * amperes for each in states])
-    bound = _bound_by_conductor(model, name, options)
+    chosen_freely = _not_committed(model, name, options)
+    bound = [] if model.adjustments.any_plan else chosen_freely
     options = [each for each in options if each not in bound or each.fits(conductors_a).any()]
     if not options[-1].rating_a:
         raise InputError(
@@ -140,7 +143,7 @@ def _protect(
     )
     ratings_pu = np.array([option.rating_a for option in options]) / amperes
     stepped = SteppedLimit(model, current, limit, weighted(ratings_pu, steps.in_service), ratings_pu)
-    return _Protected(branch, name, amperes, options, steps, stepped, conductors_a, candidate)
+    return _Protected(branch, name, amperes, options, steps, stepped, conductors_a, candidate, chosen_freely)
 
 
 def _conductor_rating_pu(circuits: Sequence[Circuit]) -> float:
@@ -154,10 +157,8 @@ def _conductor_rating_pu(circuits: Sequence[Circuit]) -> float:
     return conductor_rating_pu([Circuit(each) for each in branches])
 
 
-def _bound_by_conductor(model: Builder, name: str, options: list[_Option]) -> list[_Option]:
+def _not_committed(model: Builder, name: str, options: list[_Option]) -> list[_Option]:
     """The new devices that the plan may have only within the conductor's rating. What the user has decided stands."""
-    if model.adjustments.any_plan:
-        return []
     committed = {plain(row.option) for row in model.given.at("protection", name) if not row.is_existing}
     return [each for each in options[1:] if plain(each.label) not in committed]
 
@@ -210,22 +211,27 @@ def _list_devices(protected: list[_Protected], operation: Operation) -> Findings
             findings.plan_details[node, "protection", device.name] = details
             row = {"branch": device.name, "type": after.type, **details}
             rows += [place | row for place in operation.horizon.places(node)]
-        findings.warnings += [
-            Finding(Topic.INPUT, Severity.NOTABLE, text) for text in _above_conductor(device, operation)[:1]
-        ]
+        findings.warnings += _above_conductor(device, operation)[:1]
     findings.tables["protection"] = pd.DataFrame(rows)
     return findings
 
 
-def _above_conductor(device: _Protected, operation: Operation) -> list[str]:
-    """Only a plan that the user gives, or commits to, can have such a device."""
+def _above_conductor(device: _Protected, operation: Operation) -> list[Finding]:
+    """A plan that the user gives fails with such a device, unless the case itself commits to it."""
     chosen, conductor_a = device.steps.chosen(operation), np.full(len(operation.horizon.tree), device.conductors_a[0])
     if device.candidate:
         in_service = np.array([operation.planned(each) for each in device.candidate.choice.in_service])
         conductor_a = device.conductors_a[in_service.argmax(axis=0)]
     return [
-        f"The given {device.options[option].label} on branch {device.name} does not protect its conductor of "
-        f"{rating_a:.0f} A. Give it a lower step or a stronger conductor, or plan again."
+        Finding(
+            *(
+                (Topic.BROKEN_LIMIT, Severity.SERIOUS)
+                if device.options[option] in device.chosen_freely
+                else (Topic.INPUT, Severity.NOTABLE)
+            ),
+            f"The given {device.options[option].label} on branch {device.name} does not protect its conductor of "
+            f"{rating_a:.0f} A. Give it a lower step or a stronger conductor, or plan again.",
+        )
         for option, rating_a in zip(chosen, conductor_a, strict=True)
         if option and not device.options[option].fits(rating_a)
     ]

@@ -34,6 +34,7 @@ def add_storage(model: Builder) -> None:
 
 def _add_battery(model: Builder, table: Storage, site: Site[StorageSite]) -> None:
     terms, stage, usable_share = site.terms, model.operation, 1 - table.min_soc
+    cycle_steps = model.case.scenarios.length_hours
     sizes = [
         Size("kW", table.unit_kw, terms.min_kw, terms.max_kw, terms.cost_per_kw),
         Size("kWh", table.unit_kwh, terms.min_kwh, terms.max_kwh, terms.cost_per_kwh),
@@ -50,17 +51,18 @@ def _add_battery(model: Builder, table: Storage, site: Site[StorageSite]) -> Non
     energy_mwh = model.link(
         energy_kwh / KW_PER_MW,
         most_mwh,
-        partial(_energy_needed_mwh, site.name, stage.size, usable_share),
+        partial(_energy_needed_mwh, site.name, cycle_steps, usable_share),
         any_size=not table.unit_kwh,
     )
     charge_mw, discharge_mw = stage.variable(), stage.variable()
     stage.at_most(charge_mw + discharge_mw, power_mw)
     usable_mwh = stage.variable()
     one_way = table.round_trip_efficiency**0.5
-    stage.equal(usable_mwh, np.roll(usable_mwh, 1) + one_way * charge_mw - discharge_mw / one_way)
+    before_mwh = np.roll(usable_mwh.reshape(-1, cycle_steps), 1, axis=1).ravel()
+    stage.equal(usable_mwh, before_mwh + one_way * charge_mw - discharge_mw / one_way)
     # Whoever keeps to one direction in a step meets these anyway. They deny a converter without cells any use.
-    stage.at_most(one_way * charge_mw + np.roll(usable_mwh, 1), energy_mwh * usable_share)
-    stage.at_most(discharge_mw / one_way, np.roll(usable_mwh, 1))
+    stage.at_most(one_way * charge_mw + before_mwh, energy_mwh * usable_share)
+    stage.at_most(discharge_mw / one_way, before_mwh)
     if model.adjustments.is_exact:
         charges = stage.variable(0.0, 1.0, integer=True)
         stage.at_most(charge_mw, most_mw * charges)
@@ -70,7 +72,7 @@ def _add_battery(model: Builder, table: Storage, site: Site[StorageSite]) -> Non
     model.inject(Injection("storage", site.name, site.bus, discharge_mw - charge_mw, 0.0, box, magnitudes=magnitudes))
     model.record("storage_charge_kw", site.name, charge_mw * KW_PER_MW)
     model.record("storage_level_kwh", site.name, usable_mwh * KW_PER_MW)
-    model.amendments.append(partial(_cycle_from_empty, site.name, stage.size, energy_kwh * table.min_soc))
+    model.amendments.append(partial(_cycle_from_empty, site.name, cycle_steps, energy_kwh * table.min_soc))
 
 
 def _stations_at(model: Builder, site: Site[StorageSite]) -> list[np.ndarray]:

@@ -85,7 +85,7 @@ def _can_fold(model: Builder) -> bool:
     # A voltage cost and ZIP loads count every bus. Fleets and true cones cannot be operated again on another fold.
     has_zip = model.is_optimistic and (case.load.impedance_share or case.load.current_share)
     is_plain = not (case.grid.voltage_cost_per_pu2 or has_zip or model.after_assets or case.has_true_cones)
-    return model.adjustments.may_fold and case.grid.fold != "never" and is_radial and is_plain
+    return model.adjustments.may_reshape and case.grid.fold != "never" and is_radial and is_plain
 
 
 def _is_worth_it(model: Builder, is_kept: np.ndarray) -> bool:

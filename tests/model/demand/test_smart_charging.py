@@ -34,7 +34,8 @@ def cheapest_by_session(sessions, price, room_kw):
     return solved.fun
 
 
-def check_against_all_sessions(folder, ev, source_kva, **tables):
+def planned_beside_all_sessions(folder, ev, source_kva, **tables):
+    """The result, the cost by an LP of every session, and the cost of the load alone."""
     write_grid(folder, [0, 100], [(0, 1, 0.001, 0.001, 400)])
     pd.read_csv(folder / "buses.csv").assign(load_kvar=0).to_csv(folder / "buses.csv", index=False)
     price = np.tile(TARIFF, 7) * np.random.default_rng(1).uniform(0.8, 1.2, 168)
@@ -50,13 +51,20 @@ def check_against_all_sessions(folder, ev, source_kva, **tables):
     }
     case, load_kw = write_case(folder, content | tables), 100 * np.tile(EVENING, 7)
     result, sessions = stochplan.plan(case), Inputs(stochplan.load_case(case)).sessions.at(HOMES, 1.0)
-    charging = result.cost * 168 / 8760 - price @ load_kw
-    assert charging == pytest.approx(cheapest_by_session(sessions, price, source_kva - load_kw), rel=0.01)
-    assert charging < 0.7 * price @ sessions.demand_kw
-    assert result.summary["figures"]["smart_followed_share"] > 0.97 and not result.summary["ac"]["hours_in_violation"]
+    of_load = price @ load_kw * 8760 / 168
+    least = cheapest_by_session(sessions, price, source_kva - load_kw) * 8760 / 168 + of_load
+    assert result.lower_bound <= least * (1 + 1e-4)
+    assert result.cost - of_load < 0.7 * price @ sessions.demand_kw * 8760 / 168
+    assert result.summary["figures"]["smart_followed_share"] > 0.988 and not result.summary["ac"]["hours_in_violation"]
     dispatch = result.tables["dispatch"].sort_values("time")
     assert dispatch["load_kw"].to_numpy() == pytest.approx(load_kw)
     assert dispatch["home_ev_kw"].sum() == pytest.approx(sessions.demand_kw.sum(), rel=1e-4)
+    return result, least, of_load
+
+
+def check_against_all_sessions(folder, ev, source_kva):
+    result, least, of_load = planned_beside_all_sessions(folder, ev, source_kva)
+    assert result.status == "solved" and result.cost - of_load == pytest.approx(least - of_load, rel=0.01)
 
 
 @pytest.mark.parametrize("source_kva", [215, 2000])
@@ -69,8 +77,24 @@ def test_the_norwegian_homes_agree_with_an_lp_of_every_session(tmp_path, shared_
     file = shared_data / "ev_sessions_norway_homes" / "sessions.csv"
     columns = {"arrival_column": "plugin_time", "departure_column": "plugout_time", "energy_column": "energy_session"}
     sessions = {"file": str(file), "energy_unit": "kWh", "charger_kw": 7.2, "per_day": 40, **columns}
-    # Many of these stays last for days, and a scenario's border would divide their energy in advance.
-    check_against_all_sessions(tmp_path, {"sessions": sessions}, source_kva, scenarios={"length_hours": 168})
+    check_against_all_sessions(tmp_path, {"sessions": sessions}, source_kva)
+
+
+@pytest.mark.parametrize(("source_kva", "seed"), [(150, 0), (170, 1), (2000, 2)])
+def test_stays_of_days_keep_the_bound_true_if_each_day_is_operated_alone(tmp_path, source_kva, seed):
+    rng = np.random.default_rng(seed)
+    arrival = pd.Timestamp("2023-01-01") + pd.to_timedelta(np.sort(rng.uniform(0, 168, 200)), "h")
+    departure = arrival + pd.to_timedelta(rng.uniform(4, 50, 200), "h")
+    table = pd.DataFrame({"arrival": arrival.round("min"), "departure": departure.round("min"), "energy_kwh": 20})
+    table.to_csv(tmp_path / "sessions.csv", index=False)
+    ev = {"sessions": {"file": "sessions.csv", "charger_kw": 11}}
+    result, least, of_load = planned_beside_all_sessions(
+        tmp_path, ev, source_kva, scenarios={"count": "all"}, seed=seed
+    )
+    assert result.summary["scenarios"] == 7 and result.cost >= least - 0.01 * (least - of_load)
+    assert (result.status, result.summary["open_gap"]) == (
+        ("solved", None) if source_kva > 1000 else ("stopped", "model_error")
+    )
 
 
 def test_a_load_that_the_cars_cannot_follow_is_found():

@@ -10,7 +10,6 @@ from scipy.special import pdtr
 from scenario_gen.traffic import spot_ranges, spots_needed
 from stochplan.case.assets import StationSite
 from stochplan.case.highway import Highway
-from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.assets.stations import Station, add_station, given_chargers, station_table
 from stochplan.model.assets.substation import SizedStation
 from stochplan.model.builder import Builder
@@ -97,12 +96,5 @@ def report_service(
     columns = [*operation.horizon.places(0)[0], "location", "spots", "peak_offered_load", "spots_by_rule"]
     columns += ["lowest_level", "mean_level", "lowest_free_spot_chance"]
     table = pd.DataFrame(rows, columns=columns).sort_values("period", kind="stable")
-    short = table[table["lowest_level"] < level]
-    warning = (
-        f"{short['location'].nunique()} stations meet the square-root rule, but their exact service level is as low "
-        f"as {short['lowest_level'].min():.2%}. Raise ev.service_level a little to make up for it."
-    )
     figures = {"lowest_service_level": float(table["lowest_level"].min())}
-    return Findings(
-        [Finding(Topic.CARS, Severity.NOTABLE, warning)] if len(short) else [], figures, {"service_levels": table}
-    )
+    return Findings(figures=figures, tables={"service_levels": table})

@@ -4,6 +4,7 @@ import numpy as np
 
 from stochplan.model.assets.stations import Station, station_table
 from stochplan.model.builder import Builder
+from stochplan.model.demand.pooled.queues import convex_pieces, notable_counts
 from stochplan.model.demand.pooled.streams import Stream, queue_losses
 from stochplan.model.stage import Expr, Stage
 
@@ -16,12 +17,23 @@ CROWDING = 1.5
 def overflow_share(model: Builder, stream: Stream, rating_kw: float, stations: list[Station]) -> Expr:
     """By step: the share of a stream that charges at this rating or a higher one.
 
-    It is what the slower chargers lack at the stream's peak, as far as faster ones are there. A faster charge may cost
-    more or less, so the counts fix the share from both sides.
+    For the bound it may be anything up to what the faster chargers would carry if the whole stream came to them. The
+    estimate is what the slower chargers lack at the stream's peak, as far as faster ones are there.
     """
     types = station_table(model).chargers
     own = [station for station in stations if station.bus in stream.zone.buses]
     losses = queue_losses(model.inputs, [([stream], growth) for growth in model.horizon.highest_growth("ev").tolist()])
+
+    model.has_overflow = True
+    if not model.adjustments.cars.estimates_overflow:
+        faster = [name for name, charger in types.items() if charger.rating_kw >= rating_kw]
+        share = model.plan.variable(0.0, 1.0)
+        count: Expr = sum(station.chargers[name] for station in own for name in faster)
+        for node, lost_kwh in enumerate(each.kwh[0] for each in losses):
+            counts = notable_counts(lost_kwh)
+            for at_none, slope in convex_pieces(counts, lost_kwh[counts] / max(lost_kwh[0], 1e-9)):
+                model.plan.at_most(share[node], 1 - at_none - slope * count[node])
+        return model.link(share, 1.0)
 
     def share_of(needed: list[int], lowest_kw: float, highest_kw: float) -> tuple[Expr, np.ndarray]:
         """These chargers as a share of those needed at each node, and the most that it can be."""

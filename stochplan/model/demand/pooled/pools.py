@@ -1,7 +1,7 @@
 """The pools of chargers that streams share, and the cars that they turn away.
 
 A stream loses at least what it would in each pool that holds all its chargers. With one rating and zones that share
-no station, that is what it loses. Otherwise it is an estimate, which the replay checks.
+no station, that is what it loses. Otherwise it is a bound, and the replay gives the true loss.
 """
 
 from dataclasses import dataclass
@@ -73,13 +73,17 @@ class Pools:
         own = [pool for pool in self._members if bus in pool.buses]
         return max((self._losses[pool, float(self._growth.max())].most_cars for pool in own), default=0)
 
-    def turned_away_mw(self, stations: list[Station]) -> dict[Stream, Expr]:
-        """By step. The futures of a node that differ in their growth each have a share of their own."""
-        model, types, node = self._model, station_table(self._model).chargers, self._model.horizon.node
+    def count_chargers(self, stations: list[Station]) -> None:
+        """Declares the count of each pool, which the rows of the methods below use."""
+        model, types = self._model, station_table(self._model).chargers
         for pool in self._members:
             names = [name for name, charger in types.items() if charger.rating_kw >= pool.rating_kw]
             count = sum(each.chargers[name] for each in stations if each.bus in pool.buses for name in names)
             self._counts[pool] = model.plan.define(count, 0.0)
+
+    def turned_away_mw(self) -> dict[Stream, Expr]:
+        """By step. The futures of a node that differ in their growth each have a share of their own."""
+        model, node = self._model, self._model.horizon.node
         rank = np.array(
             [
                 len(set(self._growth[(node == own) & (self._growth > growth)]))

@@ -1,19 +1,21 @@
 """Smart charging: load that may wait within the limits of its sessions."""
 
 from dataclasses import dataclass, replace
+from hashlib import sha256
 
 import numpy as np
 
-from scenario_gen.charging import ChargingSessions
-from scenario_gen.flexibility import Flexibility, ShiftLimits, followed_share
-from stochplan.case.pooled import Pooled
+from scenario_gen.charging import COLUMNS, ChargingSessions
+from scenario_gen.flexibility import Carried, Flexibility, ShiftLimits, followed_share
 from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Findings, Operation
 from stochplan.model.stage import Expr
+from stochplan.model.supply import energy_prices
+from stochplan.model.tariff import IMPORT, Tariff
 
 SMART = "smart_charging"
-LEAST_FOLLOWED_SHARE = 0.97
+FLOW_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -40,44 +42,78 @@ def split_smart(sessions: ChargingSessions) -> tuple[ChargingSessions, ChargingS
     return replace(sessions, table=table[~table["is_smart"]]), replace(sessions, table=table[table["is_smart"]])
 
 
+@dataclass(frozen=True)
+class _Limits:
+    """By hour of the calendar."""
+
+    groups: list[ShiftLimits]
+    in_turn_kw: np.ndarray
+    left: Carried
+    taken_over: Carried
+
+
 def add_shifted(
     model: Builder, name: str, sessions: ChargingSessions, drawn_growth: float, growth: np.ndarray, groups: int
 ) -> Shifted:
-    inputs, stage = model.inputs, model.operation
-    price = inputs.series(model.case.energy.price_per_kwh, "energy.price_per_kwh")
+    """The load of these sessions, in so many groups. `growth` is its factor in each slice, or 0."""
+    inputs, stage, evenness = model.inputs, model.operation, model.adjustments.cars.evenness
+    price, groups = Tariff.of(model).import_per_kwh, groups * model.adjustments.group_factor
     cheapest_first = np.argsort(price.reshape(-1, stage.size).mean(axis=0), kind="stable")
 
-    def find_limits() -> tuple[list[ShiftLimits], np.ndarray]:
-        flexibility = Flexibility(sessions, inputs.first_hour, stage.size, inputs.by_calendar(price))
-        return flexibility.by_group(groups), flexibility.most_kw_in_turn(cheapest_first)
-
-    limits, in_turn_kw = inputs.once(f"shifts {name}", find_limits)
-    power_mw: Expr = np.zeros(stage.size)
-    earliest_kw, most_kw = np.zeros((2, len(inputs.hours)))
-    most_profiles = []
-    for number, own in enumerate(limits):
-        own = ShiftLimits(*(inputs.by_scenario(values) / drawn_growth for values in vars(own).values()))
-        earliest, most, most_backlog = (
-            model.derived(f"{name}:{number}:{key}", values, growth) for key, values in vars(own).items()
+    def find_limits() -> _Limits:
+        flexibility = Flexibility(sessions, inputs.first_hour, stage.size, inputs.by_calendar(price), evenness or 0.0)
+        return _Limits(
+            flexibility.by_group(groups), flexibility.most_kw_in_turn(cheapest_first), *flexibility.carried()
         )
-        drawn_mw, backlog_mwh = (stage.variable(0.0, each.steps / KW_PER_MW) for each in (most, most_backlog))
-        stage.equal(backlog_mwh, np.append(0.0, backlog_mwh[:-1]) + earliest.steps / KW_PER_MW - drawn_mw)
-        power_mw, earliest_kw, most_kw = power_mw + drawn_mw, earliest_kw + own.earliest_kw, most_kw + own.most_kw
-        most_profiles.append(most)
+
+    def series_mw(key: str, values_kw: np.ndarray) -> Expr:
+        return model.derived(f"{name}:{key}", inputs.by_scenario(values_kw) / drawn_growth, growth).steps / KW_PER_MW
+
+    digest = sha256(sessions.table[list(COLUMNS)].to_numpy().tobytes()).hexdigest()
+    limits = inputs.once(f"shifts {digest} {stage.size} {groups} {evenness or 0.0}", find_limits)
+    power_mw: Expr = np.zeros(stage.size)
+    most_mw: Expr = np.zeros(stage.size)
+    for number, own in enumerate(limits.groups):
+        earliest, most, most_backlog = (series_mw(f"{number}:{key}", values) for key, values in vars(own).items())
+        drawn_mw, backlog_mwh = stage.variable(0.0, most), stage.variable(0.0, most_backlog)
+        stage.equal(backlog_mwh, np.roll(backlog_mwh, 1) + earliest - drawn_mw)
+        power_mw, most_mw = power_mw + drawn_mw, most_mw + most
+    earliest_kw, most_kw = np.sum([(own.earliest_kw, own.most_kw) for own in limits.groups], axis=0)
     power_mw = stage.define(power_mw, 0.0)
     if np.ptp(price):  # the load is pulled towards the hours that are usually cheap, so there its limit is made exact
-        in_turn_mw = (
-            model.derived(f"{name}:in_turn", inputs.by_scenario(in_turn_kw) / drawn_growth, growth).steps / KW_PER_MW
-        )
         behind_mwh = stage.variable(size=stage.size - 1)
-        lag_mw = (in_turn_mw - power_mw)[cheapest_first[:-1]]
+        lag_mw = (series_mw("in_turn", limits.in_turn_kw) - power_mw)[cheapest_first[:-1]]
         stage.equal(behind_mwh, np.append(0.0, behind_mwh[:-1]) + lag_mw)
+    if limits.left.energy_kwh.any():
+        model.has_borders = True
+        if evenness is None:
+            left_mw, taken_mw = (
+                _carried_mw(model, series_mw(f"{key}:most", each.most_kw), series_mw(key, each.energy_kwh))
+                for key, each in (("left", limits.left), ("taken_over", limits.taken_over))
+            )
+            _buy_beside_grid(model, left_mw - taken_mw)
+            power_mw = stage.define(power_mw - left_mw + taken_mw, 0.0)
+            most_kw = most_kw + limits.taken_over.most_kw
+            most_mw = most_mw + series_mw("taken_over:most", limits.taken_over.most_kw)
     model.record(f"{SMART}_kw", name, power_mw * KW_PER_MW)
-    most_mw = sum((each.steps / KW_PER_MW for each in most_profiles), np.zeros(stage.size))
+    earliest_kw, most_kw = (inputs.by_scenario(each) / drawn_growth for each in (earliest_kw, most_kw))
     return Shifted(name, sessions, drawn_growth, growth, inputs.first_hour, earliest_kw, most_kw, power_mw, most_mw)
 
 
-def confirm_shifts(table: Pooled, shifted: list[Shifted], operation: Operation) -> Findings:
+def _carried_mw(model: Builder, most_mw: Expr, energy_mwh: Expr) -> Expr:
+    carried_mw = model.operation.variable(0.0, most_mw)
+    model.operation.at_most(carried_mw.sum(), energy_mwh.sum())
+    return carried_mw
+
+
+def _buy_beside_grid(model: Builder, power_mw: Expr) -> None:
+    """Pay for energy that crosses a border. The cost of its CO2 must be the same in all hours, to cancel out."""
+    model.operation.cost(IMPORT, energy_prices(model)[0] * power_mw)
+    if per_t := model.case.energy.co2_cost_per_t:
+        model.operation.cost("co2", model.price("co2") * (per_t * Tariff.of(model).co2_kg_per_kwh.mean()) * power_mw)
+
+
+def confirm_shifts(model: Builder, shifted: list[Shifted], operation: Operation) -> Findings:
     """How much of the shifted load the cars can follow one by one, in the worst period and future."""
     followed_kwh, asked_kwh, moved_kwh = np.zeros((3, len(operation.values)))
     for each in shifted:
@@ -94,10 +130,10 @@ def confirm_shifts(table: Pooled, shifted: list[Shifted], operation: Operation) 
         return Findings()
     followed = float((followed_kwh[asked_kwh > 0] / asked_kwh[asked_kwh > 0]).min())
     figures = {"smart_followed_share": followed, "smart_moved_share": float(moved_kwh.sum() / asked_kwh.sum())}
-    warning = (
-        f"Car by car, the sessions can follow only {followed:.1%} of the shifted load, so smart charging may save "
-        f"less than planned. Raise ev.smart_groups from {table.smart_groups}."
+    if followed >= 1 - model.case.ac.rating_tolerance - FLOW_ROUNDING:
+        return Findings(figures=figures)
+    text = (
+        f"LIMIT BROKEN: car by car, the sessions can follow only {followed:.1%} of the shifted load. "
+        "Raise ev.smart_groups, or allow that with ac.rating_tolerance."
     )
-    return Findings(
-        [Finding(Topic.CARS, Severity.NOTABLE, warning)] if followed < LEAST_FOLLOWED_SHARE else [], figures
-    )
+    return Findings([Finding(Topic.BROKEN_LIMIT, Severity.SERIOUS, text)], figures, needs_more_groups=True)

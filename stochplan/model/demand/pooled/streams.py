@@ -24,9 +24,18 @@ class Stream:
     def sessions(self, drawn: DrawnSessions, growth: float, rating_kw: float | None = None) -> ChargingSessions:
         """On chargers of its own rating, unless another is given."""
         sessions = drawn.at(self.zone.number, growth)
+        return on_rating(sessions, self.holds(sessions), rating_kw or self.rating_kw)
+
+    def holds(self, sessions: ChargingSessions) -> np.ndarray:
+        """Marks its own among the sessions of its zone."""
         needed_kw = _needed_kw(sessions)
-        own = sessions.table[(self.too_slow_kw < needed_kw) & (needed_kw <= self.rating_kw)]
-        return replace(sessions, table=own.assign(power_kw=np.minimum(own["power_kw"], rating_kw or self.rating_kw)))
+        return (self.too_slow_kw < needed_kw) & (needed_kw <= self.rating_kw)
+
+
+def on_rating(sessions: ChargingSessions, is_chosen: np.ndarray, rating_kw: float) -> ChargingSessions:
+    """The chosen sessions, with no more power than a charger of this rating gives."""
+    own = sessions.table[is_chosen]
+    return replace(sessions, table=own.assign(power_kw=np.minimum(own["power_kw"], rating_kw)))
 
 
 def catalogue_kw(inputs: Inputs) -> list[float]:
@@ -76,3 +85,9 @@ def plugged_in(sessions: ChargingSessions) -> np.ndarray:
     """The mean number of cars in each hour."""
     plug_in_h, unplug_h = sessions.table[["plug_in_h", "unplug_h"]].to_numpy().T
     return hourly_kw(len(sessions.hours), plug_in_h, unplug_h - plug_in_h, np.ones(len(plug_in_h)))
+
+
+def at_full_power_kw(sessions: ChargingSessions) -> np.ndarray:
+    """The mean power in each hour, if every car drew its own for the whole of its stay."""
+    plug_in_h, unplug_h, power_kw = sessions.table[["plug_in_h", "unplug_h", "power_kw"]].to_numpy().T
+    return hourly_kw(len(sessions.hours), plug_in_h, (unplug_h - plug_in_h) * power_kw, power_kw)
