@@ -50,6 +50,7 @@ class SampleProblem:
         self._lower, self._upper = np.append(limits.lower[:own], 0.0), np.append(limits.upper[:own], np.inf)
         self._is_shut = np.isin(np.arange(own + 1), [] if shut is None else shut)
         self._iterations, self._soft_price, self._is_integer = 0, soft_price, np.append(limits.integer[:own], False)
+        self._freed = 0
         matrix = sparse.hstack([limits.matrix[:, :own], sparse.csr_array((len(limits.row_lower), 1))], format="csr")
         self._places, self._place = np.unique(recourse.products[:, :2].astype(int), axis=0, return_inverse=True)
         self._constants = np.array([matrix[row, column] for row, column in self._places.tolist()])
@@ -75,8 +76,7 @@ class SampleProblem:
         """Returns the cost of the inputs."""
         solver, recourse, limits = self._highs, self._recourse, self._recourse.constraints
         rows, columns = np.arange(len(limits.row_lower), dtype=np.int32), np.arange(self._own + 1, dtype=np.int32)
-        if added := solver.getNumRow() - len(rows):
-            solver.deleteRows(added, np.arange(len(rows), len(rows) + added, dtype=np.int32))
+        self._retire_rows()
         taken, costs = self._by_input @ inputs, self._costs @ with_one(data[None])[0]
         self._upper[recourse.bounded] = np.maximum(recourse.bounds @ inputs, self._lower[recourse.bounded])
         solver.changeRowsBounds(len(rows), rows, limits.row_lower - taken, limits.row_upper - taken)
@@ -87,6 +87,16 @@ class SampleProblem:
         for (row, column), value in zip(self._places.tolist(), values.tolist(), strict=True):
             solver.changeCoeff(row, column, value)
         return float(costs[self._own :] @ inputs)
+
+    def _retire_rows(self) -> None:
+        """Deleting a row that binds would lose the basis. So a sample's rows are first freed, and deleted one later."""
+        solver, first = self._highs, len(self._recourse.constraints.row_lower)
+        if self._freed:
+            solver.deleteRows(self._freed, np.arange(first, first + self._freed, dtype=np.int32))
+        rows = np.arange(first, solver.getNumRow(), dtype=np.int32)
+        self._freed = len(rows)
+        if self._freed:
+            solver.changeRowsBounds(len(rows), rows, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
 
     def _add(self, row: Row, inputs: np.ndarray) -> None:
         outputs, weights = self._recourse.outputs, np.zeros(len(self._recourse.constraints.lower))

@@ -13,7 +13,7 @@ from stochplan.findings import Finding, Severity, Topic
 from stochplan.model.assets.stations import UNSERVED_EV, Station, station_table
 from stochplan.model.builder import Builder
 from stochplan.model.declarations import Chargers, Findings, LeastChargers, Operation
-from stochplan.model.demand.pooled.streams import catalogue_kw
+from stochplan.model.demand.pooled.streams import Stream, catalogue_kw
 from stochplan.model.demand.pooled.zones import Zone
 from stochplan.model.sessions import DrawnSessions
 from stochplan.model.sites import Site
@@ -43,9 +43,16 @@ def planned_chargers(stations: list[Station], operation: Operation) -> Chargers:
 def chargers_to_replay(
     model: Builder, zones: list[Zone], stations: list[Station], operation: Operation
 ) -> Chargers | None:
-    """The plan's chargers, unless they serve every car and the rating makes no difference."""
+    """The plan's chargers, unless they serve every car that any could, and the rating makes no difference."""
     chargers = planned_chargers(stations, operation)
-    loses_cars = any(not own.all() for each in replays(model, zones, stations, chargers) for own in each.rating_kw)
+    drawn, fastest_kw = model.inputs.sessions, catalogue_kw(model.inputs)[-1]
+    loses_cars = any(
+        not each.rating_kw[zone.number][
+            Stream(zone, -np.inf, fastest_kw).holds(drawn.at(zone.number, each.growth))
+        ].all()
+        for each in replays(model, zones, stations, chargers)
+        for zone in zones
+    )
     return chargers if loses_cars or model.has_overflow or model.adjustments.cars.chargers else None
 
 
