@@ -29,14 +29,22 @@ EXACT_LIMITS = {"ac.voltage_tolerance_pu": 1e-6, "ac.rating_tolerance": 1e-5}
 CAP_S = {"ph": 60, "benders": 60, "ef": 600}
 
 
-def faults(folder: Path, seed: int) -> list[str]:
-    case, found = random_mix(folder, seed), []
+def faults(folder: Path, seed: int) -> tuple[list[str], float]:
+    """Also returns the widest gap that the model's error has kept open. Such a run is checked like a solved one."""
+    case, found, open_gap = random_mix(folder, seed), [], 0.0
     for with_ac, methods in ((False, ("ef", "ph", "benders")), (True, (("ph", "benders", "ef")[seed % 3],))):
         own = stochplan.load_case(case, {"ac.check": with_ac, "solve.gap": GAP})
         results = {each: stochplan.plan(own, method=each, time_limit_s=CAP_S[each]) for each in methods}
-        if len(statuses := {each.status for each in results.values()}) > 1 or "stopped" in statuses:
-            found.append(f"AC {with_ac}: {[(each.status, each.gap) for each in results.values()]}")
-        solved = {method: each for method, each in results.items() if each.status == "solved"}
+        solved = {
+            key: each
+            for key, each in results.items()
+            if each.status == "solved" or each.summary.get("open_gap") == "model_error"
+        }
+        if len(solved) < len(results) and {each.status for each in results.values()} != {"infeasible"}:
+            found.append(
+                f"AC {with_ac}: {[(each.status, each.summary.get('open_gap'), each.gap) for each in results.values()]}"
+            )
+        open_gap = max([open_gap, *(each.gap for each in solved.values() if each.status != "solved")])
         if not solved:
             continue
         costs = [stochplan.evaluate(own, each.plan).cost for each in solved.values()]
@@ -53,20 +61,20 @@ def faults(folder: Path, seed: int) -> list[str]:
         bound = max(each.lower_bound for each in solved.values())
         if min(costs) < bound - SAME_COST * abs(bound):
             found.append(f"AC {with_ac}: a plan costs {min(costs)}, below the bound of {bound}")
-    return found
+    return found, open_gap
 
 
-def try_mix(seed: int) -> tuple[float, list[str]]:
-    """The seconds that it took, and its faults."""
+def try_mix(seed: int) -> tuple[float, list[str], float]:
+    """The seconds that it took, its faults and its open gap."""
     # Random cases draw many warnings, which would bury the faults.
     logging.getLogger("stochplan").setLevel(logging.ERROR)
     started = time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         try:
-            found = faults(Path(folder), seed)
+            found, open_gap = faults(Path(folder), seed)
         except Exception:
-            found = [traceback.format_exc(limit=-3)]
-    return time.monotonic() - started, found
+            found, open_gap = [traceback.format_exc(limit=-3)], 0.0
+    return time.monotonic() - started, found, open_gap
 
 
 def main() -> None:
@@ -74,12 +82,18 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=usable_cores(), help="mixes at a time; by default one a core")
-    options, failed = parser.parse_args(), 0
+    options, failed, left_open = parser.parse_args(), 0, 0
     seeds = range(options.first, options.first + options.count)
     with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
-        for seed, (seconds, found) in zip(seeds, pool.map(try_mix, seeds), strict=True):
-            failed += bool(found)
-            print(f"seed {seed}, {seconds:.0f} s:", "; ".join(found) or "sound", flush=True)
+        for seed, (seconds, found, open_gap) in zip(seeds, pool.map(try_mix, seeds), strict=True):
+            failed, left_open = failed + bool(found), left_open + bool(open_gap)
+            print(
+                f"seed {seed}, {seconds:.0f} s:",
+                "; ".join(found) or "sound",
+                f"(a gap of {open_gap:.2%} stays open)" * bool(open_gap),
+                flush=True,
+            )
+    print(f"{left_open} of {options.count} mixes end with a true gap above {GAP:.1%}")
     raise SystemExit(f"{failed} of {options.count} mixes failed" if failed else 0)
 
 

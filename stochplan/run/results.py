@@ -118,7 +118,7 @@ def save_outcome(run: Run, outcome: Outcome) -> Result:
         with run.phase("explain"), _optional("the comparison with doing nothing", summary):
             if (budget_s := outcome.model.declared.case.solve.explain_seconds) is None:
                 budget_s = float(np.interp(run.seconds["total"], list(EXPLAINING_S), list(EXPLAINING_S.values())))
-            summary |= counterfactuals(assessment, run.workers, budget_s)
+            summary |= counterfactuals(assessment, run.workers, budget_s, run.seconds["total"])
     return _save_summary_and_report(run, summary)
 
 

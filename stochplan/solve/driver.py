@@ -288,6 +288,8 @@ def _refine(search: Search) -> None:
 
 def _operate_all_samples(search: Search, plan: np.ndarray) -> Candidate:
     """The first such pass goes on past a stop, since it gives the run a plan with a cost."""
+    if math.isinf(search.state.best_cost):
+        search.preview(plan)
     search.stop.grace(0.0 if math.isfinite(search.state.best_cost) else math.inf)
     year = search.evaluate(plan, search.year, detail=True)
     search.stop.grace(0.0)

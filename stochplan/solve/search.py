@@ -83,6 +83,8 @@ class Search:
         self.has_scouted = False
         self.tidied: Callable[[np.ndarray], np.ndarray] = lambda plan: plan
         """What the caller would make of a plan in the end. Taking that first saves a pass over all samples."""
+        self.preview: Callable[[np.ndarray], None] = lambda plan: None
+        """Sees the first integer plan, before it is operated on all samples. It may end the search by raising."""
         self.when_time_is_short: Callable[[Search], None] | None = None
         self._recalled_at = deque[np.ndarray](maxlen=POINTS_TO_RECALL)
         self.core: np.ndarray | None = None

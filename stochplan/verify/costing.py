@@ -88,16 +88,16 @@ def energy_cost_error(model: Builder, operation: Operation, ac: AcCheck) -> floa
     tariff = Tariff.of(model)
     more_exported_kw = np.nansum(np.maximum(-ac.extremes.source_kw, 0) - operation.everywhere("export_kw")[1], axis=2)
     per_hour = _more_imported_kw(operation, ac) * tariff.import_per_kwh - more_exported_kw * tariff.export_per_kwh
-    return float(_energy_worth(operation.horizon) @ per_hour.mean(axis=1) * HOURS_PER_YEAR)
+    return float(energy_worth(operation.horizon) @ per_hour.mean(axis=1) * HOURS_PER_YEAR)
 
 
 def tangent_error(model: Builder) -> float:
     """Roughly what the losses cost that lie above the model's tangents."""
     per_kwh = np.abs(Tariff.of(model).import_per_kwh).mean()
-    return float(_energy_worth(model.horizon).sum() * HOURS_PER_YEAR * per_kwh * model.missed_losses_mw * KW_PER_MW)
+    return float(energy_worth(model.horizon).sum() * HOURS_PER_YEAR * per_kwh * model.missed_losses_mw * KW_PER_MW)
 
 
-def _energy_worth(horizon: Horizon) -> np.ndarray:
+def energy_worth(horizon: Horizon) -> np.ndarray:
     """By slice: the weight in the cost of a year's energy bill."""
     return np.asarray(horizon.probability * horizon.yearly_worth[horizon.period] * horizon.growth["energy"])
 

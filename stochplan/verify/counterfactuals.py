@@ -36,12 +36,17 @@ NO_TIME = "no time was left"
 TOO_LONG = "it would take longer than solve.explain_seconds"
 
 
-# The rows and columns that a second of operating and verifying takes. Doing nothing may always take so long.
-VALUES_PER_S, FREE_S = 1_500_000, 2.0
+# What a second gets through: rows and columns in a pass, and hours times buses in AC.
+VALUES_PER_S, BUS_HOURS_PER_S = 8_000_000, 3_000_000
+# Doing nothing is the main comparison, so it may take this long, or this share of the run.
+FREE_S, FREE_SHARE = 2.0, 0.25
 
 
-def counterfactuals(assessment: Assessment, workers: Workers, budget_s: float) -> dict[str, Any]:
-    """`do_nothing` and `reasons` of `result.json`. No further reason is sought after `budget_s` of processor time."""
+def counterfactuals(assessment: Assessment, workers: Workers, budget_s: float, run_s: float) -> dict[str, Any]:
+    """`do_nothing` and `reasons` of `result.json`, after a run of `run_s`.
+
+    No further reason is sought after `budget_s` of processor time.
+    """
     found: dict[str, Any] = {"do_nothing": {"skipped": NO_TIME}, "reasons": []}
     if assessment.model.program.blocks:
         return found | {"do_nothing": {"skipped": FLEET}}
@@ -53,7 +58,7 @@ def counterfactuals(assessment: Assessment, workers: Workers, budget_s: float) -
     ends = time.thread_time() + budget_s
     try:
         trials = _Trials(assessment, workers)
-        found["do_nothing"] = trials.do_nothing(max(budget_s, FREE_S))
+        found["do_nothing"] = trials.do_nothing(max(budget_s, FREE_S, FREE_SHARE * run_s))
         for part in _main_parts(assessment):
             found["reasons"].append(trials.reason(*part, ends))
     except Stopped:
@@ -80,7 +85,8 @@ class _Trials:
     def __init__(self, assessment: Assessment, workers: Workers) -> None:
         self._model, self._year, self._stop = assessment.model, assessment.year, workers.stop
         self._verification, self._known = Verification(workers), dict[bytes, dict[str, Any]]()
-        self.pass_s = pass_values(self._model) / VALUES_PER_S
+        bus_hours = assessment.operation.values[:, :, 0].size * len(self._model.declared.grid.buses)
+        self.pass_s = pass_values(self._model) / VALUES_PER_S + bus_hours / BUS_HOURS_PER_S
         """What the last plan took, or at first an estimate."""
 
     def do_nothing(self, budget_s: float) -> dict[str, Any]:

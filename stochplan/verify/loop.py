@@ -15,7 +15,7 @@ from stochplan.solve.search import Search
 from stochplan.solve.settings import Settings
 from stochplan.solve.state import State
 from stochplan.verify.proof import Attempt, Outcome, Proof
-from stochplan.verify.refining import Refiner
+from stochplan.verify.refining import Refiner, Superseded
 from stochplan.verify.solving import solve_model
 from stochplan.verify.verifying import Verification
 
@@ -39,18 +39,25 @@ def prove(
     with contextlib.suppress(Stopped):
         while attempt:
             checkpoint(attempt, True)
-            with verification.phase("solve"):
-                save = partial(checkpoint, attempt, False)
-                solved = solve_model(
-                    attempt.model, Search(attempt.model.program, workers, attempt.settings, attempt.state, save)
-                )
+            search = Search(
+                attempt.model.program, workers, attempt.settings, attempt.state, partial(checkpoint, attempt, False)
+            )
+            search.preview = partial(refiner.preview, attempt, search)
+            try:
+                with verification.phase("solve"):
+                    solved = solve_model(attempt.model, search)
+            except Superseded as better:
+                attempt = better.attempt
+                continue
             checkpoint(attempt, True)
             proof.note_search(attempt, solved)
             if solved.solution.year is None:
                 break
             report(proof.outcome())
             stop.grace()  # a plan is of little use until it is verified
-            verdict = verification.of_solved(Assessment(attempt.model, solved.solution.year))
+            verdict = proof.verdict_on(solved) or verification.of_solved(
+                Assessment(attempt.model, solved.solution.year)
+            )
             stop.grace(0.0)
             proof.note_plan(solved, verdict)
             attempt = None if stop.is_due else refiner.following(attempt, solved, verdict)

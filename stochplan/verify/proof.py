@@ -101,6 +101,16 @@ class Proof:
         if best is None or (not verdict.holds, verdict.cost) <= (not best.verdict.holds, best.verdict.cost):
             self._best = new
 
+    def verdict_on(self, solved: Solved) -> Verdict | None:
+        """That of the best plan, if a search of the same model has returned it again."""
+        best = self._best
+        is_same = (
+            best
+            and best.solved.model is solved.model
+            and np.allclose(best.solved.solution.plan, solved.solution.plan, rtol=1e-9)
+        )
+        return best.verdict if best and is_same else None
+
     @property
     def has_plan(self) -> bool:
         return self._best is not None and self._best.verdict.holds

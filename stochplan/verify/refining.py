@@ -13,13 +13,15 @@ from stochplan.assess.diagnosis import PENALTIES
 from stochplan.assess.plans import plan_solution, plan_table
 from stochplan.assess.shortfall import breaks_limits
 from stochplan.errors import InputError, NoFeasiblePlan
-from stochplan.model.assemble import Model, build_model
+from stochplan.model.assemble import Model, shared_model
 from stochplan.model.declarations import Adjustments, CarRules
 from stochplan.model.exclusion import can_exclude, quantities_of
 from stochplan.solve.master.first_stage import cheapest
+from stochplan.solve.search import Search
 from stochplan.solve.settings import Settings
 from stochplan.verify.ac import MOST_FINENESS
 from stochplan.verify.exact import least_cost
+from stochplan.verify.preview import sampled_error
 from stochplan.verify.proof import Attempt, Proof
 from stochplan.verify.solving import Solved
 from stochplan.verify.targets import is_short, pass_values, target_money
@@ -31,11 +33,21 @@ log = logging.getLogger("stochplan")
 PENALTY_STEP, MOST_PENALTY_FACTOR = 30.0, 900.0
 # A search gets this share of what the model's error leaves of the gap, unless that is less than the least share.
 SHARE_OF_REST, LEAST_SHARE = 0.8, 0.1
+# Finer tangents help if they leave at most this share of the error.
 HELPFUL_SHARE = 0.7
+# A preview acts on an error above this share of the target gap.
+PREVIEWED_SHARE, MOST_PREVIEWED_FINENESS = 0.5, 4
 # Plans are excluded one by one for about so many rows and columns in their passes, and at least so often.
 EXCLUDING_VALUES, LEAST_EXCLUSIONS, MOST_EXCLUSIONS = 3_000_000, 4, 200
 # Counts of chargers have many neighbours of nearly the same cost, and each one that is excluded slows the search.
 MOST_EXCLUSIONS_FOR_CARS = 12
+
+
+class Superseded(Exception):
+    """Ends a search in favour of another."""
+
+    def __init__(self, attempt: Attempt) -> None:
+        self.attempt = attempt
 
 
 class Refiner:
@@ -48,12 +60,36 @@ class Refiner:
             settings,
             proof,
         )
-        self._steerings, self._error_before = 0, math.inf
+        self._steerings, self._error_before, self._has_previewed = 0, math.inf, False
+
+    def preview(self, attempt: Attempt, search: Search, plan: np.ndarray) -> None:
+        """Once in a long run: supersedes a search whose model will clearly be too coarse, or its gap too wide."""
+        model, has_previewed, self._has_previewed = attempt.model, self._has_previewed, True
+        if has_previewed or is_short(model) or not (model.declared.is_optimistic and model.declared.case.ac.check):
+            return
+        cost, table = search.estimate(plan), plan_table(model, plan)
+        asked = replace(self._settings, investment_gap=model.declared.case.solve.investment_gap)
+        target = asked.target_gap(cost, model.program.first.investment(plan)) * max(abs(cost), 1.0)
+        own, error = model.declared.adjustments, sampled_error(model, plan, self._workers)
+        while error > PREVIEWED_SHARE * target and own.fineness < MOST_PREVIEWED_FINENESS:
+            finer = shared_model(model.declared.inputs, replace(own, fineness=2 * own.fineness))
+            smaller = sampled_error(finer, plan_solution(finer, table, search.stop), self._workers)
+            if smaller > HELPFUL_SHARE * error:
+                break
+            own, error = finer.declared.adjustments, smaller
+        share = SHARE_OF_REST * (1 - error / target)
+        if LEAST_SHARE <= share < SHARE_OF_REST * (1 - PREVIEWED_SHARE):
+            attempt = replace(attempt, settings=self._settings.tightened(share))
+        if change := own.described_beside(model.declared.adjustments):
+            raise Superseded(self._on(attempt, own, change) or attempt)
+        if attempt.settings != search.settings:
+            log.info(f"Searching to a narrower gap, since verifying will add about {error:,.0f} to the cost")
+            raise Superseded(attempt)
 
     def following(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
         steps: list[Callable[[Attempt, Solved, Verdict], Attempt | None]] = [self._steering]
         if self._proof.is_nearly_closed and not is_short(attempt.model):  # more would take long, and gain little
-            steps = [self._closer_model, self._narrower_search, *steps][: 0 if attempt.only_steers else None]
+            steps = [] if attempt.only_steers else [self._closer_model, self._narrower_search, *steps]
         elif not attempt.only_steers:
             steps[:0] = self._closer_model, self._higher_penalty, self._narrower_search, self._without_plan, self._finer
         for step in steps:
@@ -159,7 +195,7 @@ class Refiner:
         """A search on a model that costs no less, so the cuts and the bound carry over. None if it allows no plan."""
         before, stop = attempt.model, self._workers.stop
         with self._verification.phase("prepare"):
-            model = build_model(before.declared.inputs, adjustments)
+            model = shared_model(before.declared.inputs, adjustments)
         plan = None
         with contextlib.suppress(InputError):
             if attempt.state.best_plan is not None and adjustments.excluded == before.declared.adjustments.excluded:

@@ -19,6 +19,8 @@ from stochplan.model.tariff import Tariff
 WIDENING = 2.5
 # The first pieces miss at most this share of the gap that the case is likely to ask for.
 SHARE_OF_GAP = 0.3
+# A band of flows spans this ratio. It is added where it matters this much, relative to the mean branch's worst error.
+BAND_RATIO, LEAST_BAND_SHARE = 2.5, 0.03
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,17 @@ def piecewise_flows(model: Builder, spans: list[Span]) -> list[list[Flow]]:
     )
     fineness = model.fineness * _fineness_for_gap(model, missed_mw)
     model.missed_losses_mw = missed_mw / fineness**2
-    return [[_pieces(model, span, each, width(span, each), fineness) for each in span.options] for span in spans]
+    least_mw = LEAST_BAND_SHARE * sum(_level_error_mw(span) for span in spans) / len(spans) if spans else 0.0
+    return [
+        [_pieces(model, span, each, width(span, each), fineness, least_mw) for each in span.options] for span in spans
+    ]
+
+
+def _level_error_mw(span: Span) -> float:
+    """The most of the losses that is missed by taking the highest level for the true one."""
+    return (
+        span.options[0].resistance * min(span.size, span.furthest) ** 2 * (1 - span.lowest_level / span.highest_level)
+    )
 
 
 def _fineness_for_gap(model: Builder, missed_mw: float) -> int:
@@ -120,20 +132,44 @@ def _fineness_for_gap(model: Builder, missed_mw: float) -> int:
     return next((each for each in (1, 2) if missed_mw / each**2 <= SHARE_OF_GAP * gap * mean_mw), 4)
 
 
-def _pieces(model: Builder, span: Span, option: Option, width: float, fineness: int) -> Flow:
+def _pieces(model: Builder, span: Span, option: Option, width: float, fineness: int, least_mw: float) -> Flow:
     """For any c, `p^2 / v >= (p + c (top - v))^2 / top - c^2 (top - v)`, with equality where the current is c.
 
-    So the pieces need only the highest level `top` and a usual current, and the level itself stays linear.
+    So the pieces need only the highest level `top` and a usual current, and the level itself stays linear. A refined
+    model gives the bands of high flow a c of their own, wherever the usual one misses `least_mw` of the losses.
     """
     stage, top, growth = model.operation, span.highest_level, WIDENING / model.case.grid.loss_segments
     below_top, usual = top * option.in_service - option.level, span.mean_mva / top
+
+    def bound(current: float, up: np.ndarray, down: np.ndarray) -> tuple[Expr, Expr]:
+        shifted, squared = tangents(stage, square, 0.0, up, down, option.in_service)
+        return shifted - current * below_top, squared / top - current**2 * below_top
+
     powers, squares = [], []
     for ends, current in ((span.box[:2], usual.real), (span.box[2:], usual.imag)):
-        down, up = (_contacts(min(abs(end), span.furthest), width, growth, fineness) for end in ends)
-        shifted, squared = tangents(stage, square, 0.0, up, -down, option.in_service)
-        powers.append(stage.define(shifted - current * below_top))
+        contacts, bands = [], []
+        for sign, end in zip((-1, 1), np.minimum(np.abs(ends), span.furthest).tolist(), strict=True):
+            points = _contacts(end, width, growth, fineness)
+            is_kept = np.ones(len(points), dtype=bool)
+            for highest in (end, end / BAND_RATIO) if model.fineness > 1 else ():
+                own, middle = (points > highest / BAND_RATIO) & is_kept, sign * highest / BAND_RATIO**0.4 / top
+                missed_mw = option.resistance * (middle - current) ** 2 * (1 - span.lowest_level / top)
+                if missed_mw > least_mw and own.any():
+                    bands.append((middle, sign * points[own]))
+                    is_kept &= ~own
+            is_kept[model.fineness - 1 :: model.fineness] = True
+            contacts.append(sign * points[is_kept])
+        power, squared = bound(current, contacts[1], contacts[0])
+        powers.append(stage.define(power))
+        if bands:
+            squared = stage.define(squared + stage.variable(0.0, span.size**2 * option.in_service))
+        for middle, points in bands:
+            far = -points[-1:]
+            power, in_band = bound(middle, *((points, far) if middle > 0 else (far, points)))
+            stage.equal(power, powers[-1])
+            stage.at_most(in_band, squared)
         squares.append(squared)
-    current_squared = stage.define(sum(squares) / top - abs(usual) ** 2 * below_top)
+    current_squared = stage.define(sum(squares))
     if model.adjustments.is_exact:
         model.cones += zip(current_squared, stage.define(option.level), *powers, strict=True)
     return _carrying(model, option, Flow(powers[0], powers[1], current_squared))
