@@ -56,8 +56,7 @@ def faults(folder: Path, seed: int) -> tuple[list[str], float]:
         for plan in changed_plans(own, each.plan, seed, 4):
             with contextlib.suppress(stochplan.InputError):
                 other = stochplan.evaluate(own, plan, overrides=EXACT_LIMITS if with_ac else {})
-                in_violation = with_ac and other.summary["ac"]["hours_in_violation"]
-                costs += [] if in_violation or "limit_violation" in other.costs[other.costs > 1] else [other.cost]
+                costs += [other.cost] * other.summary["holds"]
         bound = max(each.lower_bound for each in solved.values())
         if min(costs) < bound - SAME_COST * abs(bound):
             found.append(f"AC {with_ac}: a plan costs {min(costs)}, below the bound of {bound}")

@@ -54,7 +54,7 @@ def replay_zones(
     """
     banks = sorted(
         ((rating_kw, zones, count) for zones, chargers in stations for rating_kw, count in _checked(chargers)),
-        key=lambda bank: (bank[0], len(bank[1])),
+        key=lambda bank: (bank[0], len(bank[1]), sorted(bank[1])),
     )
     ratings_kw, counts = np.array([bank[0] for bank in banks], dtype=float), [bank[2] for bank in banks]
     plug_in_h, unplug_h, energy_kwh, power_kw = sessions.table[list(COLUMNS)].to_numpy().T

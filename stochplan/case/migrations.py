@@ -5,7 +5,7 @@ from typing import Any
 STORED_CASE_FILE = "case.resolved.toml"
 # What a case of format 1 meant by leaving these keys out.
 DEFAULTS_OF_FORMAT_1: dict[str, dict[str, Any]] = {
-    "weather": {"pv_loss_share": 0.0, "power_curve": "linear"},
+    "weather": {"pv_loss_share": 0.0, "power_curve": "linear", "wind_height_m": 10.0},
     "generation": {"profile": {"value": 1.0}},
     "given": {"built_periods": "all"},
     "ev": {"stop_energy": "whole_range"},

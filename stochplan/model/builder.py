@@ -24,6 +24,7 @@ from stochplan.model.declarations import (
     Growth,
     Injection,
     Inspection,
+    KnownQueue,
     Limit,
     Operation,
     Profile,
@@ -106,6 +107,7 @@ class Builder:
         """Whether smart stays cross between samples, and whether cars can take a faster charger than they need."""
         self.chargers_to_replay: Callable[[Operation], Chargers | None] = lambda _: None
         """A plan's chargers, unless the model has the load of their replay anyway."""
+        self.queues_near: Callable[[Chargers], frozenset[KnownQueue]] = lambda _: frozenset()
         self.inspections: list[Inspection] = []
         self.grid_changes: list[GridChange] = []
         self.bills: list[Bill] = []

@@ -240,6 +240,14 @@ Chargers = dict[tuple[str, str], tuple[int, ...]]
 """The counts in service at each node, by site and type."""
 
 
+class KnownQueue(NamedTuple):
+    """Zones that share stations, at one growth, with these counts of all their kinds of charger but the last."""
+
+    zones: tuple[int, ...]
+    growth: float
+    counts: tuple[int, ...]
+
+
 @dataclass(frozen=True)
 class CarRules:
     """How a model treats pooled sessions. The default admits whatever the cars of any plan can do."""
@@ -274,6 +282,8 @@ class Adjustments:
     """A power of 2, by which the tangents are multiplied."""
     group_factor: int = 1
     """The same for the groups of smart sessions."""
+    known_queues: frozenset[KnownQueue] = frozenset()
+    """Where the model has the true loss of cars, and not only a bound."""
     excluded: tuple[Mapping[tuple[str, str, str, int], int], ...] = ()
     """Plans that the model may not choose. Each has its quantities by asset, location, option and node."""
     is_exact: bool = False

@@ -16,7 +16,7 @@ from stochplan.case.files import load_case
 from stochplan.case.schema import Case
 from stochplan.errors import InputError
 from stochplan.model.assemble import Model
-from stochplan.model.declarations import Adjustments, Limit
+from stochplan.model.declarations import Adjustments, KnownQueue, Limit
 from stochplan.model.demand_charges import PEAK
 from stochplan.model.given import PLAN_COLUMNS
 from stochplan.report.own_files import OwnFiles
@@ -89,7 +89,11 @@ class Saved:
         margins = {Limit(kind, element): margin for kind, element, margin in self.notes["margins"]}
         unfolded, fineness = frozenset(self.notes.get("unfolded", ())), self.notes["fineness"]
         refined = Adjustments(unfolded=unfolded, fineness=fineness, group_factor=self.notes.get("group_factor", 1))
-        return replace(refined, margins=margins, penalty_factor=self.notes["penalty_factor"])
+        queues = frozenset(
+            KnownQueue(tuple(zones), growth, tuple(counts))
+            for zones, growth, counts in self.notes.get("known_queues", ())
+        )
+        return replace(refined, margins=margins, known_queues=queues, penalty_factor=self.notes["penalty_factor"])
 
     @property
     def plan(self) -> pd.DataFrame:
@@ -146,5 +150,6 @@ def _notes_of(model: Model) -> dict[str, Any]:
         "penalty_factor": adjustments.penalty_factor,
         "unfolded": sorted(adjustments.unfolded),
         "fineness": adjustments.fineness,
+        "known_queues": sorted(adjustments.known_queues),
         "group_factor": adjustments.group_factor,
     }

@@ -20,7 +20,7 @@ from stochplan.model.given import ON_BRANCHES
 from stochplan.solve.backends.highs import SolverFailure
 from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.backends.workers import Workers
-from stochplan.verify.targets import pass_values
+from stochplan.verify.targets import verifying_seconds
 from stochplan.verify.verifying import Verification
 
 MOST_REASONS = 6
@@ -36,8 +36,6 @@ NO_TIME = "no time was left"
 TOO_LONG = "it would take longer than solve.explain_seconds"
 
 
-# What a second gets through: rows and columns in a pass, and hours times buses in AC.
-VALUES_PER_S, BUS_HOURS_PER_S = 8_000_000, 3_000_000
 # Doing nothing is the main comparison, so it may take this long, or this share of the run.
 FREE_S, FREE_SHARE = 2.0, 0.25
 
@@ -85,8 +83,7 @@ class _Trials:
     def __init__(self, assessment: Assessment, workers: Workers) -> None:
         self._model, self._year, self._stop = assessment.model, assessment.year, workers.stop
         self._verification, self._known = Verification(workers), dict[bytes, dict[str, Any]]()
-        bus_hours = assessment.operation.values[:, :, 0].size * len(self._model.declared.grid.buses)
-        self.pass_s = pass_values(self._model) / VALUES_PER_S + bus_hours / BUS_HOURS_PER_S
+        self.pass_s = verifying_seconds(self._model)
         """What the last plan took, or at first an estimate."""
 
     def do_nothing(self, budget_s: float) -> dict[str, Any]:

@@ -16,7 +16,8 @@ from stochplan.solve.settings import Settings
 from stochplan.solve.state import State
 from stochplan.verify.proof import Attempt, Outcome, Proof
 from stochplan.verify.refining import Refiner, Superseded
-from stochplan.verify.solving import solve_model
+from stochplan.verify.reserve import keep_in_reserve
+from stochplan.verify.solving import Solved, solve_model
 from stochplan.verify.verifying import Verification
 
 # The first search leaves the rest of the gap to the error of an optimistic model.
@@ -32,20 +33,15 @@ def prove(
     report: Callable[[Outcome], object] = lambda outcome: None,
 ) -> Outcome:
     """`checkpoint` is called whenever a search's state is consistent, and `report` before each verification."""
-    workers, stop, proof = verification.workers, verification.workers.stop, Proof(settings, verification.workers.stop)
+    stop, proof = verification.workers.stop, Proof(settings, verification.workers.stop)
     refiner = Refiner(verification, settings, proof)
     share = FIRST_SHARE_OF_GAP if model.declared.is_optimistic and model.declared.case.ac.check else 1.0
     attempt: Attempt | None = Attempt(model, settings.tightened(share), state)
     with contextlib.suppress(Stopped):
         while attempt:
             checkpoint(attempt, True)
-            search = Search(
-                attempt.model.program, workers, attempt.settings, attempt.state, partial(checkpoint, attempt, False)
-            )
-            search.preview = partial(refiner.preview, attempt, search)
             try:
-                with verification.phase("solve"):
-                    solved = solve_model(attempt.model, search)
+                solved = _searched(attempt, verification, refiner, proof, checkpoint)
             except Superseded as better:
                 attempt = better.attempt
                 continue
@@ -62,4 +58,22 @@ def prove(
             proof.note_plan(solved, verdict)
             attempt = None if stop.is_due else refiner.following(attempt, solved, verdict)
     stop.grace(0.0)
+    proof.fall_back()
     return proof.outcome()
+
+
+def _searched(
+    attempt: Attempt,
+    verification: Verification,
+    refiner: Refiner,
+    proof: Proof,
+    checkpoint: Callable[[Attempt, bool], None],
+) -> Solved:
+    def between_iterations() -> None:
+        checkpoint(attempt, False)
+        keep_in_reserve(attempt, search, verification, proof)
+
+    search = Search(attempt.model.program, verification.workers, attempt.settings, attempt.state, between_iterations)
+    search.preview = partial(refiner.preview, attempt, search)
+    with verification.phase("solve"):
+        return solve_model(attempt.model, search)

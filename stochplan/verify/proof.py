@@ -84,6 +84,7 @@ class Proof:
         self.bound_of_excluded = math.inf
         self.is_impossible = False
         self._best: _Plan | None = None
+        self._reserve: _Plan | None = None
         self._last: Solved | None = None
 
     def note_search(self, attempt: Attempt, solved: Solved) -> None:
@@ -100,6 +101,18 @@ class Proof:
         new, best = _Plan(solved, verdict), self._best
         if best is None or (not verdict.holds, verdict.cost) <= (not best.verdict.holds, best.verdict.cost):
             self._best = new
+
+    def note_reserve(self, solved: Solved, verdict: Verdict) -> None:
+        """It counts only if the run is stopped, so a time limit that is not reached changes nothing."""
+        self._reserve = _Plan(solved, verdict)
+
+    def fall_back(self) -> None:
+        if self._reserve and self._stop.reason:
+            self.note_plan(self._reserve.solved, self._reserve.verdict)
+
+    @property
+    def has_any_verdict(self) -> bool:
+        return bool(self._best or self._reserve)
 
     def verdict_on(self, solved: Solved) -> Verdict | None:
         """That of the best plan, if a search of the same model has returned it again."""

@@ -40,7 +40,7 @@ PREVIEWED_SHARE, MOST_PREVIEWED_FINENESS = 0.5, 4
 # Plans are excluded one by one for about so many rows and columns in their passes, and at least so often.
 EXCLUDING_VALUES, LEAST_EXCLUSIONS, MOST_EXCLUSIONS = 3_000_000, 4, 200
 # Counts of chargers have many neighbours of nearly the same cost, and each one that is excluded slows the search.
-MOST_EXCLUSIONS_FOR_CARS = 12
+MOST_EXCLUSIONS_FOR_CARS, MOST_QUEUE_ROUNDS = 4, 12
 
 
 class Superseded(Exception):
@@ -60,7 +60,8 @@ class Refiner:
             settings,
             proof,
         )
-        self._steerings, self._error_before, self._has_previewed = 0, math.inf, False
+        self._steerings = self._queue_rounds = 0
+        self._error_before, self._has_previewed = math.inf, False
 
     def preview(self, attempt: Attempt, search: Search, plan: np.ndarray) -> None:
         """Once in a long run: supersedes a search whose model will clearly be too coarse, or its gap too wide."""
@@ -89,9 +90,18 @@ class Refiner:
     def following(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
         steps: list[Callable[[Attempt, Solved, Verdict], Attempt | None]] = [self._steering]
         if self._proof.is_nearly_closed and not is_short(attempt.model):  # more would take long, and gain little
-            steps = [] if attempt.only_steers else [self._closer_model, self._narrower_search, *steps]
+            steps = (
+                [] if attempt.only_steers else [self._closer_model, self._true_queues, self._narrower_search, *steps]
+            )
         elif not attempt.only_steers:
-            steps[:0] = self._closer_model, self._higher_penalty, self._narrower_search, self._without_plan, self._finer
+            steps[:0] = (
+                self._closer_model,
+                self._higher_penalty,
+                self._true_queues,
+                self._narrower_search,
+                self._without_plan,
+                self._finer,
+            )
         for step in steps:
             if self._proof.is_impossible or self._proof.is_closed:
                 break
@@ -117,6 +127,18 @@ class Refiner:
             return self._on(attempt, higher, "a higher price on breaking a limit")
         self._note_none_left()
         return None
+
+    def _true_queues(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
+        """With the true loss of cars near this plan's chargers, if the replay has lost notably more than the model."""
+        declared, chargers = attempt.model.declared, verdict.relaxed.model.declared.adjustments.cars.chargers
+        if chargers is None or self._queue_rounds >= MOST_QUEUE_ROUNDS:
+            return None
+        own = declared.adjustments
+        queues = own.known_queues | declared.queues_near(chargers)
+        if queues == own.known_queues or not (verdict.least_chargers or _have_cars_surprised(solved, verdict)):
+            return None
+        self._queue_rounds += 1
+        return self._on(attempt, replace(own, known_queues=queues), "the losses that a replay gives near this plan")
 
     def _narrower_search(self, attempt: Attempt, solved: Solved, verdict: Verdict) -> Attempt | None:
         """The gap is the search's plus the model's error. If the error leaves room, the search goes on."""
@@ -213,10 +235,16 @@ class Refiner:
         return replace(following, state=state)
 
 
+def _have_cars_surprised(solved: Solved, verdict: Verdict) -> bool:
+    """Whether the plan's cost with the cars' true load differs notably from what its search expected."""
+    assert solved.solution.year
+    return abs(verdict.modelled_cost - solved.solution.year.cost) > NOTABLE_SHARE * target_money(verdict.assessment)
+
+
 def _steering_rules(solved: Solved, verdict: Verdict) -> CarRules:
     """Rules nearer to what the cars have done, if that has cost notably more than the search expected."""
-    declared, year = solved.model.declared, solved.solution.year
-    if year is None or abs(verdict.modelled_cost - year.cost) <= NOTABLE_SHARE * target_money(verdict.assessment):
+    declared = solved.model.declared
+    if not _have_cars_surprised(solved, verdict):
         return declared.adjustments.cars
     evenness = verdict.assessment.model.declared.adjustments.cars.evenness
     return CarRules(evenness, estimates_overflow=declared.has_overflow)

@@ -7,10 +7,18 @@ from stochplan.solve.settings import Settings
 
 # The rows and columns of all samples in a pass that takes about a second.
 SHORT_PASS_VALUES = 2_000_000
+# What a second gets through in a long run: rows and columns in a pass, and hours times buses in AC.
+VALUES_PER_S, BUS_HOURS_PER_S = 8_000_000, 3_000_000
 
 
 def pass_values(model: Model) -> int:
     return len(model.program.data) * model.program.values_per_sample
+
+
+def verifying_seconds(model: Model) -> float:
+    """A rough estimate for operating and verifying one plan on one core."""
+    bus_hours = len(model.program.slices) * len(model.declared.inputs.hours) * len(model.declared.grid.buses)
+    return pass_values(model) / VALUES_PER_S + bus_hours / BUS_HOURS_PER_S
 
 
 def is_short(model: Model) -> bool:

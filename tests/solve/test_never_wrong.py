@@ -17,8 +17,9 @@ from stochplan.solve.checkpoint import signature
 def test_no_enlarged_or_perturbed_plan_beats_the_bound(tmp_path, seed):
     case = stochplan.load_case(random_mix(tmp_path, seed), {"ac.check": seed % 2 == 0, "solve.gap": 1e-4})
     result, compared = stochplan.plan(case, method=("ph", "benders", "ef")[seed % 3]), 0
-    # In 210 the replay loses a car that the model serves, which keeps the gap open.
-    assert (result.status, result.summary["holds"]) == ("stopped" if seed == 210 else "solved", True)
+    assert result.summary["holds"]
+    # In 210 the hours of the lost cars differ from the model's by more than this narrow gap.
+    assert result.gap < 1e-3 if seed == 210 else result.status == "solved"
     assert stochplan.evaluate(case, result.plan).cost == pytest.approx(result.cost, rel=1e-7)
     slack = 1e-6 * abs(result.cost)
     for plan in changed_plans(case, result.plan, seed, 8):

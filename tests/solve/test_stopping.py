@@ -16,9 +16,10 @@ from benchmarks.kills import VICTIMS, kill_and_resume
 from stochplan.findings import StopReason
 from stochplan.run.folder import claimed
 from stochplan.run.results import WRITING_PAST_LIMIT_S
-from stochplan.solve.backends.stop import MOST_GRACE_S, Stop
+from stochplan.solve.backends.stop import MOST_GRACE_S, Stop, Stopped
 from stochplan.solve.search import Search
 from stochplan.verify.solving import solve_model
+from stochplan.verify.verifying import Verification
 
 SLOW = ["--scenarios", "all", "--gap", "0.0002"]
 
@@ -215,6 +216,25 @@ def test_a_run_with_no_time_for_a_last_pass_has_the_plan_that_it_costed_in_reser
     assert (result.status, result.summary["stopped_by"]) == ("stopped", StopReason.TIME_LIMIT)
     assert result.cost == pytest.approx(stochplan.evaluate(case, result.plan, overrides={"ac.check": False}).cost)
     assert result.lower_bound <= optimum(case) <= result.cost * (1 + 1e-7)
+
+
+def test_a_run_with_no_time_to_verify_its_last_plan_has_one_in_reserve(tmp_path, monkeypatch):
+    case, verify, verified = random_case(tmp_path, 1, hours=240), Verification.of_solved, []
+
+    def only_once(verification, solved):
+        if verified:
+            raise Stopped
+        verified.append(verify(verification, solved))
+        verification.workers.stop.request(StopReason.TIME_LIMIT)
+        return verified[0]
+
+    with monkeypatch.context() as patch:
+        patch.setattr("stochplan.verify.reserve.verifying_seconds", lambda model: 1e6)
+        patch.setattr(Stop, "has_less_than", lambda stop, seconds: seconds > 1e6)
+        patch.setattr(Verification, "of_solved", only_once)
+        result = stochplan.plan(case, time_limit_s=3600, gap=1e-6)
+    assert (result.status, result.summary["holds"], result.cost) == ("stopped", True, verified[0].cost)
+    assert result.cost == pytest.approx(stochplan.evaluate(case, result.plan, overrides={"solve.gap": 1e-6}).cost)
 
 
 @pytest.fixture

@@ -22,6 +22,7 @@ from stochplan.model.builder import KW_PER_MW, Builder
 from stochplan.model.declarations import Operation
 from stochplan.model.demand.pooled.asking import Asked, ask_as_replayed, ask_of_any_plan
 from stochplan.model.demand.pooled.by_power import link_opening
+from stochplan.model.demand.pooled.hunting import Hunting
 from stochplan.model.demand.pooled.overflow import overflow_share
 from stochplan.model.demand.pooled.pools import Demand, Pools
 from stochplan.model.demand.pooled.replaying import chargers_to_replay, replays
@@ -54,6 +55,9 @@ def size_by_sessions(
     if chargers is None:
         for stream, lost_mw in pools.turned_away_mw().items():
             asked[stream].lost_mw = lost_mw
+        hunting = Hunting(model, zones, stations, pools)
+        hunting.add_rows(table.max_lost_share)
+        model.queues_near = hunting.queues_near
     model.chargers_to_replay = partial(chargers_to_replay, model, zones, stations)
     served_mw: dict[Stream, Expr] = {stream: leave_unserved(model, stream.zone.label) for stream in streams}
     for stream, own in asked.items():

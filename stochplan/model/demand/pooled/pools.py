@@ -56,10 +56,10 @@ class _Pool:
 
 class Pools:
     def __init__(self, model: Builder, demands: dict[Stream, list[Demand]]) -> None:
-        self._model, self._demands, self._growth = model, demands, model.horizon.growth["ev"]
+        self._model, self.demands, self._growth = model, demands, model.horizon.growth["ev"]
         servable = [stream for stream in demands if np.isfinite(stream.rating_kw)]
         areas = dict.fromkeys(
-            [*(each.zone.buses for each in servable), *_joined([each.zone.buses for each in servable])]
+            [*(each.zone.buses for each in servable), *joined_areas([each.zone.buses for each in servable])]
         )
         pools = (_Pool(buses, each.rating_kw) for buses in areas for each in servable if each.zone.buses <= buses)
         self._members = {pool: [each for each in servable if pool.holds(each)] for pool in pools}
@@ -67,6 +67,8 @@ class Pools:
         losses = queue_losses(model.inputs, [(self._members[pool], growth) for pool, growth in cases])
         self._losses = dict(zip(cases, losses, strict=True))
         self._counts: dict[_Pool, np.ndarray] = {}
+        self.lost_shares: dict[tuple[Stream, int, float], Expr] = {}
+        """The first-stage variables, by stream, node and growth."""
 
     def most_cars(self, bus: int) -> int:
         """More chargers than this are of no use at a bus."""
@@ -91,7 +93,7 @@ class Pools:
             ]
         )
         lost_mw: dict[Stream, Expr] = {}
-        for stream, demands in self._demands.items():
+        for stream, demands in self.demands.items():
             lost_mw[stream] = np.zeros(model.operation.size)
             for is_own in (rank == each for each in range(rank.max() + 1)):
                 share = self._lost_share(
@@ -108,8 +110,8 @@ class Pools:
             names = [name for name, charger in types.items() if charger.rating_kw >= rating_kw]
             count = sum(each.chargers[name][node] for each in stations if each.bus in buses for name in names)
             plan.at_most(float(least), count + 0 * self._model.one)
-        for zone in dict.fromkeys(stream.zone for stream in self._demands):
-            own = [each for each in self._demands if each.zone == zone and np.isfinite(each.rating_kw)]
+        for zone in dict.fromkeys(stream.zone for stream in self.demands):
+            own = [each for each in self.demands if each.zone == zone and np.isfinite(each.rating_kw)]
             rule = (
                 f"ev.max_lost_share: zone '{zone.name}' loses {{amount}} cars too many. Allow more or faster chargers"
             )
@@ -144,6 +146,7 @@ class Pools:
         if np.isinf(stream.rating_kw):
             return 1.0
         by_node, share = self._model.implied_link(1.0)
+        self.lost_shares |= {(stream, node, growth): by_node[node] for node, growth in growth_by_node.items()}
         for pool in (pool for pool in self._members if pool.holds(stream)):
             for node, growth in growth_by_node.items():
                 pieces = self._model.inputs.once(f"pieces {pool} {growth}", partial(self._pieces, pool, growth))
@@ -157,7 +160,7 @@ class Pools:
         lost_kwh = self._losses[pool, growth].kwh
         if not (total_kwh := lost_kwh.sum(axis=0))[0]:
             return [[] for _ in lost_kwh]
-        own = [each for stream in self._members[pool] for each in self._demands[stream] if growth in each.growth]
+        own = [each for stream in self._members[pool] for each in self.demands[stream] if growth in each.growth]
         counts, hours = notable_counts(total_kwh), len(self._model.inputs.hours)
         beyond_kw = growth * sum(each.fixed_kw for each in own) - np.outer(
             counts, Demand.highest_per_car_kw(own, hours)
@@ -168,7 +171,7 @@ class Pools:
         return [convex_pieces(counts, factor * each[counts] / each[0]) if each[0] else [] for each in lost_kwh]
 
 
-def _joined(areas: list[frozenset[int]]) -> list[frozenset[int]]:
+def joined_areas(areas: list[frozenset[int]]) -> list[frozenset[int]]:
     """The unions of those that overlap."""
     joined: list[frozenset[int]] = []
     for area in areas:
