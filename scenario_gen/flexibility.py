@@ -1,6 +1,6 @@
 """How far charging can be shifted within the stays, as hourly limits for groups of sessions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -147,21 +147,40 @@ def _group_limits(
 
 def followed_share(sessions: ChargingSessions, power_kw: np.ndarray) -> float:
     """The most of their energy that the sessions can draw within this hourly load, by a maximum flow."""
+    slots = _Slots.of(sessions)
+    total_kwh = slots.energy_kwh.sum()
+    return min(float(_followed_kwh(slots, power_kw).sum() / total_kwh), 1.0) if total_kwh else 1.0
+
+
+def nearest_load_kw(sessions: ChargingSessions, power_kw: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """An hourly load that the sessions can really draw, and that keeps within `power_kw` as far as possible.
+
+    A car takes the rest of its energy in the hours of its stay in which `order` is lowest.
+    """
     slots, hours = _Slots.of(sessions), len(power_kw)
-    cars, total_kwh = len(slots.energy_kwh), slots.energy_kwh.sum()
-    if not total_kwh:
-        return 1.0
-    source, sink = cars + hours, cars + hours + 1
+    taken_kwh = np.minimum(_followed_kwh(slots, power_kw), slots.most_kwh)
+    left_kwh = (slots.energy_kwh - np.bincount(slots.session, taken_kwh)).clip(0)
+    rest = replace(slots, most_kwh=slots.most_kwh - taken_kwh, energy_kwh=left_kwh)
+    return np.bincount(slots.hour % hours, taken_kwh + _cheapest_kwh(rest, order[slots.hour % hours]), hours)
+
+
+def _followed_kwh(slots: _Slots, power_kw: np.ndarray) -> np.ndarray:
+    """By slot, in a maximum flow from the sessions to the hours."""
+    hours, cars, unit_kwh = len(power_kw), len(slots.energy_kwh), (slots.energy_kwh.sum() or 1.0) / FLOW_UNITS
+    source, sink, hour = cars + hours, cars + hours + 1, cars + slots.hour % hours
     start = np.concatenate([np.full(cars, source), slots.session, cars + np.arange(hours)])
-    end = np.concatenate([np.arange(cars), cars + slots.hour % hours, np.full(hours, sink)])
+    end = np.concatenate([np.arange(cars), hour, np.full(hours, sink)])
     capacity = sparse.csr_array(
         (np.concatenate([slots.energy_kwh, slots.most_kwh, power_kw.clip(0)]), (start, end)), (sink + 1, sink + 1)
     )
-    units = np.rint(np.minimum(capacity.data / total_kwh, 1.0) * FLOW_UNITS).astype(np.int32)
+    units = np.rint(np.minimum(capacity.data / unit_kwh, FLOW_UNITS)).astype(np.int32)
     graph = sparse.csr_array(
         (units, capacity.indices.astype(np.int32), capacity.indptr.astype(np.int32)), capacity.shape
     )
-    return min(float(maximum_flow(graph, source, sink).flow_value) / FLOW_UNITS, 1.0)
+    flow = sparse.csr_array(maximum_flow(graph, source, sink).flow)
+    # A stay that is longer than all hours meets some twice, and those slots share one edge.
+    share = slots.most_kwh / np.maximum(capacity[slots.session, hour], 1e-12)
+    return np.asarray(flow[slots.session, hour] * share * unit_kwh)
 
 
 def _grouped(traits: np.ndarray, energy_kwh: np.ndarray, groups: int) -> np.ndarray:

@@ -249,6 +249,15 @@ class KnownQueue(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Schedule:
+    """Smart loads that the cars can really draw."""
+
+    digest: str
+    power_kw: Mapping[str, np.ndarray] = field(compare=False, repr=False)
+    """By name, as slices by hours."""
+
+
+@dataclass(frozen=True)
 class CarRules:
     """How a model treats pooled sessions. The default admits whatever the cars of any plan can do."""
 
@@ -257,6 +266,8 @@ class CarRules:
     to 1, by its time on each side. With None the borders are open, and energy passes them without loading the grid."""
     chargers: Chargers | None = None
     """The load and the lost cars are those of a replay on these. Such a model can only operate that plan."""
+    schedule: Schedule | None = None
+    """The smart loads are these, and not the dispatch's choice."""
     estimates_overflow: bool = False
     """Whether an estimate fixes how many cars take a faster charger than they need. If not, the plan chooses."""
 
@@ -358,8 +369,10 @@ class Findings:
     plan_details: dict[tuple[int, str, str], dict[str, Any]] = field(default_factory=dict)
     """Further columns for `plan.csv`, by node, asset and location."""
     least_chargers: LeastChargers = field(default_factory=dict)
-    needs_more_groups: bool = False
-    """Whether the cars cannot follow the smart load, though they might if they were shifted in more groups."""
+    unfollowed_kw: np.ndarray | None = None
+    """By slice: the mean of the smart load that the cars cannot draw in its hours."""
+    schedule: Callable[[], Schedule] | None = None
+    """Finds the nearest smart loads that they can."""
     notes: list[str] = field(default_factory=list)
 
 

@@ -127,6 +127,7 @@ def save_refusal(run: Run, case: Case, reason: str, input_warnings: list[str]) -
     workers = run.workers
     summary: dict[str, Any] = {"format": RESULT_FORMAT, "name": case.name, "status": Status.INFEASIBLE}
     summary |= {"method": case.solve.method, "ranks": workers.size, "currency": case.currency, "costs": {}}
+    summary |= {"holds": False, "open_gap": None}
     summary |= dict.fromkeys(("scenarios", "cost", "lower_bound", "gap", "full_year", "ac"))
     summary |= dict.fromkeys(("investment", "investment_gap", "gap_money", "per_year", "do_nothing"))
     summary |= {"horizon": horizon(case), "assumptions": {}, "reasons": [], "figures": {}, "unwritten": []}

@@ -16,6 +16,7 @@ from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import Model, shared_model
 from stochplan.model.declarations import Adjustments, CarRules
 from stochplan.model.exclusion import can_exclude, quantities_of
+from stochplan.solve.driver import new_state
 from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.search import Search
 from stochplan.solve.settings import Settings
@@ -40,7 +41,7 @@ PREVIEWED_SHARE, MOST_PREVIEWED_FINENESS = 0.5, 4
 # Plans are excluded one by one for about so many rows and columns in their passes, and at least so often.
 EXCLUDING_VALUES, LEAST_EXCLUSIONS, MOST_EXCLUSIONS = 3_000_000, 4, 200
 # Counts of chargers have many neighbours of nearly the same cost, and each one that is excluded slows the search.
-MOST_EXCLUSIONS_FOR_CARS, MOST_QUEUE_ROUNDS = 4, 12
+MOST_EXCLUSIONS_FOR_CARS, MOST_QUEUE_ROUNDS, MOST_CAR_RULES = 4, 12, 4
 
 
 class Superseded(Exception):
@@ -61,6 +62,7 @@ class Refiner:
             proof,
         )
         self._steerings = self._queue_rounds = 0
+        self._tried_rules: list[CarRules] = []
         self._error_before, self._has_previewed = math.inf, False
 
     def preview(self, attempt: Attempt, search: Search, plan: np.ndarray) -> None:
@@ -195,11 +197,13 @@ class Refiner:
         margins, known = with_margins(own, verdict), own.least_chargers
         least = known | {key: max(count, known.get(key, 0)) for key, count in verdict.least_chargers.items()}
         is_in_vain = is_optimistic and not attempt.only_steers and self._proof.is_enough(self._proof.bound_of_rest)
-        has_rounds = self._steerings < attempt.model.declared.case.ac.rounds
-        cars = _steering_rules(solved, verdict)
-        if is_in_vain or (least == known and ((margins, cars) == (own.margins, own.cars) or not has_rounds)):
+        if is_in_vain:
             return None
-        self._steerings += least == known
+        margins = margins if self._steerings < attempt.model.declared.case.ac.rounds else dict(own.margins)
+        cars = self._car_rules(solved, verdict) if least == known else replace(own.cars, chargers=None)
+        if (least, margins, cars) == (known, own.margins, own.cars):
+            return None
+        self._steerings += least == known and margins != own.margins
         tighter = replace(own.joined(verdict.refined), margins=margins, least_chargers=least, cars=cars)
         changes = {
             f"{len(margins)} limits tightened by what AC has shown": margins != own.margins,
@@ -207,6 +211,20 @@ class Refiner:
             "the load that the cars have shown": cars != own.cars,
         }
         return self._on(attempt, tighter, " and ".join(text for text, has_changed in changes.items() if has_changed))
+
+    def _car_rules(self, solved: Solved, verdict: Verdict) -> CarRules:
+        """The next of these that is new: the true load on this plan's chargers, and an estimate for any chargers."""
+        declared, true = solved.model.declared, verdict.assessment.model.declared.adjustments.cars
+        wanted = [CarRules(true.evenness, estimates_overflow=declared.has_overflow)]
+        if _have_cars_surprised(solved, verdict):
+            wanted.insert(0, CarRules(true.evenness, true.chargers))
+        elif not self._tried_rules:
+            return declared.adjustments.cars
+        fresh = [each for each in wanted if each not in (*self._tried_rules, CarRules())][
+            : len(self._tried_rules) < MOST_CAR_RULES
+        ]
+        self._tried_rules += fresh
+        return fresh[0] if fresh else declared.adjustments.cars
 
     def _note_none_left(self) -> None:
         """No plan that is not excluded keeps the limits."""
@@ -230,7 +248,10 @@ class Refiner:
         following = Attempt(model, attempt.settings, attempt.state)
         state = deepcopy(attempt.state) if following.is_aside else attempt.state
         state.best_plan, state.best_cost = plan, math.inf
-        if _kept_buses(before) != _kept_buses(model):
+        if before.declared.adjustments.cars != adjustments.cars:  # the links and the series are others
+            state = new_state(model.program, state.labels, attempt.settings)
+            state.best_plan = plan
+        elif _kept_buses(before) != _kept_buses(model):
             state.forget_bounds()
         return replace(following, state=state)
 
@@ -239,15 +260,6 @@ def _have_cars_surprised(solved: Solved, verdict: Verdict) -> bool:
     """Whether the plan's cost with the cars' true load differs notably from what its search expected."""
     assert solved.solution.year
     return abs(verdict.modelled_cost - solved.solution.year.cost) > NOTABLE_SHARE * target_money(verdict.assessment)
-
-
-def _steering_rules(solved: Solved, verdict: Verdict) -> CarRules:
-    """Rules nearer to what the cars have done, if that has cost notably more than the search expected."""
-    declared = solved.model.declared
-    if not _have_cars_surprised(solved, verdict):
-        return declared.adjustments.cars
-    evenness = verdict.assessment.model.declared.adjustments.cars.evenness
-    return CarRules(evenness, estimates_overflow=declared.has_overflow)
 
 
 def _kept_buses(model: Model) -> list[int] | None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from stochplan.assess.assessment import Assessment
-from stochplan.model.declarations import Adjustments, LeastChargers, Limit
+from stochplan.model.declarations import Adjustments, LeastChargers, Limit, Schedule
 from stochplan.solve.backends.workers import Workers
 
 
@@ -21,6 +21,8 @@ class Check:
     """How much tighter these limits would have had to be. That holds for this plan alone, so it may only steer."""
     least_chargers: LeastChargers = field(default_factory=dict)
     """With these counts the plan would have kept its limit on lost cars, which no dispatch can. They too only steer."""
+    schedule: Schedule | None = None
+    """The smart loads with which the plan must be operated again, since the cars cannot follow its own."""
 
 
 Verifier = Callable[[Assessment, Workers], Check]

@@ -11,7 +11,7 @@ import pandas as pd
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.plans import completed, decision_columns, plan_solution, plan_table
 from stochplan.model.assemble import Model, shared_model
-from stochplan.model.declarations import MOST_MARGIN, Adjustments, CarRules, LeastChargers, Limit
+from stochplan.model.declarations import MOST_MARGIN, Adjustments, CarRules, LeastChargers, Limit, Schedule
 from stochplan.model.demand_charges import peaks_kw
 from stochplan.model.stage import columns_of
 from stochplan.model.tariff import Tariff
@@ -30,6 +30,7 @@ log = logging.getLogger("stochplan")
 STALLED = 1.01
 # What the cars add to the cost counts from this share of the target gap.
 NOTABLE_SHARE = 0.1
+MOST_GROUP_FACTOR = 16
 VERIFIERS: tuple[Verifier, ...] = (check_reduction, check_losses, check_limits, check_cars)
 
 
@@ -59,7 +60,10 @@ class Verification:
         if model.program.blocks:
             return self._of_operated(solved, may_refine=False)
         solved = _with_true_peaks(solved, self.workers.stop)
-        is_due, is_as_good = self.workers.stop.reason is not None, _rules_of(model, solved.year.plan) == own.cars
+        is_due, is_as_good = (
+            self.workers.stop.reason is not None,
+            _rules_of(model, solved.year.plan) == own.cars == CarRules(),
+        )
         if not is_short(model) and is_as_good and (is_due or not own.margins):
             return self._of_operated(solved, may_refine=not is_due)
         plain = Adjustments(any_plan=True, may_reshape=own.may_reshape)
@@ -83,15 +87,30 @@ class Verification:
             assessment, holds, margins = check.assessment, holds and check.holds, {**margins, **check.margins}
             refined, least_chargers = refined.joined(check.refined or own), least_chargers | check.least_chargers
             if may_refine and not relaxed.model.program.blocks and refined.operation != own.operation:
-                log.info(f"Operating again, with {refined.described_beside(own)}")
-                closer = self._model(relaxed.model, replace(refined, any_plan=True, excluded=()))
-                return self._of_operated(self._operate(closer, plan_table(relaxed.model, relaxed.year.plan)))
+                return self._again(relaxed, refined)
         if ac := assessment.ac:
             log.info(
                 f"AC check: {ac.summary['hours_in_violation']} of {ac.summary['hours']:,} hours in violation, "
                 f"voltage error {ac.summary['max_voltage_error_pu']:.5f} p.u., cost {assessment.year.cost:,.0f}"
             )
-        return Verdict(assessment, holds, refined, margins, least_chargers, relaxed, modelled_cost)
+        verdict = Verdict(assessment, holds, refined, margins, least_chargers, relaxed, modelled_cost)
+        return self._as_cars_follow(verdict, check.schedule, may_refine) if check.schedule else verdict
+
+    def _as_cars_follow(self, verdict: Verdict, schedule: Schedule, may_refine: bool) -> Verdict:
+        """With the cars' own schedule. If that costs notably more, they are shifted in twice the groups instead."""
+        model, relaxed = verdict.assessment.model, verdict.relaxed
+        own, plan = model.declared.adjustments, plan_table(relaxed.model, relaxed.year.plan)
+        fixed = replace(own, cars=replace(own.cars, schedule=schedule), any_plan=True, excluded=())
+        followed = self._of_operated(self._operate(self._model(model, fixed), plan), may_refine=False)
+        is_dearer = followed.cost - verdict.cost > NOTABLE_SHARE * target_money(verdict.assessment)
+        if may_refine and is_dearer and own.group_factor < MOST_GROUP_FACTOR:
+            return self._again(relaxed, replace(verdict.refined, group_factor=2 * own.group_factor))
+        return replace(verdict, assessment=followed.assessment, holds=followed.holds)
+
+    def _again(self, relaxed: Assessment, refined: Adjustments) -> Verdict:
+        log.info(f"Operating again, with {refined.described_beside(relaxed.model.declared.adjustments)}")
+        closer = self._model(relaxed.model, replace(refined, any_plan=True, excluded=()))
+        return self._of_operated(self._operate(closer, plan_table(relaxed.model, relaxed.year.plan)))
 
     def _with_closed_borders(self, relaxed: Assessment) -> Assessment:
         """The plan with the cheapest division of the stays that cross a border, of those that are tried."""

@@ -78,6 +78,23 @@ def test_stays_of_more_than_a_day_are_not_divided_in_advance():
     assert result.cost <= 2_480_718 and not built(result, "reinforcement")
 
 
+@pytest.mark.parametrize(
+    ("name", "overrides", "cost"),
+    [
+        ("lost_in_dear_hour", {}, 33_000 + 365 * 6.71008 * (55 * 0.1 + 50 * 0.7)),
+        ("lost_on_full_line", {}, 372_216),
+        ("lost_at_peak", {}, 298_570),
+        ("lucky_overflow", {}, 201_046),
+        ("three_ratings", {}, 108_271),
+        ("cars_cannot_follow", {"ev.unserved_cost_per_kwh": 20}, 588_208),
+    ],
+)
+def test_single_cars_decide_the_plan(name, overrides, cost):
+    """The costs are by hand, from a replay of every plan, or from an LP of every session."""
+    result = planned(name, overrides=overrides)
+    assert result.cost == pytest.approx(cost, rel=2e-5)
+
+
 def test_the_grid_gets_the_load_of_the_replay():
     overrides = {"time.hours": 168}
     case = stochplan.load_case(CASES / "two_ratings" / "case.toml", overrides)

@@ -44,7 +44,7 @@ def add_pooled_demand(model: Builder, table: Pooled) -> list[Station]:
         elif table.sizing == "sessions":
             model.inputs.warn(_why_only_kw(table))
     if shifted:
-        model.inspections.append(partial(confirm_shifts, model, shifted))
+        model.inspections.append(partial(confirm_shifts, shifted))
     if table.cars is not None:
         soc = sessions.state_of_charge(sessions.highest_growth if by_sessions or not table.station_share else 1.0)
         model.inspections.append(lambda _: Findings(tables={"state_of_charge": soc}))

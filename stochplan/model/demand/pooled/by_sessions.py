@@ -5,6 +5,7 @@ each pool hold up. The operation spreads the other cars over the stations, at th
 """
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from stochplan.model.declarations import Operation
 from stochplan.model.demand.pooled.asking import Asked, ask_as_replayed, ask_of_any_plan
 from stochplan.model.demand.pooled.by_power import link_opening
 from stochplan.model.demand.pooled.hunting import Hunting
-from stochplan.model.demand.pooled.overflow import overflow_share
+from stochplan.model.demand.pooled.overflow import overflow_shares
 from stochplan.model.demand.pooled.pools import Demand, Pools
 from stochplan.model.demand.pooled.replaying import chargers_to_replay, replays
 from stochplan.model.demand.pooled.shifting import Shifted
@@ -58,14 +59,20 @@ def size_by_sessions(
         hunting = Hunting(model, zones, stations, pools)
         hunting.add_rows(table.max_lost_share)
         model.queues_near = hunting.queues_near
-    model.chargers_to_replay = partial(chargers_to_replay, model, zones, stations)
+    if chargers and not model.adjustments.any_plan:  # a search must keep the chargers whose load it has
+        for station, name in product(stations, station_table(model).chargers):
+            model.plan.equal(station.chargers[name], np.array(chargers[station.name, name], dtype=float))
+    model.chargers_to_replay = partial(chargers_to_replay, model, zones, stations, pools.has_places)
     served_mw: dict[Stream, Expr] = {stream: leave_unserved(model, stream.zone.label) for stream in streams}
     for stream, own in asked.items():
         model.operation.at_most(own.lost_mw, served_mw[stream])
         model.record(f"{TURNED_AWAY}_kw", stream.zone.label, own.lost_mw * KW_PER_MW)
-        for rating_kw, sooner_mw in own.sooner_mw.items():
-            own.add(sooner_mw * overflow_share(model, stream, rating_kw, stations), 0.0)
-        if own.sooner_mw:  # what is lost keeps the slowest shape, so it can exceed an hour's demand
+        ratings_kw = sorted(own.sooner_mw)
+        for rating_kw, share in zip(ratings_kw, overflow_shares(model, stream, ratings_kw, stations), strict=True):
+            own.add(own.sooner_mw[rating_kw] * share, 0.0)
+        if chargers is None and (
+            own.sooner_mw or own.shifted
+        ):  # what is lost keeps its shape, so it can exceed an hour's demand
             beyond_mw = model.operation.variable()
             model.operation.at_most(beyond_mw, own.lost_mw)
             served_mw[stream] = served_mw[stream] - beyond_mw

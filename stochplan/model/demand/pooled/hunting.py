@@ -18,7 +18,7 @@ from stochplan.model.builder import Builder
 from stochplan.model.declarations import Chargers, KnownQueue
 from stochplan.model.demand.pooled.pools import ROW_SCALE, Demand, Pools, joined_areas
 from stochplan.model.demand.pooled.queues import Losses, convex_pieces, notable_counts
-from stochplan.model.demand.pooled.streams import Stream, catalogue_kw, on_rating
+from stochplan.model.demand.pooled.streams import Stream, catalogue_kw, loss_per_kwh, on_rating, weights_kwh
 from stochplan.model.demand.pooled.zones import Zone
 from stochplan.model.sessions import DrawnSessions
 from stochplan.model.stage import Expr
@@ -63,14 +63,15 @@ class Hunting:
             )
             for area, banks in self._banks.items()
             for node, growth in zip(horizon.node.tolist(), horizon.growth["ev"].tolist(), strict=True)
-            if growth and len(banks) > 1
+            if growth
+            and not all(self._pools.is_exact(each) for each in self._pools.demands if each.zone.number in area)
         }
         sessions = sum(len(drawn.at(zone, each.growth)) * len(each.counts) for each in own for zone in each.zones)
         affordable = min(
             MOST_SESSIONS // max(sessions, 1), MOST_COUNTS // max(sum(len(each.counts) for each in own), 1)
         )
         reach = max(affordable // 2, LEAST_REACH)
-        return frozenset(
+        return frozenset(own).union(
             each._replace(counts=(*each.counts[:at], near, *each.counts[at + 1 :]))
             for each in own
             for at, count in enumerate(each.counts)
@@ -82,7 +83,12 @@ class Hunting:
         queues = sorted(model.adjustments.known_queues)
         jobs = {
             f"hunted {each}": partial(
-                _hunted, model.inputs.sessions.in_zones, self._streams(each), self._banks[each.zones], each
+                _hunted,
+                model.inputs.sessions.in_zones,
+                loss_per_kwh(model),
+                self._streams(each),
+                self._banks[each.zones],
+                each,
             )
             for each in queues
         }
@@ -175,7 +181,9 @@ class Hunting:
         return self._steps[bank, node, count]
 
 
-def _hunted(drawn: DrawnSessions, streams: list[Stream], banks: list[_Bank], queue: KnownQueue) -> Losses:
+def _hunted(
+    drawn: DrawnSessions, per_kwh: np.ndarray, streams: list[Stream], banks: list[_Bank], queue: KnownQueue
+) -> Losses:
     """Each stream's losses by the count of the last bank."""
     by_zone = [drawn.at(zone, queue.growth) for zone in queue.zones]
     tables = [each.table.assign(zone=zone) for zone, each in zip(queue.zones, by_zone, strict=True)]
@@ -184,8 +192,10 @@ def _hunted(drawn: DrawnSessions, streams: list[Stream], banks: list[_Bank], que
     equipped = [(bank.zones, {bank.rating_kw: count}) for bank, count in zip(banks, counts, strict=True)]
     charger = replay_zones(sessions, zone, equipped).table["charger"].to_numpy()
     is_own = np.array([(zone == each.zone.number) & each.holds(sessions) for each in streams])
+    weight_kwh = np.zeros(len(sessions))
+    for stream, own in zip(streams, is_own, strict=True):
+        weight_kwh[own] = weights_kwh(on_rating(sessions, own, stream.rating_kw), per_kwh)
+    sessions = replace(sessions, table=sessions.table.assign(weight_kwh=weight_kwh))
     last = Losses.of([on_rating(sessions, own & (charger >= sum(queue.counts)), np.inf) for own in is_own])
     never = is_own & (charger < 0) & (sessions.table["plug_in_h"] >= 0).to_numpy()
-    return Losses(
-        last.kwh + (never @ sessions.table["energy_kwh"].to_numpy())[:, None], last.cars + never.sum(axis=1)[:, None]
-    )
+    return Losses(last.kwh + (never @ weight_kwh)[:, None], last.cars + never.sum(axis=1)[:, None])

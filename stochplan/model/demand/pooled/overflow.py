@@ -1,5 +1,7 @@
 """Cars that get a faster charger than they need, and so draw their energy sooner."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from stochplan.model.assets.stations import Station, station_table
@@ -14,15 +16,23 @@ NEARLY_NONE = 0.1
 CROWDING = 1.5
 
 
-def overflow_share(model: Builder, stream: Stream, rating_kw: float, stations: list[Station]) -> Expr:
-    """By step: the share of a stream that charges at this rating or a higher one.
+def overflow_shares(model: Builder, stream: Stream, ratings_kw: list[float], stations: list[Station]) -> list[Expr]:
+    """By step, for each of these rising ratings: the share of a stream that charges at it or at a higher one."""
+    shares = [_share(model, stream, rating_kw, stations) for rating_kw in ratings_kw]
+    for slower, faster in pairwise(shares) if not model.adjustments.cars.estimates_overflow else ():
+        model.plan.at_most(faster, slower)
+    return [model.link(each, 1.0) for each in shares]
+
+
+def _share(model: Builder, stream: Stream, rating_kw: float, stations: list[Station]) -> Expr:
+    """By node: the share of a stream that charges at this rating or a higher one.
 
     For the bound it may be anything up to what the faster chargers would carry if the whole stream came to them. The
     estimate is what the slower chargers lack at the stream's peak, as far as faster ones are there.
     """
     types = station_table(model).chargers
     own = [station for station in stations if station.bus in stream.zone.buses]
-    losses = queue_losses(model.inputs, [([stream], growth) for growth in model.horizon.highest_growth("ev").tolist()])
+    losses = queue_losses(model, [([stream], growth) for growth in model.horizon.highest_growth("ev").tolist()])
 
     model.has_overflow = True
     if not model.adjustments.cars.estimates_overflow:
@@ -33,7 +43,7 @@ def overflow_share(model: Builder, stream: Stream, rating_kw: float, stations: l
             counts = notable_counts(lost_kwh)
             for at_none, slope in convex_pieces(counts, lost_kwh[counts] / max(lost_kwh[0], 1e-9)):
                 model.plan.at_most(share[node], 1 - at_none - slope * count[node])
-        return model.link(share, 1.0)
+        return share
 
     def share_of(needed: list[int], lowest_kw: float, highest_kw: float) -> tuple[Expr, np.ndarray]:
         """These chargers as a share of those needed at each node, and the most that it can be."""
@@ -45,7 +55,7 @@ def overflow_share(model: Builder, stream: Stream, rating_kw: float, stations: l
     slower, most_slower = share_of([each.most_cars for each in losses], stream.rating_kw, rating_kw)
     for_most = [int((each.kwh[0] > NEARLY_NONE * each.kwh[0, 0]).sum()) for each in losses]
     lacking = _least(model.plan, CROWDING * (1 - _least(model.plan, slower, most_slower, 1.0)), CROWDING, 1.0)
-    return model.link(_least(model.plan, *share_of(for_most, rating_kw, np.inf), lacking), 1.0)
+    return _least(model.plan, *share_of(for_most, rating_kw, np.inf), lacking)
 
 
 def _least(plan: Stage, value: Expr, most: np.ndarray | float, share: Expr) -> np.ndarray:

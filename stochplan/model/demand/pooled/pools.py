@@ -6,18 +6,20 @@ no station, that is what it loses. Otherwise it is a bound, and the replay gives
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
 from stochplan.model.assets.stations import Station, station_table
 from stochplan.model.builder import KW_PER_MW, Builder
-from stochplan.model.demand.pooled.queues import convex_pieces, notable_counts, queueing_part
-from stochplan.model.demand.pooled.streams import Stream, queue_losses
+from stochplan.model.demand.pooled.queues import convex_pieces, loads_by_place_kw, notable_counts, queueing_part
+from stochplan.model.demand.pooled.streams import Stream, by_growth, queue_losses
 from stochplan.model.stage import Expr
 
 # The last cars are a tiny share, so its rows are scaled up, away from the solver's tolerance.
 ROW_SCALE = 1000.0
+# With so few chargers in all, and so few series for them, it matters in which hours the single cars are lost.
+MOST_PLACES, MOST_PLACE_SERIES = 20, 48
 
 
 @dataclass(frozen=True)
@@ -64,11 +66,28 @@ class Pools:
         pools = (_Pool(buses, each.rating_kw) for buses in areas for each in servable if each.zone.buses <= buses)
         self._members = {pool: [each for each in servable if pool.holds(each)] for pool in pools}
         cases = list(product(self._members, np.unique(self._growth).tolist()))
-        losses = queue_losses(model.inputs, [(self._members[pool], growth) for pool, growth in cases])
-        self._losses = dict(zip(cases, losses, strict=True))
+        losses = queue_losses(model, [(self._members[pool], growth) for pool, growth in cases])
+        self._losses = {
+            (pool, growth): own if self._is_alone(pool) else own.less_chance()
+            for (pool, growth), own in zip(cases, losses, strict=True)
+        }
         self._counts: dict[_Pool, np.ndarray] = {}
+        self.has_places = False
+        """Whether links say which single chargers are missing. Only a search chooses those well."""
         self.lost_shares: dict[tuple[Stream, int, float], Expr] = {}
         """The first-stage variables, by stream, node and growth."""
+
+    def _is_alone(self, pool: _Pool) -> bool:
+        """Whether all cars that can use any of its chargers can use all of them, and no others."""
+        return all(
+            (each.zone.buses, each.rating_kw) == (pool.buses, pool.rating_kw)
+            for each in self.demands
+            if each.zone.buses & pool.buses and np.isfinite(each.rating_kw)
+        )
+
+    def is_exact(self, stream: Stream) -> bool:
+        """Whether the pools' own curves give its true loss."""
+        return all(self._is_alone(pool) for pool in self._members if pool.holds(stream))
 
     def most_cars(self, bus: int) -> int:
         """More chargers than this are of no use at a bus."""
@@ -92,8 +111,8 @@ class Pools:
                 for own, growth in zip(node, self._growth, strict=True)
             ]
         )
-        lost_mw: dict[Stream, Expr] = {}
-        for stream, demands in self.demands.items():
+        lost_mw = self._lost_car_by_car_mw()
+        for stream, demands in (each for each in list(self.demands.items()) if each[0] not in lost_mw):
             lost_mw[stream] = np.zeros(model.operation.size)
             for is_own in (rank == each for each in range(rank.max() + 1)):
                 share = self._lost_share(
@@ -102,6 +121,36 @@ class Pools:
                 for each in (each for each in demands if (each.growth * is_own).any()):
                     profile = model.derived(f"offered:{each.name}", each.earliest_kw, each.growth * is_own)
                     lost_mw[stream] = lost_mw[stream] + profile.steps * share / KW_PER_MW
+        return lost_mw
+
+    def _lost_car_by_car_mw(self) -> dict[Stream, Expr]:
+        """For the streams of small pools that are alone: the very sessions that a count of chargers turns away.
+
+        The n-th charger in the order of hunting has a load of its own, and a link says whether it is missing.
+        """
+        model, drawn, lost_mw = self._model, self._model.inputs.sessions.in_zones, dict[Stream, Expr]()
+        places = {
+            pool: self._losses[pool, float(self._growth.max())].most_cars
+            for pool in self._members
+            if self._is_alone(pool)
+        }
+        if sum(places.values()) > MOST_PLACES or sum(places.values()) * len(set(self._growth)) > MOST_PLACE_SERIES:
+            return lost_mw
+        self.has_places = bool(places)
+        for pool, count in places.items():
+            is_missing = [model.plan.variable(0.0, 1.0) for _ in range(count)]
+            for earlier, later in pairwise(is_missing):
+                model.plan.at_most(earlier, later)
+            model.plan.at_most(count * model.one - sum(is_missing), self._counts[pool])
+            links, streams = [model.link(each, 1.0) for each in is_missing], self._members[pool]
+            lost_mw |= {stream: np.zeros(model.operation.size) for stream in streams}
+            for name, top, growth in by_growth("place", self._growth):
+                by_place = loads_by_place_kw([each.sessions(drawn, top) for each in streams])
+                for stream, loads_kw in zip(streams, by_place, strict=True):
+                    for number, (load_kw, link) in enumerate(zip(loads_kw, links, strict=False)):
+                        key = f"{name}:{stream.zone.name}:{number}"
+                        profile = model.derived(key, model.inputs.by_scenario(load_kw) / top, growth)
+                        lost_mw[stream] = lost_mw[stream] + profile.steps * link / KW_PER_MW
         return lost_mw
 
     def limit_lost_cars(self, most_share: float, stations: list[Station]) -> None:

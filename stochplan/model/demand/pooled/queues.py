@@ -4,7 +4,7 @@ If each car takes the first free charger in a fixed order, the first n chargers 
 would (ordered hunting, as in Kosten's overflow model). So one pass over the sessions gives the losses of every count.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from heapq import heappop, heappush
 from itertools import pairwise
 
@@ -16,6 +16,7 @@ from scenario_gen.charging import TIME_TOLERANCE_H, ChargingSessions
 # A curve keeps a count only where its loss has fallen to this share, and joins those by chords.
 LOSS_STEP = 0.85
 NEWTON_STEPS = 12
+CHANCE_DEVIATIONS = 1.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Losses:
     """Streams by the count of chargers, from 0 to the count that loses none."""
 
     kwh: np.ndarray
+    """Weighted by what losing it costs, if the sessions have a column `weight_kwh`."""
     cars: np.ndarray
 
     @classmethod
@@ -37,12 +39,33 @@ class Losses:
             carried = np.bincount(cell, weights, len(streams) * counts).reshape(len(streams), counts)
             return np.cumsum(carried[:, ::-1], axis=1)[:, ::-1].astype(float)
 
-        return cls(beyond(table["energy_kwh"].to_numpy()[is_counted]), beyond(None))
+        return cls(beyond(table.get("weight_kwh", table["energy_kwh"]).to_numpy()[is_counted]), beyond(None))
+
+    def less_chance(self) -> "Losses":
+        """For cars that share some of their chargers with others, and so may by chance lose fewer than on their own."""
+        kept = (1 - (1 + CHANCE_DEVIATIONS * np.sqrt(self.cars)) / np.maximum(self.cars, 1)).clip(0)
+        kept[:, 0] = 1.0
+        return Losses(self.kwh * kept, self.cars * kept)
 
     @property
     def most_cars(self) -> int:
         """That are ever plugged in at once."""
         return self.kwh.shape[1] - 1
+
+
+def loads_by_place_kw(streams: list[ChargingSessions]) -> list[list[np.ndarray]]:
+    """For each stream and each charger of their pool, in the order of hunting: its hourly load."""
+    table = pd.concat([each.table.assign(stream=at) for at, each in enumerate(streams)]).sort_values(
+        "plug_in_h", kind="stable"
+    )
+    place = _first_free(table["plug_in_h"].to_numpy(), table["unplug_h"].to_numpy())
+    return [
+        [
+            replace(own, table=table[(table["stream"] == at) & (place == number)]).demand_kw.to_numpy()
+            for number in range(place.max(initial=-1) + 1)
+        ]
+        for at, own in enumerate(streams)
+    ]
 
 
 def _first_free(plug_in_h: np.ndarray, unplug_h: np.ndarray) -> np.ndarray:

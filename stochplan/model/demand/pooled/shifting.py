@@ -1,21 +1,22 @@
 """Smart charging: load that may wait within the limits of its sessions."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from hashlib import sha256
 
 import numpy as np
 
 from scenario_gen.charging import COLUMNS, ChargingSessions
-from scenario_gen.flexibility import Carried, Flexibility, ShiftLimits, followed_share
-from stochplan.findings import Finding, Severity, Topic
+from scenario_gen.flexibility import Carried, Flexibility, ShiftLimits, followed_share, nearest_load_kw
 from stochplan.model.builder import KW_PER_MW, Builder
-from stochplan.model.declarations import Findings, Operation
+from stochplan.model.declarations import Findings, Operation, Schedule
 from stochplan.model.stage import Expr
 from stochplan.model.supply import energy_prices
 from stochplan.model.tariff import IMPORT, Tariff
 
 SMART = "smart_charging"
-FLOW_ROUNDING = 1e-3
+# The whole numbers of the maximum flow leave this share of the energy in doubt.
+FLOW_ROUNDING = 2e-4
 
 
 @dataclass(frozen=True)
@@ -71,14 +72,28 @@ def add_shifted(
 
     digest = sha256(sessions.table[list(COLUMNS)].to_numpy().tobytes()).hexdigest()
     limits = inputs.once(f"shifts {digest} {stage.size} {groups} {evenness or 0.0}", find_limits)
+    earliest_kw, most_kw = np.sum([(own.earliest_kw, own.most_kw) for own in limits.groups], axis=0)
     power_mw: Expr = np.zeros(stage.size)
     most_mw: Expr = np.zeros(stage.size)
+
+    def declared() -> Shifted:
+        model.record(f"{SMART}_kw", name, power_mw * KW_PER_MW)
+        earliest, most = (inputs.by_scenario(each) / drawn_growth for each in (earliest_kw, most_kw))
+        return Shifted(name, sessions, drawn_growth, growth, inputs.first_hour, earliest, most, power_mw, most_mw)
+
+    if schedule := model.adjustments.cars.schedule:
+        for at in np.flatnonzero(growth).tolist():
+            is_own = np.arange(len(growth)) == at
+            power_mw = (
+                power_mw + model.derived(f"{name}:{at}", schedule.power_kw[name][at], is_own * 1.0).steps / KW_PER_MW
+            )
+        most_mw, most_kw = power_mw, inputs.by_calendar(schedule.power_kw[name].max(axis=0))
+        return declared()
     for number, own in enumerate(limits.groups):
         earliest, most, most_backlog = (series_mw(f"{number}:{key}", values) for key, values in vars(own).items())
         drawn_mw, backlog_mwh = stage.variable(0.0, most), stage.variable(0.0, most_backlog)
         stage.equal(backlog_mwh, np.roll(backlog_mwh, 1) + earliest - drawn_mw)
         power_mw, most_mw = power_mw + drawn_mw, most_mw + most
-    earliest_kw, most_kw = np.sum([(own.earliest_kw, own.most_kw) for own in limits.groups], axis=0)
     power_mw = stage.define(power_mw, 0.0)
     if np.ptp(price):  # the load is pulled towards the hours that are usually cheap, so there its limit is made exact
         behind_mwh = stage.variable(size=stage.size - 1)
@@ -95,9 +110,7 @@ def add_shifted(
             power_mw = stage.define(power_mw - left_mw + taken_mw, 0.0)
             most_kw = most_kw + limits.taken_over.most_kw
             most_mw = most_mw + series_mw("taken_over:most", limits.taken_over.most_kw)
-    model.record(f"{SMART}_kw", name, power_mw * KW_PER_MW)
-    earliest_kw, most_kw = (inputs.by_scenario(each) / drawn_growth for each in (earliest_kw, most_kw))
-    return Shifted(name, sessions, drawn_growth, growth, inputs.first_hour, earliest_kw, most_kw, power_mw, most_mw)
+    return declared()
 
 
 def _carried_mw(model: Builder, most_mw: Expr, energy_mwh: Expr) -> Expr:
@@ -113,7 +126,7 @@ def _buy_beside_grid(model: Builder, power_mw: Expr) -> None:
         model.operation.cost("co2", model.price("co2") * (per_t * Tariff.of(model).co2_kg_per_kwh.mean()) * power_mw)
 
 
-def confirm_shifts(model: Builder, shifted: list[Shifted], operation: Operation) -> Findings:
+def confirm_shifts(shifted: list[Shifted], operation: Operation) -> Findings:
     """How much of the shifted load the cars can follow one by one, in the worst period and future."""
     followed_kwh, asked_kwh, moved_kwh = np.zeros((3, len(operation.values)))
     for each in shifted:
@@ -130,10 +143,20 @@ def confirm_shifts(model: Builder, shifted: list[Shifted], operation: Operation)
         return Findings()
     followed = float((followed_kwh[asked_kwh > 0] / asked_kwh[asked_kwh > 0]).min())
     figures = {"smart_followed_share": followed, "smart_moved_share": float(moved_kwh.sum() / asked_kwh.sum())}
-    if followed >= 1 - model.case.ac.rating_tolerance - FLOW_ROUNDING:
-        return Findings(figures=figures)
-    text = (
-        f"LIMIT BROKEN: car by car, the sessions can follow only {followed:.1%} of the shifted load. "
-        "Raise ev.smart_groups, or allow that with ac.rating_tolerance."
+    unfollowed_kw = ((1 - FLOW_ROUNDING) * asked_kwh - followed_kwh).clip(0) / len(operation.hours)
+    return Findings(
+        figures=figures, unfollowed_kw=unfollowed_kw, schedule=partial(_nearest_schedule, shifted, operation)
     )
-    return Findings([Finding(Topic.BROKEN_LIMIT, Severity.SERIOUS, text)], figures, needs_more_groups=True)
+
+
+def _nearest_schedule(shifted: list[Shifted], operation: Operation) -> Schedule:
+    """What the cars cannot follow goes into those hours of their stays in which the grid draws least."""
+    net_kw, loads = operation.total("import_kw") - operation.total("export_kw"), {}
+    for each in shifted:
+        loads[each.name] = own = np.zeros(net_kw.shape)
+        for at in np.flatnonzero(each.growth).tolist():
+            wanted_kw, order = np.roll(
+                [operation.recorded(f"{SMART}_kw", each.name)[at], net_kw[at]], each.first_hour, axis=1
+            )
+            own[at] = np.roll(nearest_load_kw(each.sessions, wanted_kw, order), -each.first_hour)
+    return Schedule(sha256(np.array(list(loads.values())).tobytes()).hexdigest(), loads)

@@ -7,10 +7,12 @@ from functools import partial
 import numpy as np
 
 from scenario_gen.charging import TIME_TOLERANCE_H, ChargingSessions, hourly_kw
+from stochplan.model.builder import Builder
 from stochplan.model.demand.pooled.queues import Losses
 from stochplan.model.demand.pooled.zones import Zone
 from stochplan.model.inputs import Inputs
 from stochplan.model.sessions import DrawnSessions
+from stochplan.model.tariff import Tariff
 
 
 @dataclass(frozen=True)
@@ -60,16 +62,36 @@ def find_streams(inputs: Inputs, zones: list[Zone]) -> list[Stream]:
     ]
 
 
-def queue_losses(inputs: Inputs, pools: Iterable[tuple[Sequence[Stream], float]]) -> list[Losses]:
+def queue_losses(model: Builder, pools: Iterable[tuple[Sequence[Stream], float]]) -> list[Losses]:
     """For each pool, given as its streams and their growth."""
-    drawn = inputs.sessions.in_zones
-    jobs = [(f"losses {streams} {growth}", partial(_losses, drawn, streams, growth)) for streams, growth in pools]
-    losses = inputs.once_each(dict(jobs))
+    drawn, per_kwh = model.inputs.sessions.in_zones, loss_per_kwh(model)
+    jobs = [
+        (f"losses {streams} {growth}", partial(_losses, drawn, per_kwh, streams, growth)) for streams, growth in pools
+    ]
+    losses = model.inputs.once_each(dict(jobs))
     return [losses[key] for key, _ in jobs]
 
 
-def _losses(drawn: DrawnSessions, streams: Sequence[Stream], growth: float) -> Losses:
-    return Losses.of([each.sessions(drawn, growth) for each in streams])
+def _losses(drawn: DrawnSessions, per_kwh: np.ndarray, streams: Sequence[Stream], growth: float) -> Losses:
+    own = [each.sessions(drawn, growth) for each in streams]
+    return Losses.of([replace(each, table=each.table.assign(weight_kwh=weights_kwh(each, per_kwh))) for each in own])
+
+
+def loss_per_kwh(model: Builder) -> np.ndarray:
+    """By hour of the calendar: the price of unserved charging, less that of the energy which is then not bought."""
+    assert model.case.ev
+    price = model.inputs.by_calendar(Tariff.of(model).import_per_kwh) * model.horizon.growth["energy"].mean()
+    return np.asarray(np.maximum(model.case.ev.unserved_cost_per_kwh - price, 1e-9))
+
+
+def weights_kwh(sessions: ChargingSessions, per_kwh: np.ndarray) -> np.ndarray:
+    """The sessions' energy, shared out again by what losing each costs in the hours in which it would charge."""
+    start_h, energy_kwh, power_kw = sessions.table[["plug_in_h", "energy_kwh", "power_kw"]].to_numpy().T
+    hours, is_counted = len(per_kwh), start_h >= 0
+    running = np.append(0.0, np.cumsum(np.tile(per_kwh, 2)))
+    ends = np.interp([start_h, start_h + energy_kwh / power_kw], np.arange(2 * hours + 1), running)
+    cost = (ends[1] - ends[0]) * power_kw
+    return np.asarray(cost * energy_kwh[is_counted].sum() / (cost[is_counted].sum() or 1.0))
 
 
 def by_growth(name: str, growth: np.ndarray) -> list[tuple[str, float, np.ndarray]]:
