@@ -95,6 +95,8 @@ class Builder:
         """The changers as the power flow has them, from the sources outwards."""
         self.folding: Folding | None = None
         """How the power flow's grid is reduced, if it is."""
+        self.roughly_rated: set[str] = set()
+        """The branches whose rating has one row in place of its polygon."""
         self.missed_losses_mw = 0.0
         """Roughly what the tangents miss of the losses in a mean hour."""
         self.emissions_kg: list[Expr] = []

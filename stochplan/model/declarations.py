@@ -293,6 +293,8 @@ class Adjustments:
     """A power of 2, by which the tangents are multiplied."""
     group_factor: int = 1
     """The same for the groups of smart sessions."""
+    strained_branches: frozenset[str] = frozenset()
+    """Those that AC has found overloaded, and whose rating therefore gets its polygon."""
     known_queues: frozenset[KnownQueue] = frozenset()
     """Where the model has the true loss of cars, and not only a bound."""
     excluded: tuple[Mapping[tuple[str, str, str, int], int], ...] = ()
@@ -311,13 +313,17 @@ class Adjustments:
         """With the refinements of both."""
         unfolded, fineness = self.unfolded | other.unfolded, max(self.fineness, other.fineness)
         group_factor = max(self.group_factor, other.group_factor)
-        return replace(self, unfolded=unfolded, fineness=fineness, group_factor=group_factor)
+        strained = self.strained_branches | other.strained_branches
+        return replace(
+            self, unfolded=unfolded, fineness=fineness, group_factor=group_factor, strained_branches=strained
+        )
 
     def described_beside(self, other: "Adjustments") -> str:
         """The refinements that `other` lacks, in words."""
         changes = {
             "the grid unfolded where the plan needs it": self.unfolded != other.unfolded,
             f"{self.fineness} times the tangents": self.fineness != other.fineness,
+            "closer limits on the overloaded branches": self.strained_branches != other.strained_branches,
             f"{self.group_factor} times the groups of cars": self.group_factor != other.group_factor,
         }
         return " and ".join(text for text, has_changed in changes.items() if has_changed)

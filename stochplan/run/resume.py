@@ -93,7 +93,13 @@ class Saved:
             KnownQueue(tuple(zones), growth, tuple(counts))
             for zones, growth, counts in self.notes.get("known_queues", ())
         )
-        return replace(refined, margins=margins, known_queues=queues, penalty_factor=self.notes["penalty_factor"])
+        return replace(
+            refined,
+            margins=margins,
+            known_queues=queues,
+            strained_branches=frozenset(self.notes.get("strained_branches", ())),
+            penalty_factor=self.notes["penalty_factor"],
+        )
 
     @property
     def plan(self) -> pd.DataFrame:
@@ -151,5 +157,6 @@ def _notes_of(model: Model) -> dict[str, Any]:
         "unfolded": sorted(adjustments.unfolded),
         "fineness": adjustments.fineness,
         "known_queues": sorted(adjustments.known_queues),
+        "strained_branches": sorted(adjustments.strained_branches),
         "group_factor": adjustments.group_factor,
     }

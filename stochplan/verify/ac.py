@@ -53,7 +53,9 @@ def check_limits(assessment: Assessment, workers: Workers) -> Check:
     if ac and not declared.is_optimistic:
         ac.findings.warnings += _missed_energy(costed, ac.summary["energy_cost_error"])
     fails = breaks_limits(costed.model, costed.year.operated) or (ac and _failing(costed, ac).any())
-    return Check(costed, holds=not fails, margins=margins)
+    strained = frozenset(limit.element for limit in margins if limit.kind == "current") & declared.roughly_rated
+    refined = replace(declared.adjustments, strained_branches=frozenset(strained)) if strained else None
+    return Check(costed, not fails, refined, margins)
 
 
 def _replayed(assessment: Assessment, workers: Workers) -> AcCheck:

@@ -9,6 +9,8 @@ from stochplan.model.declarations import Box, BranchChoice, Limit, Operation
 from stochplan.model.shapes import keep_in_circle, reach
 from stochplan.model.stage import Expr
 
+LONG_STUDY_HOURS = 2000
+
 
 @dataclass(frozen=True)
 class Current:
@@ -24,6 +26,8 @@ class Current:
     """Where the plan chooses the conductor: what each carries, which is 0 unless it is in service."""
     other_end: "Current | None" = None
     """Where a changer makes the two ends differ."""
+    squared: Expr | None = None
+    """A bound from below on the squared current, where the losses give one and the grid as it is has room."""
 
     @property
     def highest(self) -> float:
@@ -44,10 +48,18 @@ class Network:
 
 
 def limit_current(model: Builder, current: Current, limit: Limit, rating_pu: float) -> None:
-    """Current limit: `p^2 + q^2 <= rating^2 v`."""
+    """Current limit: `p^2 + q^2 <= rating^2 v`.
+
+    In a long study, one row on the squared current stands for the polygon until AC has shown that the limit matters.
+    """
     rating_pu *= 1 - model.margin(limit)
     if current.highest > rating_pu:
-        slack = model.slack(limit)
+        slack, own = model.slack(limit), model.adjustments
+        is_long = len(model.inputs.hours) * len(model.horizon.period) >= LONG_STUDY_HOURS and not own.is_exact
+        if is_long and current.squared is not None and limit.element not in own.strained_branches:
+            model.operation.at_most(current.squared / (2 * rating_pu), rating_pu / 2 + slack)
+            model.roughly_rated.add(limit.element)
+            return
         for end in current.ends:
             _keep_to(model, end, rating_pu, slack)
 

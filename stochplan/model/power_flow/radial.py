@@ -26,6 +26,7 @@ RANGE_PER_RATING = 1.15
 # Nor past this many times the flow whose drop from the source spans the voltage band, which changers can double.
 VOLTAGE_BANDS = 3.0
 EXACT_TANGENTS = 6
+ROOMY_LOADING = 0.8
 
 
 def add_radial_flow(model: Builder, balance: Balance, voltages: Voltages) -> Network:
@@ -145,8 +146,16 @@ class _RadialFlow:
     def _current(self, bus: int) -> Current:
         """Through a fixed ratio the currents at both ends are in proportion, so one stands for both."""
         tree, parent, sent = self._tree, int(self._tree.parent[bus]), [(each.p, each.q) for each in self._flows[bus]]
-        if int(tree.feeders.branch[bus]) not in self._taps.by_branch:
-            return self._at_end(bus, parent, sent, tree.series_weight(bus) / float(tree.sending_scale[bus]) ** 0.5)
+        if (index := int(tree.feeders.branch[bus])) not in self._taps.by_branch:
+            weight = tree.series_weight(bus)
+            current = self._at_end(bus, parent, sent, weight / float(tree.sending_scale[bus]) ** 0.5)
+            has_room = self._existing_mva[bus] * weight < ROOMY_LOADING * self._model.grid.branches[index].rating_pu
+            is_plain = self._model.is_optimistic and len(sent) == 1
+            return (
+                replace(current, squared=self._flows[bus][0].current_squared * weight**2)
+                if is_plain and has_room
+                else current
+            )
         received = [
             (each.p - z.real * each.current_squared, each.q - z.imag * each.current_squared)
             for z, each in self._conductors(bus)

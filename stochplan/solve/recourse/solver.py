@@ -27,8 +27,9 @@ OPTIONS: dict[str, Any] = {
     "simplex_dual_edge_weight_strategy": 0,
     "dual_simplex_cost_perturbation_multiplier": 0.0,
 }
-# Without edge weights, HiGHS can take seconds over a problem that has no solution.
-MAY_FAIL: dict[str, Any] = {"simplex_dual_edge_weight_strategy": 1}
+# Without edge weights, HiGHS can take seconds over a problem that has no solution, and is slower on one of many rows.
+MANY_ROWS = 8000
+DEVEX: dict[str, Any] = {"simplex_dual_edge_weight_strategy": 1}
 
 
 def is_large(recourse: Recourse) -> bool:
@@ -93,7 +94,9 @@ class RecourseSolver:
             limits.upper[kept],
             limits.integer[kept],
         )
-        self._highs = highs.load(self._lp, np.zeros(len(kept)), **OPTIONS | (MAY_FAIL if part.has_spares else {}))
+        self._highs = highs.load(
+            self._lp, np.zeros(len(kept)), **OPTIONS | (DEVEX if part.has_spares or len(rows) > MANY_ROWS else {})
+        )
         self._cap_price: float | None = None
 
         def summing(index: np.ndarray, size: int) -> sparse.csr_array:
