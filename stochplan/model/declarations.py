@@ -292,7 +292,7 @@ class Adjustments:
     fineness: int = 1
     """A power of 2, by which the tangents are multiplied."""
     group_factor: int = 1
-    """The same for the groups of smart sessions."""
+    """A factor on the number of groups of smart sessions."""
     strained_branches: frozenset[str] = frozenset()
     """Those that AC has found overloaded, and whose rating therefore gets its polygon."""
     known_queues: frozenset[KnownQueue] = frozenset()

@@ -30,7 +30,7 @@ log = logging.getLogger("stochplan")
 STALLED = 1.01
 # What the cars add to the cost counts from this share of the target gap.
 NOTABLE_SHARE = 0.1
-MOST_GROUP_FACTOR = 16
+GROUP_STEP, MOST_GROUP_FACTOR = 4, 16
 VERIFIERS: tuple[Verifier, ...] = (check_reduction, check_losses, check_limits, check_cars)
 
 
@@ -97,14 +97,14 @@ class Verification:
         return self._as_cars_follow(verdict, check.schedule, may_refine) if check.schedule else verdict
 
     def _as_cars_follow(self, verdict: Verdict, schedule: Schedule, may_refine: bool) -> Verdict:
-        """With the cars' own schedule. If that costs notably more, they are shifted in twice the groups instead."""
+        """With the cars' own schedule. If that costs notably more, they are shifted in more groups instead."""
         model, relaxed = verdict.assessment.model, verdict.relaxed
         own, plan = model.declared.adjustments, plan_table(relaxed.model, relaxed.year.plan)
         fixed = replace(own, cars=replace(own.cars, schedule=schedule), any_plan=True, excluded=())
         followed = self._of_operated(self._operate(self._model(model, fixed), plan), may_refine=False)
         is_dearer = followed.cost - verdict.cost > NOTABLE_SHARE * target_money(verdict.assessment)
         if may_refine and is_dearer and own.group_factor < MOST_GROUP_FACTOR:
-            return self._again(relaxed, replace(verdict.refined, group_factor=2 * own.group_factor))
+            return self._again(relaxed, replace(verdict.refined, group_factor=GROUP_STEP * own.group_factor))
         return replace(verdict, assessment=followed.assessment, holds=followed.holds)
 
     def _again(self, relaxed: Assessment, refined: Adjustments) -> Verdict:
