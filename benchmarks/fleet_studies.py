@@ -22,7 +22,7 @@ from benchmarks import stand_ins
 from benchmarks.measure import unless_interrupted
 from benchmarks.study_data import parse_with_data
 from scenario_gen import read_series
-from stochplan.cores import usable_cores
+from stochplan.parallel.cores import usable_cores
 
 STUDIES = ("ports", "demand", "pv", "tariff")
 DRIVERS = ("forgetful", "cooperative")

@@ -17,10 +17,10 @@ import pandas as pd
 import tomli_w
 
 import stochplan
-from stochplan.assess.hosting import hosting_capacity
+from stochplan.assess.hosting.capacity import hosting_capacity
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.inputs import Inputs
-from stochplan.solve.backends.stop import Stop
+from stochplan.parallel.stop import Stop
 
 KV, HOURS = 10.0, 400
 LIMITS_PU, TOLERANCE_PU, RATING_TOLERANCE = (0.95, 1.05), 0.001, 0.005

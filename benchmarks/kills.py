@@ -27,7 +27,7 @@ def kill_and_resume(arguments: list[str], out: Path, victim: str, delay_s: float
     while not (out / "checkpoint.npz").exists() and launcher.poll() is None:
         time.sleep(0.02)
     family = launcher.children(recursive=True)
-    ranks = [each for each in family if "stochplan.run.rank" in each.cmdline() and "python" in each.name()]
+    ranks = [each for each in family if "stochplan.jobs.running.rank" in each.cmdline() and "python" in each.name()]
     time.sleep(delay_s)
     was_running = launcher.poll() is None
     for each in {"one rank": [rng.choice(ranks)], "all ranks": ranks, "the launcher": [launcher]}[victim]:

@@ -15,7 +15,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import stochplan
-from stochplan.cores import usable_cores
+from stochplan.parallel.cores import usable_cores
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from mixes import changed_plans, random_mix

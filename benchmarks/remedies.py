@@ -14,7 +14,7 @@ import pandas as pd
 
 import stochplan
 from benchmarks.measure import STOCHPLAN, measure, measure_run
-from stochplan.model.inputs import Inputs
+from stochplan.inputs.study import Inputs
 
 RURAL = Path(__file__).parent / "cases" / "rural-reinforce.toml"
 COMPARED_BUSES = 6

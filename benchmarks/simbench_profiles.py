@@ -16,10 +16,10 @@ import simbench
 
 import stochplan
 from stochplan.grid.formats.from_simbench import simbench_net
-from stochplan.model.builder import Builder
-from stochplan.model.declarations import Adjustments
-from stochplan.model.existing import add_generators, add_loads
-from stochplan.model.inputs import Inputs
+from stochplan.inputs.study import Inputs
+from stochplan.model.components.existing import add_generators, add_loads
+from stochplan.model.core.builder import Builder
+from stochplan.model.core.declarations import Adjustments
 
 MOST_BUSES = 600
 TOLERANCE_MW = 1e-9

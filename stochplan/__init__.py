@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from stochplan.case.schema import Case
     from stochplan.errors import InputError
-    from stochplan.report.alternatives import Alternatives
+    from stochplan.jobs.api import alternatives, evaluate, plan
+    from stochplan.jobs.running.loading import load_case
     from stochplan.report.result import Result, load_result
-    from stochplan.run.api import alternatives, evaluate, plan
-    from stochplan.run.loading import load_case
+    from stochplan.report.text.alternatives import Alternatives
 
 __all__ = [
     "Alternatives",
@@ -25,15 +25,15 @@ __all__ = [
 
 # Each is imported on first use, so that the command starts its ranks without delay.
 _MODULES = {
-    "Alternatives": "report.alternatives",
+    "Alternatives": "report.text.alternatives",
     "Case": "case.schema",
     "InputError": "errors",
     "Result": "report.result",
-    "alternatives": "run.api",
-    "evaluate": "run.api",
-    "load_case": "run.loading",
+    "alternatives": "jobs.api",
+    "evaluate": "jobs.api",
+    "load_case": "jobs.running.loading",
     "load_result": "report.result",
-    "plan": "run.api",
+    "plan": "jobs.api",
 }
 
 

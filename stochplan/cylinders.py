@@ -14,20 +14,20 @@ import numpy as np
 import pyomo.core as pyo
 
 from scenario_gen.words import counted
-from stochplan.assess.plans import plan_table
+from stochplan.assess.plans.solutions import plan_table
 from stochplan.assess.scenarios import initial_scenarios
 from stochplan.case.files import load_case
 from stochplan.case.settings import parse_settings
 from stochplan.errors import InputError
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import Model, build_model
-from stochplan.model.declarations import Adjustments
-from stochplan.model.inputs import Inputs
-from stochplan.report.files import csv_text, write_atomically
+from stochplan.model.core.declarations import Adjustments
 from stochplan.solve.backends.other_solvers import pyomo_model
 from stochplan.solve.backends.sppy import mark_first_stage
 from stochplan.solve.master.first_stage import cleaned, money_unit
-from stochplan.solve.methods.extensive import extensive_form
 from stochplan.solve.partition.scenarios import Scenarios, cluster_means
+from stochplan.solve.recourse.extensive_form import extensive_form
+from stochplan.store.files import csv_text, write_atomically
 
 PREFIX = "scenario"
 

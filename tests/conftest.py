@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from stochplan.run.launch import tune_memory
-from stochplan.run.surroundings import THREAD_VARIABLES
+from stochplan.jobs.running.launch import tune_memory
+from stochplan.parallel.environment import THREAD_VARIABLES
 
 tune_memory()
 for name in THREAD_VARIABLES:

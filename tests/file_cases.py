@@ -6,8 +6,8 @@ import pandas as pd
 
 from stochplan.case.files import load_case
 from stochplan.case.schema import Case
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.inputs import Inputs
 
 FILES = Path(__file__).parent / "fixtures" / "files"
 HOUR = pd.Timedelta(hours=1)

@@ -5,9 +5,9 @@ import pandas as pd
 from feeders import CABLES, random_feeder
 
 import stochplan
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.declarations import Adjustments
-from stochplan.model.inputs import Inputs
+from stochplan.model.core.declarations import Adjustments
 
 # Mixes below this seed keep to the grid's remedies, so that tests can name the ones that once failed.
 PLAIN_SEEDS = 200

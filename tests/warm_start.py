@@ -18,7 +18,7 @@ import tempfile
 from pathlib import Path
 
 # None of these starts MPI, which would not survive a fork.
-IMPORTS = ["stochplan.cli", "stochplan.run.planning", "stochplan.report.figures", "stochplan.report.summary"]
+IMPORTS = ["stochplan.cli", "stochplan.jobs.plan", "stochplan.report.html.figures", "stochplan.report.text.summary"]
 IMPORTS += ["jinja2", "pandapower", "power_grid_model", "pvlib", "pyomo.environ", "sklearn.cluster"]
 MOST_REQUEST_BYTES = 1 << 17
 

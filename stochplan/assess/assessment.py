@@ -6,19 +6,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from stochplan.assess.ac import AcCheck
-from stochplan.assess.modelled import ModelledRanges, modelled_ranges
-from stochplan.assess.shortfall import Shortfall, find_shortfall
+from stochplan.assess.ac.check import AcCheck
+from stochplan.assess.ac.modelled import ModelledRanges, modelled_ranges
+from stochplan.assess.shortfalls.shortfall import Shortfall, find_shortfall
 from stochplan.assess.tables import branch_table, bus_table, dispatch_table, site_table
 from stochplan.findings import Finding, Severity, Topic
+from stochplan.inputs.time_axis import HOURS_PER_YEAR
 from stochplan.model.assemble import Model
-from stochplan.model.assets.stations import UNSERVED_EV
-from stochplan.model.builder import VIOLATION
-from stochplan.model.declarations import Findings, Operation
-from stochplan.model.existing import UNSERVED_LOAD
-from stochplan.model.program import HOURS_PER_YEAR
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.components.assets.stations import UNSERVED_EV
+from stochplan.model.components.existing import UNSERVED_LOAD
+from stochplan.model.core.builder import VIOLATION
+from stochplan.model.core.declarations import Findings, Operation
+from stochplan.parallel.stop import Stop
+from stochplan.parallel.workers import Workers
 from stochplan.solve.recourse.costing import CAP_EXCESS
 from stochplan.solve.search import Candidate
 

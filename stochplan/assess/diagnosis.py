@@ -1,14 +1,14 @@
 """The first thing to say of a plan that sheds much or breaks limits: why, and which remedies the case lacks."""
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.obstacles import tight_budget
-from stochplan.assess.shortfall import breaks_limits, limit_name
+from stochplan.assess.shortfalls.obstacles import tight_budget
+from stochplan.assess.shortfalls.shortfall import breaks_limits, limit_name
+from stochplan.case.asset_kinds import ON_BRANCHES
 from stochplan.grid.network import Branch
-from stochplan.model.assets.stations import UNSERVED_EV
-from stochplan.model.builder import VIOLATION, Builder
-from stochplan.model.declarations import Decision, Limit
-from stochplan.model.existing import UNSERVED_LOAD
-from stochplan.model.given import ON_BRANCHES
+from stochplan.model.components.assets.stations import UNSERVED_EV
+from stochplan.model.components.existing import UNSERVED_LOAD
+from stochplan.model.core.builder import VIOLATION, Builder
+from stochplan.model.core.declarations import Decision, Limit
 from stochplan.solve.recourse.costing import CAP_EXCESS
 
 PENALTIES = (VIOLATION, CAP_EXCESS)

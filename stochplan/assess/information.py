@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochplan.model.program import Program, Slice
+from stochplan.model.core.program import Program, Slice
+from stochplan.parallel.stop import Stop, Stopped
+from stochplan.parallel.workers import Workers
 from stochplan.solve.backends import highs
-from stochplan.solve.backends.stop import Stop, Stopped
-from stochplan.solve.backends.workers import Workers
 from stochplan.solve.futures.paths import Path
 from stochplan.solve.master.first_stage import cleaned, money_unit
-from stochplan.solve.methods.extensive import extensive_form
 from stochplan.solve.partition.scenarios import Scenarios, every_sample
+from stochplan.solve.recourse.extensive_form import extensive_form
 
 
 def mean_value_plan(program: Program, gap: float, stop: Stop) -> np.ndarray:

@@ -9,7 +9,7 @@ from scenario_gen.reduction import ScenarioSet, reduce_scenarios, typical_days
 from stochplan.case.base import Series
 from stochplan.case.method import TYPICAL_DAYS
 from stochplan.model.assemble import Model
-from stochplan.solve.backends.workers import Workers
+from stochplan.parallel.workers import Workers
 
 STARTING_COUNT = 40
 

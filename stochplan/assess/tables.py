@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from stochplan.assess.ac import AcCheck
-from stochplan.assess.modelled import ModelledRanges
-from stochplan.assess.power import planned_grid, when
-from stochplan.model.builder import KW_PER_MW, Builder
-from stochplan.model.declarations import Operation
-from stochplan.model.existing import CURTAILED, UNSERVED_LOAD
-from stochplan.model.program import HOURS_PER_YEAR
+from stochplan.assess.ac.check import AcCheck
+from stochplan.assess.ac.modelled import ModelledRanges
+from stochplan.assess.ac.power import planned_grid, when
+from stochplan.inputs.time_axis import HOURS_PER_YEAR
+from stochplan.model.components.existing import CURTAILED, UNSERVED_LOAD
+from stochplan.model.core.builder import KW_PER_MW, Builder
+from stochplan.model.core.declarations import Operation
 
 
 def dispatch_table(model: Builder, operation: Operation, ranges: ModelledRanges, ac: AcCheck | None) -> pd.DataFrame:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.shortfall import NOTICEABLE_KW, violation_cost
+from stochplan.assess.shortfalls.shortfall import NOTICEABLE_KW, violation_cost
+from stochplan.inputs.time_axis import HOURS_PER_YEAR
 from stochplan.model.assemble import Model
-from stochplan.model.assets.stations import UNSERVED_EV
-from stochplan.model.builder import KW_PER_MW
-from stochplan.model.existing import UNSERVED_LOAD
-from stochplan.model.program import HOURS_PER_YEAR, RISK_PREMIUM
+from stochplan.model.components.assets.stations import UNSERVED_EV
+from stochplan.model.components.existing import UNSERVED_LOAD
+from stochplan.model.core.builder import KW_PER_MW
+from stochplan.model.core.program import RISK_PREMIUM
 from stochplan.solve.recourse.results import Pass, part_names
 from stochplan.solve.search import Candidate
 

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from stochplan.case.asset_kind import AssetKind, Symbol
 from stochplan.case.base import (
     Count,
     Name,
@@ -52,6 +53,12 @@ class StationSite(Table):
 
 class Stations(StationSite):
     """Charging stations."""
+
+    asset_kinds = (
+        AssetKind("station", "site", symbol=Symbol("station", "#0072b2", "square"), as_part="stations and chargers"),
+        AssetKind("charger", "site", part_of="station", is_dispatched=True, as_total="chargers, {unit}"),
+        AssetKind("plug", "site", part_of="station"),
+    )
 
     sites: Sites = Sites()
     """The candidate buses."""
@@ -106,6 +113,16 @@ class Plant(PlantSite):
 class Pv(Plant):
     """PV plants."""
 
+    asset_kinds = (
+        AssetKind(
+            "pv",
+            quantity="size",
+            is_dispatched=True,
+            feeds_station_meter=True,
+            symbol=Symbol("PV", "#e69f00", "circle"),
+        ),
+    )
+
     profile: Series = Series(weather="pv")
     """The output available per kW of rating."""
     reactive: Literal["power_factor", "inverter"] = "power_factor"
@@ -120,6 +137,16 @@ class Pv(Plant):
 
 class Wind(Plant):
     """Wind turbines."""
+
+    asset_kinds = (
+        AssetKind(
+            "wind",
+            quantity="size",
+            is_dispatched=True,
+            feeds_station_meter=True,
+            symbol=Symbol("wind", "#56b4e9", "triangle"),
+        ),
+    )
 
     profile: Series = Series(weather="wind")
     """The output available per kW of rating."""
@@ -178,6 +205,17 @@ class Device(Table):
 
 class Protection(Table):
     """Protective devices, each of which must carry its branch's current in either direction."""
+
+    asset_kinds = (
+        AssetKind(
+            "protection",
+            "branch",
+            quantity="choice",
+            is_remedy=True,
+            symbol=Symbol("protection", "#cc79a7", "cross"),
+            as_total="branches with new protection",
+        ),
+    )
 
     devices: dict[Name, Device] = Field(min_length=1)
     """By branch name, or by its buses as `A-B`."""

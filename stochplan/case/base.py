@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, ValidationInfo, model_validator
 
+from stochplan.case.asset_kind import AssetKind
 from stochplan.case.held import HeldFile
 from stochplan.errors import suggest
 
@@ -55,6 +56,8 @@ class Table(BaseModel):
     """A table of the case file: frozen, and without unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+    asset_kinds: ClassVar[tuple[AssetKind, ...]] = ()
+    """The kinds of row that this table adds to a plan."""
 
     @model_validator(mode="before")
     @classmethod

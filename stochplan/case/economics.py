@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from scenario_gen.growth import draw_growth_paths, reduce_to_tree
+from stochplan.case.asset_kind import AssetKind
 from stochplan.case.base import ByPeriod, Name, NonNegative, Positive, Series, Share, Table
 
 MAX_PERIODS = 20
@@ -60,6 +61,8 @@ class DemandCharge(Table):
 
 class Energy(Table):
     """What energy at the substations costs and emits."""
+
+    asset_kinds = (AssetKind("peak", is_built=False),)
 
     price_per_kwh: Series = Series(value=0.1)
     """The price of imports. It may be negative."""

@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from stochplan.case.asset_kind import AssetKind
 from stochplan.case.base import Name, NonNegative, Positive, Series, Table
 from stochplan.case.pooled import Demand
 from stochplan.case.roads import Roads
@@ -22,6 +23,8 @@ class HighwayVehicle(Table):
 
 class Highway(Demand):
     """Fast charging on the way (Zhang et al.). The stations stand at road nodes, and every trip must get through."""
+
+    asset_kinds = (AssetKind("stop", "site", is_built=False),)
 
     model: Literal["highway"]
     """The demand model."""

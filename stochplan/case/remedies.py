@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from stochplan.case.asset_kind import AssetKind, Symbol
 from stochplan.case.base import Count, Name, NonNegative, OnlyWhatIsSet, Positive, Sites, Table
 from stochplan.case.grid import Voltage
 
@@ -50,6 +51,17 @@ class Transformer(CatalogueEntry):
 class Reinforcement(Table):
     """New lines and transformers, each with its own rating and impedance."""
 
+    asset_kinds = (
+        AssetKind(
+            "reinforcement",
+            "branch",
+            quantity="choice",
+            is_remedy=True,
+            symbol=Symbol("reinforcement", "#009e73", "plus"),
+            as_total="reinforced branches",
+        ),
+    )
+
     branches: tuple[Name, ...] | None = None
     """The candidates; by default every branch for which the catalogue has a higher rating or a lower impedance."""
     conductors: dict[Name, Conductor] = {}
@@ -68,6 +80,10 @@ class Reinforcement(Table):
 
 class TapChangers(Table):
     """On-load changers for transformers that have none. They hold a set point, unless `grid.taps` is `dispatched`."""
+
+    asset_kinds = (
+        AssetKind("tap_changer", "branch", is_remedy=True, symbol=Symbol("tap changer", "#7b3294", "hanging triangle")),
+    )
 
     cost: NonNegative
     """For one."""
@@ -91,6 +107,10 @@ class TapChangers(Table):
 
 class Regulators(TapChangers):
     """Voltage regulators. Each stands at the far end of a line, and moves like an on-load changer."""
+
+    asset_kinds = (
+        AssetKind("regulator", "branch", is_remedy=True, symbol=Symbol("regulator", "#7b3294", "slim diamond")),
+    )
 
     branches: tuple[Name, ...] | None = None
     """The candidates; by default every line."""
@@ -116,6 +136,19 @@ class CapacitorSite(Table):
 class Capacitors(CapacitorSite):
     """Capacitor banks."""
 
+    asset_kinds = (
+        AssetKind(
+            "capacitor",
+            quantity="size",
+            is_dispatched=True,
+            is_remedy=True,
+            can_be_spare=True,
+            symbol=Symbol("capacitor", "#cc79a7", "hexagon"),
+            as_part="capacitors",
+            as_total="capacitors, {unit}",
+        ),
+    )
+
     cost_per_kvar: NonNegative
     """Per kvar at nominal voltage."""
     unit_kvar: Positive
@@ -130,6 +163,18 @@ class Capacitors(CapacitorSite):
 
 class Substation(Table):
     """Substation capacity. What is bought per source raises that source's rating, for all load."""
+
+    asset_kinds = (
+        AssetKind(
+            "substation",
+            "site",
+            quantity="size",
+            is_remedy=True,
+            can_be_spare=True,
+            symbol=Symbol("substation capacity", "#59626f", "pentagon"),
+            as_part="substation capacity",
+        ),
+    )
 
     cost_per_kva: NonNegative
     """The price of more capacity."""

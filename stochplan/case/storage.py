@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from stochplan.case.asset_kind import AssetKind, Symbol
 from stochplan.case.base import Name, NonNegative, OnlyWhatIsSet, Positive, Sites, Table
 
 
@@ -30,6 +31,18 @@ class StorageSite(Table):
 
 class Storage(StorageSite):
     """Batteries. They cycle within a scenario, so they need `scenarios.length_hours = 24` or more."""
+
+    asset_kinds = (
+        AssetKind(
+            "storage",
+            quantity="size",
+            is_dispatched=True,
+            feeds_station_meter=True,
+            is_remedy=True,
+            can_be_spare=True,
+            symbol=Symbol("storage", "#009e73", "diamond"),
+        ),
+    )
 
     cost_per_kwh: NonNegative
     """Per kWh of cells."""

@@ -6,10 +6,10 @@ import traceback
 
 from stochplan.cli import alternatives, comparing, inspecting, planning, reading, studies
 from stochplan.cli.common import EXIT_CODES, app, complain
-from stochplan.run.launch import leave, tune_memory
-from stochplan.run.launcher import RanksFailed, RanksStopped
-from stochplan.run.logs import end_live_line, show_progress
-from stochplan.run.surroundings import THREAD_VARIABLES, is_first_rank
+from stochplan.jobs.running.launch import leave, tune_memory
+from stochplan.parallel.environment import THREAD_VARIABLES, is_first_rank
+from stochplan.parallel.launcher import RanksFailed, RanksStopped
+from stochplan.progress.logs import end_live_line, show_progress
 
 __all__ = ["alternatives", "comparing", "inspecting", "main", "planning", "reading", "studies"]
 

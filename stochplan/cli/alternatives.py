@@ -7,7 +7,7 @@ import typer
 
 from stochplan.cli import common
 from stochplan.cli.common import EXIT_CODES, app, print_json
-from stochplan.run import api
+from stochplan.jobs import api
 
 
 @app.command()

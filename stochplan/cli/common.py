@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from stochplan.case.settings import parse_settings
-from stochplan.run.surroundings import is_first_rank
+from stochplan.parallel.environment import is_first_rank
 
 EXIT_CODES = {"solved": 0, "evaluated": 0, "stopped": 3, "infeasible": 4}
 
@@ -67,7 +67,7 @@ def overrides_from(settings: list[str] | None) -> dict[str, Any]:
 
 
 def print_json(content: Any) -> None:
-    from stochplan.report.files import json_text
+    from stochplan.store.files import json_text
 
     print(json_text(content), end="")
 

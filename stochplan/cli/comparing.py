@@ -23,8 +23,8 @@ def compare(
     as_json: common.Json = False,
 ) -> None:
     """Set runs or typed plans side by side. A plan file is operated on the first run's case."""
-    from stochplan.report.summary import print_comparison
-    from stochplan.run import comparing
+    from stochplan.jobs import compare as comparing
+    from stochplan.report.text.summary import print_comparison
 
     comparison = comparing.compare(sources, out, case, overrides_from(settings), with_nothing, ranks, overwrite)
     print_json(comparison) if as_json else print_comparison(comparison, out)

@@ -7,14 +7,14 @@ import typer
 
 from stochplan.cli import common
 from stochplan.cli.common import app, overrides_from, print_facts
-from stochplan.run.api import with_shortcuts
+from stochplan.jobs.api import with_shortcuts
 
 if TYPE_CHECKING:
     from stochplan.case.schema import Case
 
 
 def _load(case: str, settings: list[str] | None, scenarios: str | None = None) -> "Case":
-    from stochplan.run.loading import load_case
+    from stochplan.jobs.running.loading import load_case
 
     return load_case(case, with_shortcuts(overrides_from(settings), scenarios=scenarios))
 
@@ -28,7 +28,7 @@ def init(
     as_json: common.Json = False,
 ) -> None:
     """Write a commented case with its data, to edit."""
-    from stochplan.run.preparing import write_example
+    from stochplan.jobs.prepare import write_example
 
     case, *data = write_example(example, folder)
     print_facts({"case": str(case), "data": [str(each) for each in data], "next": f"stochplan check {case}"}, as_json)
@@ -38,7 +38,7 @@ def init(
 def check(case: common.CaseArgument, settings: common.Settings = None, as_json: common.Json = False) -> None:
     """Validate a case, and say what was understood."""
     loaded = _load(case, settings)
-    from stochplan.run.preparing import describe_case
+    from stochplan.jobs.prepare import describe_case
 
     print_facts(describe_case(loaded), as_json)
 
@@ -53,7 +53,7 @@ def scenarios(
     as_json: common.Json = False,
 ) -> None:
     """Write the scenario set as CSV. For auto, that is the set which the search starts from."""
-    from stochplan.run.preparing import write_scenarios
+    from stochplan.jobs.prepare import write_scenarios
 
     print_facts(write_scenarios(_load(case, settings, scenarios), out, overwrite), as_json)
 
@@ -68,6 +68,6 @@ def export(
     as_json: common.Json = False,
 ) -> None:
     """Write the extensive form for any solver. Its objective is the cost."""
-    from stochplan.run.preparing import export_extensive_form
+    from stochplan.jobs.prepare import export_extensive_form
 
     print_facts(export_extensive_form(_load(case, settings, scenarios), file, overwrite), as_json)

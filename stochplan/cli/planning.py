@@ -7,8 +7,8 @@ import typer
 
 from stochplan.cli import common
 from stochplan.cli.common import EXIT_CODES, app, overrides_from, print_json
-from stochplan.run import api
-from stochplan.run.logs import expect_summary
+from stochplan.jobs import api
+from stochplan.progress.logs import expect_summary
 
 if TYPE_CHECKING:
     from stochplan.report.result import Result
@@ -72,7 +72,7 @@ def _show(result: "Result", as_json: bool) -> None:
     if as_json:
         print_json(result.summary)
     else:
-        from stochplan.report.summary import print_summary
+        from stochplan.report.text.summary import print_summary
 
         print_summary(result)
     raise typer.Exit(EXIT_CODES[result.status])

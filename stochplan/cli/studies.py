@@ -7,9 +7,9 @@ import typer
 
 from stochplan.cli import common
 from stochplan.cli.common import EXIT_CODES, app, overrides_from, print_facts, print_json
-from stochplan.run.api import with_shortcuts
-from stochplan.run.launch import Job, run_job
-from stochplan.run.surroundings import is_first_rank
+from stochplan.jobs.api import with_shortcuts
+from stochplan.jobs.running.launch import Job, run_job
+from stochplan.parallel.environment import is_first_rank
 
 VARY = "A key and its values; repeat it for every combination."
 OTHER_RESULT = 5
@@ -37,8 +37,8 @@ def sweep(
 ) -> None:
     """Plan once for each value, and make a table. Points that are done are skipped; the time limit is for each."""
     from stochplan.errors import InputError
-    from stochplan.report.page import write_report
-    from stochplan.run import sweep as sweeping
+    from stochplan.jobs import sweep as sweeping
+    from stochplan.report.html.page import write_report
 
     points = sweeping.parse_points(vary)
     if count:
@@ -76,7 +76,7 @@ def rerun(
     as_json: common.Json = False,
 ) -> None:
     """Repeat a run from its folder, and report any difference. Another result gives exit code 5."""
-    from stochplan.run.rerun import rerun as repeat
+    from stochplan.jobs.rerun import rerun as repeat
 
     result, causes, changes = repeat(folder, out, ranks)
     differences = causes + changes
@@ -131,7 +131,7 @@ def validate(
 ) -> None:
     """Test a plan out of sample: confidence intervals for its cost and for its optimality gap."""
     from stochplan.errors import InputError
-    from stochplan.run.sweep import parse_points
+    from stochplan.jobs.sweep import parse_points
 
     columns = [parse_points([variation]) for variation in vary or []]
     if len({len(column) for column in columns}) > 1:
@@ -182,12 +182,12 @@ def report(
     as_json: common.Json = False,
 ) -> None:
     """Write report.html again from the result files."""
-    from stochplan.report.page import write_report
+    from stochplan.report.html.page import write_report
 
     print_facts({"files": [str(path) for path in write_report(folder, figures)]}, as_json)
 
 
 def _study(name: str, arguments: dict[str, Any], ranks: int | None, as_json: bool) -> None:
-    summary = run_job(Job(f"stochplan.run.{name}", arguments), ranks)
+    summary = run_job(Job(f"stochplan.jobs.{name}", arguments), ranks)
     print_facts({key: value for key, value in summary.items() if as_json or key != "format"}, as_json)
     raise typer.Exit(EXIT_CODES[summary["status"]])

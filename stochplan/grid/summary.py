@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from stochplan.errors import InputError
-from stochplan.grid.ac import solve_base_case
+from stochplan.grid.ac.power_flow import solve_base_case
 from stochplan.grid.network import Grid
 from stochplan.grid.sources import unenforced_limits
 from stochplan.grid.topology import find_feeders

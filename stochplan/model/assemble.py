@@ -6,28 +6,29 @@ import numpy as np
 import pandas as pd
 
 from stochplan.errors import InputError
-from stochplan.model.adapting import put_investments_at_risk, warn_of_blind_tree
-from stochplan.model.assets import ASSETS
-from stochplan.model.assets.changers import add_changers
-from stochplan.model.assets.protection import add_protection, find_devices
-from stochplan.model.assets.reinforcement import add_reinforcement, limit_branches
-from stochplan.model.assets.substation import limit_substations
-from stochplan.model.builder import KW_PER_MW, Builder
-from stochplan.model.compile import check_named_costs, compile_first_stage, compile_recourse
-from stochplan.model.decisions import commit
-from stochplan.model.declarations import Adjustments, Operation
-from stochplan.model.demand import add_demand
-from stochplan.model.demand_charges import add_demand_charges
-from stochplan.model.exclusion import exclude_plans
-from stochplan.model.existing import add_generators, add_loads, allow_curtailing, allow_shedding
-from stochplan.model.folding import choose_folding, lumped_power
-from stochplan.model.idle import warn_of_idle_settings
-from stochplan.model.inputs import Inputs
-from stochplan.model.power_flow.conductors import add_conductor_shunts
-from stochplan.model.power_flow.formulations import add_power_flow
-from stochplan.model.program import HOURS_PER_YEAR, Program, RiskAversion, Slice
-from stochplan.model.supply import add_supply
-from stochplan.model.units import warn_of_wrong_units
+from stochplan.inputs.study import Inputs
+from stochplan.inputs.time_axis import HOURS_PER_YEAR
+from stochplan.model.checks.idle_settings import warn_of_idle_settings
+from stochplan.model.checks.units import warn_of_wrong_units
+from stochplan.model.components.assets import add_assets
+from stochplan.model.components.assets.changers import add_changers
+from stochplan.model.components.assets.protection import add_protection, find_devices
+from stochplan.model.components.assets.reinforcement import add_reinforcement, limit_branches
+from stochplan.model.components.assets.substation import limit_substations
+from stochplan.model.components.demand import add_demand
+from stochplan.model.components.demand_charges import add_demand_charges
+from stochplan.model.components.existing import add_generators, add_loads, allow_curtailing, allow_shedding
+from stochplan.model.components.supply import add_supply
+from stochplan.model.core.builder import KW_PER_MW, Builder
+from stochplan.model.core.compile import check_named_costs, compile_first_stage, compile_recourse
+from stochplan.model.core.declarations import Adjustments, Operation
+from stochplan.model.core.program import Program, RiskAversion, Slice
+from stochplan.model.decisions.adapting import put_investments_at_risk, warn_of_blind_tree
+from stochplan.model.decisions.exclusion import exclude_plans
+from stochplan.model.decisions.rows import commit
+from stochplan.model.formulations.conductors import add_conductor_shunts
+from stochplan.model.power_flow import add_power_flow
+from stochplan.model.reduction import choose_folding, lumped_power
 
 MAX_BUSES = 20_000
 MAX_VALUES = 1_000_000_000
@@ -68,8 +69,7 @@ def declare(inputs: Inputs, adjustments: Adjustments) -> Builder:
     add_loads(model)
     add_generators(model)
     stations = add_demand(model)
-    for add_asset in ASSETS:
-        add_asset(model)
+    add_assets(model)
     candidates = add_reinforcement(model)
     add_changers(model)
     devices = find_devices(model)

@@ -1,1 +1,1 @@
-"""Result files, and the pages that are made from them."""
+"""StoredResult files, and the pages that are made from them."""

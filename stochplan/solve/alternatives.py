@@ -13,8 +13,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from stochplan.errors import NoFeasiblePlan
+from stochplan.parallel.stop import Stopped
 from stochplan.solve.backends.highs import SolverFailure
-from stochplan.solve.backends.stop import Stopped
 from stochplan.solve.master.capped import CappedMaster, Question
 from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.partition.adapt import choose_scenarios, learn_from_year, probe_pool

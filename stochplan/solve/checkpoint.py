@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stochplan.errors import InputError
-from stochplan.model.program import Program
+from stochplan.model.core.program import Program
 from stochplan.solve.recourse.cuts import Cuts
 from stochplan.solve.state import State
 

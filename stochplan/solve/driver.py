@@ -19,11 +19,12 @@ from itertools import chain
 import numpy as np
 
 from stochplan.errors import InputError
-from stochplan.model.program import Program
-from stochplan.solve.backends.stop import Stop, Stopped
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.core.program import Program
+from stochplan.parallel.stop import Stop, Stopped
+from stochplan.parallel.workers import Workers
 from stochplan.solve.futures.hedging import can_hedge_futures, hedged_plans
 from stochplan.solve.futures.subproblem import Steps
+from stochplan.solve.lagrangian import operate_by_prices, solve_by_prices
 from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.master.integer import integer_rounds, quick_plan, round_once
 from stochplan.solve.methods.extensive import solve_extensive_form
@@ -31,7 +32,6 @@ from stochplan.solve.methods.hedging import relax_by_hedging
 from stochplan.solve.methods.l_shaped import relaxed_rounds
 from stochplan.solve.partition.adapt import by_prices, choose_scenarios, cost_groups, learn_from_year, probe_pool, split
 from stochplan.solve.partition.scenarios import coarsened, means_bound_from_below
-from stochplan.solve.pricing import operate_by_prices, solve_by_prices
 from stochplan.solve.recourse.cuts import Cuts
 from stochplan.solve.scouting import pays_to_scout, scout
 from stochplan.solve.search import Candidate, Search, Solution

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochplan.model.program import Program
+from stochplan.model.core.program import Program
 from stochplan.solve.master.integer import integer_rounds
 from stochplan.solve.partition.scenarios import Scenarios, peaks, similar_sets
 from stochplan.solve.recourse.cuts import Cuts

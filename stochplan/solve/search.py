@@ -7,14 +7,14 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochplan.model.program import Program
-from stochplan.solve.backends.stop import MOST_GRACE_S
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.core.program import Program
+from stochplan.parallel.stop import MOST_GRACE_S
+from stochplan.parallel.workers import Workers
 from stochplan.solve.history import HEDGING_FIGURES, Row, log_line
+from stochplan.solve.master.branching import Tree
 from stochplan.solve.master.problems import relaxed_master
 from stochplan.solve.partition.scenarios import Scenarios, every_sample
 from stochplan.solve.recourse.costing import Costing, Operated, nudged
@@ -22,9 +22,6 @@ from stochplan.solve.recourse.cuts import CostToGo, Cuts
 from stochplan.solve.recourse.duals import DualPool
 from stochplan.solve.settings import Settings
 from stochplan.solve.state import State, relative_gap
-
-if TYPE_CHECKING:
-    from stochplan.solve.master.branching import Tree
 
 log = logging.getLogger("stochplan")
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from stochplan.model.program import LEAST_INVESTMENT_SHARE
+from stochplan.model.core.program import LEAST_INVESTMENT_SHARE
 
 # Solver tolerances keep a cost and a bound this far apart at best.
 LEAST_GAP = 1e-7

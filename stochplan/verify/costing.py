@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochplan.assess.ac import AcCheck
+from stochplan.assess.ac.check import AcCheck
 from stochplan.assess.assessment import Assessment
-from stochplan.model.builder import KW_PER_MW, VIOLATION, Builder
-from stochplan.model.compile import cost_factor
-from stochplan.model.declarations import Operation
-from stochplan.model.demand_charges import PART as DEMAND_CHARGES
-from stochplan.model.demand_charges import peaks_kw
-from stochplan.model.economics import Horizon
-from stochplan.model.existing import UNSERVED_LOAD
-from stochplan.model.power_flow.voltages import VOLTAGE_COST, deviation_price
-from stochplan.model.program import HOURS_PER_YEAR
-from stochplan.model.supply import TIE_BREAK
-from stochplan.model.tariff import EXPORT, IMPORT, Tariff
+from stochplan.inputs.horizon import Horizon
+from stochplan.inputs.time_axis import HOURS_PER_YEAR
+from stochplan.model.components.demand_charges import PART as DEMAND_CHARGES
+from stochplan.model.components.demand_charges import peaks_kw
+from stochplan.model.components.existing import UNSERVED_LOAD
+from stochplan.model.components.supply import TIE_BREAK
+from stochplan.model.components.tariff import EXPORT, IMPORT, Tariff
+from stochplan.model.core.builder import KW_PER_MW, VIOLATION, Builder
+from stochplan.model.core.compile import cost_factor
+from stochplan.model.core.declarations import Operation
+from stochplan.model.formulations.voltages import VOLTAGE_COST, deviation_price
 from stochplan.solve.partition.scenarios import every_sample
 from stochplan.solve.recourse.costing import expected_parts
 from stochplan.solve.recourse.results import part_names

@@ -9,24 +9,22 @@ import numpy as np
 
 from stochplan.assess.assessment import Assessment
 from stochplan.assess.diagnosis import PENALTIES
-from stochplan.assess.plans import completed, decision_columns, plan_table, without
-from stochplan.assess.purchases import purchase_costs
-from stochplan.assess.shortfall import limit_name, limits_at, violation_cost
+from stochplan.assess.plans.purchases import purchase_costs
+from stochplan.assess.plans.solutions import completed, decision_columns, plan_table, without
+from stochplan.assess.shortfalls.shortfall import limit_name, limits_at, violation_cost
 from stochplan.assess.yearly import cost_parts, unserved_kwh, yearly_figures
+from stochplan.case.asset_kinds import KINDS, ON_BRANCHES
 from stochplan.errors import NoFeasiblePlan
-from stochplan.model.assets.stations import UNSERVED_EV
-from stochplan.model.existing import UNSERVED_LOAD
-from stochplan.model.given import ON_BRANCHES
+from stochplan.model.components.assets.stations import UNSERVED_EV
+from stochplan.model.components.existing import UNSERVED_LOAD
+from stochplan.parallel.stop import Stopped
+from stochplan.parallel.workers import Workers
 from stochplan.solve.backends.highs import SolverFailure
-from stochplan.solve.backends.stop import Stopped
-from stochplan.solve.backends.workers import Workers
 from stochplan.verify.targets import verifying_seconds
 from stochplan.verify.verifying import Verification
 
 MOST_REASONS = 6
 MOST_LIMITS = 2
-# A station is of no use without its chargers, so they go together.
-PART_OF = {"charger": "station", "plug": "station"}
 FLEET = "the cars' schedules would have to be found again"
 PEAKS = "its peaks would have to be found again"
 NOT_ALLOWED = "the case's rules do not allow it"
@@ -72,7 +70,7 @@ def _main_parts(assessment: Assessment) -> list[tuple[str, str | None, list[int]
     model, plan = assessment.model, assessment.year.plan
     parts: dict[tuple[str, str | None], list[int]] = {}
     for each in model.declared.decisions:
-        key = PART_OF.get(each.asset, each.asset), each.location if each.asset in ON_BRANCHES else None
+        key = KINDS[each.asset].part_of or each.asset, each.location if each.asset in ON_BRANCHES else None
         parts.setdefault(key, []).extend(each.columns)
     costs = purchase_costs(model, plan)
     bought = [(*key, columns, float(costs[columns].sum())) for key, columns in parts.items()]

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.plans import plan_solution, plan_table
-from stochplan.assess.probes import slack_columns
+from stochplan.assess.plans.solutions import plan_solution, plan_table
+from stochplan.assess.shortfalls.probes import slack_columns
 from stochplan.model.assemble import Model, shared_model
-from stochplan.model.program import Recourse
-from stochplan.model.supply import TIE_BREAK
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.components.supply import TIE_BREAK
+from stochplan.model.core.program import Recourse
+from stochplan.parallel.workers import Workers
 from stochplan.solve.partition.scenarios import every_sample
 from stochplan.solve.recourse.costing import CAP_EXCESS, expected_parts
-from stochplan.verify.samples import SampleProblem
+from stochplan.verify.repair.samples import SampleProblem
 from stochplan.verify.verdict import Verdict
 
 # The rows and columns of all the samples that one plan may have solved exactly, and of a single one.

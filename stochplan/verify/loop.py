@@ -10,7 +10,7 @@ from functools import partial
 
 from stochplan.assess.assessment import Assessment
 from stochplan.model.assemble import Model
-from stochplan.solve.backends.stop import Stopped
+from stochplan.parallel.stop import Stopped
 from stochplan.solve.search import Search
 from stochplan.solve.settings import Settings
 from stochplan.solve.state import State

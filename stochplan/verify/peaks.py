@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from stochplan.assess.plans import plan_solution, plan_table
+from stochplan.assess.plans.solutions import plan_solution, plan_table
 from stochplan.assess.scenarios import initial_scenarios
+from stochplan.inputs.given import plain
 from stochplan.model.assemble import Model
-from stochplan.model.demand_charges import PEAK
-from stochplan.model.given import plain
-from stochplan.solve.backends.stop import Stopped
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.components.demand_charges import PEAK
+from stochplan.parallel.stop import Stopped
+from stochplan.parallel.workers import Workers
 from stochplan.solve.driver import new_state
 from stochplan.solve.search import Search
 from stochplan.solve.settings import Settings

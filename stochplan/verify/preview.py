@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochplan.assess.replay import PlannedGrid
+from stochplan.assess.ac.replay import PlannedGrid
+from stochplan.inputs.time_axis import HOURS_PER_YEAR
 from stochplan.model.assemble import Model
-from stochplan.model.builder import KW_PER_MW
-from stochplan.model.program import HOURS_PER_YEAR
-from stochplan.model.tariff import Tariff
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.components.tariff import Tariff
+from stochplan.model.core.builder import KW_PER_MW
+from stochplan.parallel.workers import Workers
 from stochplan.solve.driver import operate
 from stochplan.verify.costing import energy_worth
 

@@ -9,8 +9,8 @@ import pandas as pd
 from stochplan.assess.assessment import Assessment
 from stochplan.findings import OpenGap, Status
 from stochplan.model.assemble import Model
-from stochplan.model.declarations import CarRules
-from stochplan.solve.backends.stop import Stop
+from stochplan.model.core.declarations import CarRules
+from stochplan.parallel.stop import Stop
 from stochplan.solve.search import Candidate
 from stochplan.solve.settings import Settings
 from stochplan.solve.state import State, relative_gap

@@ -10,23 +10,23 @@ from dataclasses import replace
 import numpy as np
 
 from stochplan.assess.diagnosis import PENALTIES
-from stochplan.assess.plans import plan_solution, plan_table
-from stochplan.assess.shortfall import breaks_limits
+from stochplan.assess.plans.solutions import plan_solution, plan_table
+from stochplan.assess.shortfalls.shortfall import breaks_limits
 from stochplan.errors import InputError, NoFeasiblePlan
 from stochplan.model.assemble import Model, shared_model
-from stochplan.model.declarations import Adjustments, CarRules
-from stochplan.model.exclusion import can_exclude, quantities_of
+from stochplan.model.core.declarations import Adjustments, CarRules
+from stochplan.model.decisions.exclusion import can_exclude, quantities_of
 from stochplan.solve.driver import new_state
 from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.search import Search
 from stochplan.solve.settings import Settings
-from stochplan.verify.ac import MOST_FINENESS
 from stochplan.verify.exact import least_cost
 from stochplan.verify.preview import sampled_error
 from stochplan.verify.proof import Attempt, Proof
 from stochplan.verify.solving import Solved
 from stochplan.verify.targets import is_short, pass_values, target_money
 from stochplan.verify.verdict import Verdict
+from stochplan.verify.verifiers.ac import MOST_FINENESS
 from stochplan.verify.verifying import NOTABLE_SHARE, Verification, with_margins
 
 log = logging.getLogger("stochplan")

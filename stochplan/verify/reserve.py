@@ -5,7 +5,7 @@ import math
 from copy import deepcopy
 
 from stochplan.assess.assessment import Assessment
-from stochplan.solve.backends.stop import MOST_GRACE_S
+from stochplan.parallel.stop import MOST_GRACE_S
 from stochplan.solve.search import Search, Solution
 from stochplan.verify.proof import Attempt, Proof
 from stochplan.verify.solving import Solved

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.plans import built_remedies, trimmed, without, without_dust
+from stochplan.assess.plans.solutions import built_remedies, trimmed, without, without_dust
 from stochplan.model.assemble import Model
-from stochplan.model.supply import TIE_BREAK
-from stochplan.solve.backends.stop import Stopped
+from stochplan.model.components.supply import TIE_BREAK
+from stochplan.parallel.stop import Stopped
 from stochplan.solve.driver import solve
 from stochplan.solve.partition.adapt import rise_in_unusual_samples
 from stochplan.solve.search import Candidate, Search, Solution

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from stochplan.assess.assessment import Assessment
-from stochplan.model.declarations import Adjustments, LeastChargers, Limit, Schedule
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.core.declarations import Adjustments, LeastChargers, Limit, Schedule
+from stochplan.parallel.workers import Workers
 
 
 @dataclass(frozen=True)

@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.plans import completed, decision_columns, plan_solution, plan_table
+from stochplan.assess.plans.solutions import completed, decision_columns, plan_solution, plan_table
 from stochplan.model.assemble import Model, shared_model
-from stochplan.model.declarations import MOST_MARGIN, Adjustments, CarRules, LeastChargers, Limit, Schedule
-from stochplan.model.demand_charges import peaks_kw
-from stochplan.model.stage import columns_of
-from stochplan.model.tariff import Tariff
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.components.demand_charges import peaks_kw
+from stochplan.model.components.tariff import Tariff
+from stochplan.model.core.declarations import MOST_MARGIN, Adjustments, CarRules, LeastChargers, Limit, Schedule
+from stochplan.model.core.stage import columns_of
+from stochplan.parallel.stop import Stop
+from stochplan.parallel.workers import Workers
 from stochplan.solve.driver import operate
-from stochplan.verify.ac import check_limits, check_losses
-from stochplan.verify.cars import check_cars
-from stochplan.verify.reduction import check_reduction
 from stochplan.verify.targets import is_short, target_money
 from stochplan.verify.verdict import Verdict, Verifier
+from stochplan.verify.verifiers.ac import check_limits, check_losses
+from stochplan.verify.verifiers.cars import check_cars
+from stochplan.verify.verifiers.reduction import check_reduction
 
 log = logging.getLogger("stochplan")
 

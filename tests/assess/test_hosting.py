@@ -12,7 +12,7 @@ from cases import FIXTURES, feeder_case, plan_rows, run_command, write_case, wri
 from feeders import CABLES, random_feeder
 
 from benchmarks.hosting_trials import faults
-from stochplan.run.launch import Job, run_job
+from stochplan.jobs.running.launch import Job, run_job
 
 LOAD, SUN = [0.35, 0.6, 0.2], [0.1, 0.0, 0.9]
 
@@ -20,7 +20,7 @@ LOAD, SUN = [0.35, 0.6, 0.2], [0.1, 0.0, 0.9]
 def hosting(case, out, **options):
     arguments = {"source": case, "overrides": {}, "plan": None, "buses": [], "period": None, "power_factor": 1.0}
     summary = run_job(
-        Job("stochplan.run.hosting:hosting_study", arguments | options | {"out": out, "overwrite": True}), 1
+        Job("stochplan.jobs.hosting:hosting_study", arguments | options | {"out": out, "overwrite": True}), 1
     )
     return pd.read_csv(out / "hosting.csv", dtype={"bus": str}).set_index("bus"), summary
 
@@ -68,7 +68,7 @@ def test_the_ranking_finds_the_worst_of_many_hours(tmp_path, monkeypatch, seed):
         generation={"profile": {"file": "series.csv", "column": "b0"}},
     )
     ranked = hosting(case, tmp_path / "out")[0]
-    monkeypatch.setattr("stochplan.assess.hosting.FIRST_HOURS", 300)
+    monkeypatch.setattr("stochplan.assess.hosting.capacity.FIRST_HOURS", 300)
     for column in ("load_kw", "generation_kw"):
         assert ranked[column].tolist() == pytest.approx(hosting(case, tmp_path / "out")[0][column].tolist(), rel=0.005)
 

@@ -7,7 +7,7 @@ from file_cases import STATIONS, busy_hours, hours_of, inputs_of, rows, says, wr
 
 import stochplan
 from scenario_gen import simulate_ev_demand
-from stochplan.model.demand.highway import _departures
+from stochplan.model.components.demand.highway import _departures
 
 BERLIN = "Europe/Berlin"
 AT_SIX = [float(hour == 18) for hour in range(24)]

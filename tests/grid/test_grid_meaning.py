@@ -12,14 +12,14 @@ from cases import FIXTURES, built, feeder_case, run_command, write_case
 import stochplan
 from benchmarks.simbench_profiles import TOLERANCE_MW, largest_error_mw
 from stochplan.errors import InputError
-from stochplan.grid.ac import solve_base_case
+from stochplan.grid.ac.power_flow import solve_base_case
 from stochplan.grid.formats.from_pandapower import convert_net
 from stochplan.grid.formats.from_simbench import simbench_net
 from stochplan.grid.formats.pandapower_files import plain_net
 from stochplan.grid.formats.to_pandapower import grid_to_json
 from stochplan.grid.sources import read_grid
 from stochplan.grid.summary import describe_grid
-from stochplan.model.inputs import Inputs
+from stochplan.inputs.study import Inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 GRIDS = FIXTURES / "grids"

@@ -7,7 +7,7 @@ import pandapower.networks as networks
 import pytest
 
 from stochplan.errors import InputError
-from stochplan.grid.ac import solve_base_case
+from stochplan.grid.ac.power_flow import solve_base_case
 from stochplan.grid.formats.from_pandapower import convert_net
 from stochplan.grid.formats.pandapower_files import plain_net
 from stochplan.grid.formats.to_pandapower import grid_to_json

@@ -7,9 +7,9 @@ import pytest
 from cases import plan_rows, write_case
 
 import stochplan
-from stochplan.assess.built_grid import planned_grid_json
+from stochplan.assess.ac.built_grid import planned_grid_json
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.inputs import Inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from stochplan.grid.ac import Loading, solve_ac
+from stochplan.grid.ac.newton import newton_raphson
+from stochplan.grid.ac.power_flow import Loading, solve_ac
+from stochplan.grid.ac.sweeps import sweep
 from stochplan.grid.network import Branch, Bus, Grid, Source
-from stochplan.grid.newton import newton_raphson
-from stochplan.grid.sweeps import sweep
 from stochplan.grid.topology import find_feeders
 
 

@@ -7,10 +7,10 @@ from cases import plan_rows
 from feeders import CABLES, KV, Feeder
 
 import stochplan
-import stochplan.verify.reduction
+import stochplan.verify.verifiers.reduction
 from stochplan.grid.radial import Radial
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.inputs import Inputs
 
 # The manual's error: shares of what losses and unserved energy cost, and of the energy of ZIP loads.
 LOSS_SHARE, ZIP_SHARE = 0.1, 0.002
@@ -103,7 +103,7 @@ def test_voltages_and_losses_of_a_grid_folded_to_its_source_agree_with_ac(tmp_pa
 def test_a_limit_that_the_first_fold_misses_is_unfolded(tmp_path, monkeypatch):
     """With no bus foreseen, the station would overload the line that feeds it."""
     monkeypatch.setattr(
-        "stochplan.model.folding.critical_buses", lambda model, _: np.zeros(len(model.grid.buses), bool)
+        "stochplan.model.reduction.critical_buses", lambda model, _: np.zeros(len(model.grid.buses), bool)
     )
     feeder = Feeder([0, *range(9)], np.full(10, 0.1), np.append(0, np.full(9, 150.0)), np.append(np.zeros(9), 1.0))
     chargers = {"dc": {"rating_kw": 100, "cost": 100, "max_per_site": 20}}
@@ -119,11 +119,11 @@ def test_a_limit_that_the_first_fold_misses_is_unfolded(tmp_path, monkeypatch):
 def test_of_a_feeder_that_a_plant_lifts_too_high_only_the_far_end_is_unfolded(tmp_path, monkeypatch):
     """The plant at b5 lifts all that lies beyond it, and the old one at b12 makes that bus the highest."""
     monkeypatch.setattr(
-        "stochplan.model.folding.critical_buses", lambda model, _: np.zeros(len(model.grid.buses), bool)
+        "stochplan.model.reduction.critical_buses", lambda model, _: np.zeros(len(model.grid.buses), bool)
     )
-    unfolded, find = [], stochplan.verify.reduction.buses_to_unfold
+    unfolded, find = [], stochplan.verify.verifiers.reduction.buses_to_unfold
     monkeypatch.setattr(
-        "stochplan.verify.reduction.buses_to_unfold", lambda *a: unfolded.append(find(*a)) or unfolded[-1]
+        "stochplan.verify.verifiers.reduction.buses_to_unfold", lambda *a: unfolded.append(find(*a)) or unfolded[-1]
     )
     feeder = Feeder([0, *range(12)], np.full(13, 1.0), np.append(0, np.full(12, 1.0)), np.append(np.zeros(12), 200.0))
     tables = {"pv": {"sites": ["b5"], "max_kw": 2000, "cost_per_kw": 1, "profile": [1.0] * 24}, "ac": {"check": False}}
@@ -159,7 +159,7 @@ def test_sweeps_of_a_radial_grid_agree_with_ac(tmp_path):
 def test_one_unfolding_leads_to_the_next_until_the_plan_holds(tmp_path, monkeypatch):
     """Curtailing the plant at b12 leaves the next one beyond the limit, so it takes more than one step."""
     monkeypatch.setattr(
-        "stochplan.model.folding.critical_buses", lambda model, _: np.zeros(len(model.grid.buses), bool)
+        "stochplan.model.reduction.critical_buses", lambda model, _: np.zeros(len(model.grid.buses), bool)
     )
     generation_kw = np.array([0] * 8 + [150, 0, 150, 0, 150.0])
     feeder = Feeder([0, *range(12)], np.full(13, 1.0), np.append(0, np.full(12, 1.0)), generation_kw)

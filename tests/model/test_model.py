@@ -7,7 +7,7 @@ from cases import built, feeder_case, plan_rows, write_case, write_grid
 
 import stochplan
 from stochplan.case.economics import Economics, Levelised
-from stochplan.model.economics import annuity_factor, levelised_factor, part_factor
+from stochplan.inputs.horizon import annuity_factor, levelised_factor, part_factor
 
 CHARGERS = {"sites": ["b1"], "cost": 1000, "chargers": {"dc": {"rating_kw": 50, "cost": 300}}}
 

@@ -8,8 +8,8 @@ from cases import feeder_case, plan_without_ac
 from mixes import random_mix
 
 import stochplan
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.inputs import Inputs
 
 PV = {"sites": ["b1"], "profile": 0.171233, "cost_per_kw": 1000, "max_kw": 20000}
 TWO_PERIODS = {"periods": 2, "years_per_period": 5, "discount_rate": 0.08}

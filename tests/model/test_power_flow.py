@@ -6,8 +6,8 @@ import pytest
 from cases import FORMULATIONS, feeder_case, plan_rows, random_case, write_case, write_grid
 
 import stochplan
-from stochplan.model.declarations import Box
-from stochplan.model.shapes import SIDES, radius_needed, reach
+from stochplan.model.core.declarations import Box
+from stochplan.model.core.shapes import SIDES, radius_needed, reach
 
 DAY = list(0.6 + 0.4 * np.sin(np.arange(24) / 23 * np.pi))
 

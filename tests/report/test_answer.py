@@ -9,10 +9,10 @@ import pytest
 from cases import FIXTURES, feeder_case, plan_rows, plan_without_ac, random_case, write_case, write_grid
 
 import stochplan
-from stochplan.report import defence
-from stochplan.report.own_files import OwnFiles
-from stochplan.report.page import write_run_report
-from stochplan.report.warnings import weighted_warnings
+from stochplan.report.html.page import write_run_report
+from stochplan.report.text import reasons
+from stochplan.report.text.warnings import weighted_warnings
+from stochplan.store.own_files import OwnFiles
 
 NO_AC = {"ac.check": False}
 PV = {"sites": ["b1"], "unit_kw": 100, "max_kw": 400, "cost_per_kw": 300, "site_cost": 5000, "profile": 0.5}
@@ -51,7 +51,7 @@ def test_doing_nothing_and_the_saving_agree_with_a_calculation_by_hand(sunny):
 def test_reasons_get_the_time_that_is_set(sunny, seconds, is_tried):
     overrides = {"solve.explain_seconds": seconds}
     result = stochplan.evaluate(sunny.folder / "case.resolved.toml", sunny.plan, overrides=overrides)
-    (reason,) = defence.reasons(result.summary)
+    (reason,) = reasons.reasons(result.summary)
     assert reason.why.startswith("It saves") == is_tried != ("solve.explain_seconds" in reason.why)
 
 
@@ -69,7 +69,7 @@ def test_stations_that_could_only_move_are_required_as_a_whole():
 def test_what_a_part_is_still_worth_is_no_saving_in_running_costs(tmp_path):
     """After one of its 20 years, the PV has 95% of its worth."""
     case = feeder_case(tmp_path, pv=PV | {"site_cost": 0, "life_years": 20})
-    (reason,) = defence.reasons(stochplan.evaluate(case, plan_rows((1, "pv", "b1", "", 1)), overrides=NO_AC).summary)
+    (reason,) = reasons.reasons(stochplan.evaluate(case, plan_rows((1, "pv", "b1", "", 1)), overrides=NO_AC).summary)
     assert reason.why == (
         "It saves 43,800 USD in running costs, most of all in energy import. "
         "What is left of it at the end is worth 28,500 today."
@@ -168,5 +168,5 @@ def test_a_reason_says_how_much_of_a_part_the_rules_require(tmp_path):
     stations = {"sites": ["b1"], "chargers": {"dc": {"rating_kw": 100, "cost": 1000}}}
     case = feeder_case(tmp_path, ev={"demand_kw": 300}, stations=stations, given={"committed": "ordered.csv"})
     result = plan_without_ac(case, gap=1e-6)
-    (reason,) = defence.reasons(result.summary)
+    (reason,) = reasons.reasons(result.summary)
     assert reason.why.startswith("The case's rules or commitments require 1,000 of it. Without the rest, 1,752,000 kWh")

@@ -12,12 +12,12 @@ from browser import needs_chromium, opened
 from cases import FIXTURES
 
 import stochplan
-from stochplan.report.grid_map import grid_map, plan_geojson
-from stochplan.report.layout import layout
-from stochplan.report.own_files import OwnFiles
-from stochplan.report.page import write_run_report
-from stochplan.report.strain import branch_extremes, bus_extremes
-from stochplan.report.tree_layout import tree_layout
+from stochplan.report.html.page import write_run_report
+from stochplan.report.maps.grid_map import grid_map, plan_geojson
+from stochplan.report.maps.layout import layout
+from stochplan.report.maps.strain import branch_extremes, bus_extremes
+from stochplan.report.maps.tree_layout import tree_layout
+from stochplan.store.own_files import OwnFiles
 
 SOLVED = FIXTURES / "format-1" / "solved"
 BOXES = """[...document.querySelectorAll('%s')].map((each) => each.getBoundingClientRect())

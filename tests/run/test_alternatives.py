@@ -9,14 +9,14 @@ import pytest
 from cases import FIXTURES, feeder_case, plan_rows, plan_without_ac, random_case, run_command
 
 import stochplan
-from stochplan.assess.plans import plan_solution
-from stochplan.assess.totals import Totals
+from stochplan.assess.plans.solutions import plan_solution
+from stochplan.assess.plans.totals import Totals
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.declarations import Adjustments
-from stochplan.model.inputs import Inputs
+from stochplan.model.core.declarations import Adjustments
+from stochplan.parallel.stop import Stop
+from stochplan.parallel.workers import Workers
 from stochplan.solve.alternatives import Ranging
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import operate
 
 TINY = {

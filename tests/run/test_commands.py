@@ -10,7 +10,7 @@ from cases import feeder_case, plan_rows, random_case, run_command, shown_on_ter
 
 import stochplan
 from stochplan.case.files import case_toml, example_names
-from stochplan.run.preparing import write_example
+from stochplan.jobs.prepare import write_example
 
 
 @pytest.fixture(scope="module")

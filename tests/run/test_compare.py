@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from stochplan import InputError
 from stochplan.cli.common import app
-from stochplan.report.page import write_report
+from stochplan.report.html.page import write_report
 
 STORED = FIXTURES / "format-1"
 

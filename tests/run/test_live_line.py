@@ -7,8 +7,8 @@ import time
 
 from cases import random_case, shown_on_terminal
 
-from stochplan.run import live_line
-from stochplan.run.live_line import ERASE, LiveLine
+from stochplan.progress import live_line
+from stochplan.progress.live_line import ERASE, LiveLine
 
 
 def test_the_line_follows_the_search_and_lets_other_messages_stand(monkeypatch):

@@ -19,10 +19,10 @@ from cases import mpiexec, plan_rows, plan_without_ac, random_case
 import stochplan
 from stochplan.case.base import EXAMPLES
 from stochplan.case.files import case_content
+from stochplan.inputs.given import read_plan
+from stochplan.inputs.study import Inputs
+from stochplan.jobs.rerun import rerun
 from stochplan.model.assemble import build_model
-from stochplan.model.given import read_plan
-from stochplan.model.inputs import Inputs
-from stochplan.run.rerun import rerun
 from stochplan.solve.checkpoint import signature
 
 RAMP = np.linspace(0.3, 1.0, 48) / 3 * np.pi / 1.1

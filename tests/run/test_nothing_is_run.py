@@ -15,8 +15,8 @@ from pandapower.control import ConstControl
 
 import stochplan
 from stochplan.grid.sources import read_grid
-from stochplan.report.page import write_report
-from stochplan.run.rerun import rerun
+from stochplan.jobs.rerun import rerun
+from stochplan.report.html.page import write_report
 
 MARKER = "stochplan_test_marker"
 OBJECTS = [

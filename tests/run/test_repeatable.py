@@ -21,9 +21,9 @@ from scipy import stats
 
 import stochplan
 from stochplan.identity import VERSION, code_hash
-from stochplan.run.provenance import file_hash
-from stochplan.run.rerun import changed_results
-from stochplan.solve.backends.workers import Workers
+from stochplan.jobs.rerun import changed_results
+from stochplan.parallel.workers import Workers
+from stochplan.store.provenance import file_hash
 
 ROOT = Path(__file__).parents[2]
 PV = {"sites": ["b1"], "unit_kw": 100, "max_kw": 300, "cost_per_kw": 100, "profile": 0.5}
@@ -101,8 +101,8 @@ def test_draws_that_are_all_the_same_give_no_interval(tmp_path):
 def test_an_adaptive_plan_does_not_depend_on_a_limit_that_is_not_reached(tmp_path, monkeypatch):
     case = random_case(tmp_path, 2, hours=12)
     unlimited = plan_without_ac(case, FUTURES)
-    monkeypatch.setattr("stochplan.solve.backends.stop.Stop.seconds_left", 30.0)  # always near, and never there
-    monkeypatch.setattr("stochplan.solve.backends.stop.Stop.has_less_than", lambda *_: True)
+    monkeypatch.setattr("stochplan.parallel.stop.Stop.seconds_left", 30.0)  # always near, and never there
+    monkeypatch.setattr("stochplan.parallel.stop.Stop.has_less_than", lambda *_: True)
     monkeypatch.setattr("stochplan.solve.search.MOST_GRACE_S", 0.0)
     limited = plan_without_ac(case, FUTURES, time_limit_s=30)
     assert limited.plan.equals(unlimited.plan) and limited.lower_bound == unlimited.lower_bound
@@ -187,7 +187,7 @@ def test_the_sites_mpi_is_found_by_its_path(tmp_path, kind):
     listed = subprocess.check_output(["/sbin/ldconfig", "-p"], text=True)
     library = shutil.copy(re.search(r"libmpi\.so\.40 .*=> (\S+)", listed)[1], tmp_path / "libmpi.so.40")
     environment = os.environ | kind | {"MPI4PY_LIBMPI": str(library), "OMPI_MCA_btl": "self"}
-    script = "from stochplan.solve.backends.workers import world; world(); print(open('/proc/self/maps').read())"
+    script = "from stochplan.parallel.workers import world; world(); print(open('/proc/self/maps').read())"
     assert str(library) in subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
 
 

@@ -12,7 +12,7 @@ from cases import FIXTURES, built, feeder_case, plan_rows, run_command
 
 import stochplan
 from stochplan import InputError
-from stochplan.report.page import write_report
+from stochplan.report.html.page import write_report
 
 PV = {"sites": ["b1"], "unit_kw": 100, "max_kw": 300, "cost_per_kw": 100, "profile": 0.5}
 ROLL_FORWARD = FIXTURES / "grids" / "roll_forward" / "case.toml"
@@ -150,7 +150,7 @@ class Killed(BaseException):
 @pytest.mark.parametrize("replaces_a_run", [False, True])
 def test_resume_finishes_a_run_whose_writing_ended_at_any_file(case, tmp_path, monkeypatch, failure, replaces_a_run):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    monkeypatch.setattr("stochplan.report.page.RUN_CHARTS", {})
+    monkeypatch.setattr("stochplan.report.html.page.RUN_CHARTS", {})
     rename, left, is_failing = Path.replace, [0], False
 
     def counted(path, target):

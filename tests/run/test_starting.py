@@ -11,8 +11,8 @@ import pytest
 from cases import COMMAND, feeder_case, random_case, wait_for
 
 import stochplan
-from stochplan.run import launcher
-from stochplan.run.surroundings import given_ranks, local_environment
+from stochplan.parallel import launcher
+from stochplan.parallel.environment import given_ranks, local_environment
 
 
 def fake_mpiexec(folder, monkeypatch, then):
@@ -54,7 +54,7 @@ def test_ranks_that_do_not_answer_a_signal_are_ended(tmp_path, monkeypatch):
 
 def test_sigterm_ends_a_sweep_whose_launcher_hangs(tmp_path, monkeypatch):
     fake_mpiexec(tmp_path, monkeypatch, "wait")
-    script = "from stochplan.run import launcher as l; l.JOIN_SECONDS_AFTER_SIGNAL = l.TERMINATE_SECONDS = 0.1; "
+    script = "from stochplan.parallel import launcher as l; l.JOIN_SECONDS_AFTER_SIGNAL = l.TERMINATE_SECONDS = 0.1; "
     arguments = ["sweep", "example:urban-toy", "--vary", "seed=1,2", "--out", tmp_path / "run", "--ranks", "2"]
     command = [sys.executable, "-c", script + "import stochplan.__main__", *arguments]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

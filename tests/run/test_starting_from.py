@@ -5,12 +5,12 @@ import pytest
 from cases import optimum, random_case
 
 import stochplan
-from stochplan.assess.plans import plan_table
+from stochplan.assess.plans.solutions import plan_table
+from stochplan.inputs.study import Inputs
+from stochplan.jobs.earlier.starting_from import EarlierRun
 from stochplan.model.assemble import build_model
-from stochplan.model.inputs import Inputs
-from stochplan.run.starting_from import EarlierRun
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.backends.workers import Workers
+from stochplan.parallel.stop import Stop
+from stochplan.parallel.workers import Workers
 from stochplan.verify.targets import settings_of
 
 

@@ -10,7 +10,7 @@ from scenario_gen import InputError, read_weather
 from scenario_gen.alignment import align
 from stochplan.case.base import Series
 from stochplan.case.schema import Case
-from stochplan.model.inputs import Inputs
+from stochplan.inputs.study import Inputs
 
 TMY3 = Path(find_spec("pvlib").origin).parent / "data" / "723170TYA.CSV"
 

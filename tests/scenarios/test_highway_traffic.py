@@ -15,7 +15,7 @@ from scenario_gen.traffic import (
     spot_ranges,
     spots_needed,
 )
-from stochplan.model.economics import annuity_factor
+from stochplan.inputs.horizon import annuity_factor
 
 
 def load_taken(ranges, spots):

@@ -7,7 +7,7 @@ from cases import built, write_case, write_grid
 
 import stochplan
 from scenario_gen import InputError, draw_sessions, read_sessions, replay_sessions, scale_sessions
-from stochplan.run.preparing import describe_case
+from stochplan.jobs.prepare import describe_case
 
 MINUTE = pd.Timedelta(minutes=1)
 

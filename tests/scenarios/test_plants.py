@@ -10,7 +10,7 @@ from cases import feeder_case
 import stochplan
 from scenario_gen import wind_output
 from stochplan.case.base import Series
-from stochplan.model.inputs import Inputs
+from stochplan.inputs.study import Inputs
 
 GREENSBORO = {"file": "pvlib:723170TYA.CSV", "latitude_deg": 36.1, "longitude_deg": -79.95}
 

@@ -9,10 +9,10 @@ from scenario_gen import InputError
 from scenario_gen.roads import gravity_trips, read_roads, read_trips
 from stochplan.case.files import load_case
 from stochplan.case.roads import Roads
-from stochplan.model.builder import Builder
-from stochplan.model.declarations import Adjustments
-from stochplan.model.demand.roads import add_roads
-from stochplan.model.inputs import Inputs
+from stochplan.inputs.study import Inputs
+from stochplan.model.components.demand.roads import add_roads
+from stochplan.model.core.builder import Builder
+from stochplan.model.core.declarations import Adjustments
 
 LINKS = "from_node,to_node,length\nA,B,10\nB,C,20\n"
 NODES = "node,x,y,weight\nA,0,0,1\nB,1,0,2\nC,3,0,3\n"

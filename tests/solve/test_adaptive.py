@@ -9,7 +9,7 @@ import pytest
 from cases import feeder_case, optimum, plan_rows, plan_without_ac, random_case, run_command, warnings_of
 
 import stochplan
-from stochplan.report import following
+from stochplan.report.text import following
 
 ADAPTIVE = {"economics.adaptive": True}
 

@@ -8,10 +8,10 @@ import pytest
 from cases import feeder_case, optimum, plan_rows, plan_without_ac, random_case, run_command
 
 import stochplan
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.inputs import Inputs
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.backends.workers import Workers
+from stochplan.parallel.stop import Stop
+from stochplan.parallel.workers import Workers
 from stochplan.solve.driver import new_state, solve
 from stochplan.solve.partition.scenarios import Scenarios, coarsened
 from stochplan.solve.recourse.costing import tail_shares

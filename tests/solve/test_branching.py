@@ -8,16 +8,15 @@ import pytest
 from cases import random_case
 
 import stochplan
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.inputs import Inputs
+from stochplan.parallel.stop import Stop
+from stochplan.parallel.workers import Workers
 from stochplan.solve.backends.highs import SolverFailure
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.backends.workers import Workers
 from stochplan.solve.driver import new_state
 from stochplan.solve.master import integer as integer_phase
-from stochplan.solve.master.branching import branch_and_cut, restart_if_overgrown
 from stochplan.solve.master.first_stage import cheapest
-from stochplan.solve.master.integer import coarse_columns, integer_rounds
+from stochplan.solve.master.integer import branch_and_cut, coarse_columns, integer_rounds, restart_if_overgrown
 from stochplan.solve.master.subtrees import IntegerMaster
 from stochplan.solve.methods.l_shaped import relaxed_rounds
 from stochplan.solve.search import Search

@@ -6,9 +6,10 @@ from mixes import random_mix
 from scipy import sparse
 
 import stochplan
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.inputs import Inputs
-from stochplan.model.program import Constraints, with_one
+from stochplan.model.core.constraints import Constraints
+from stochplan.model.core.program import with_one
 from stochplan.solve.backends import highs
 from stochplan.solve.recourse import solver
 from stochplan.solve.recourse.bunches import Bunch, solve_bunch

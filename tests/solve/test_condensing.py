@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from stochplan.model.program import Constraints
+from stochplan.model.core.constraints import Constraints
 from stochplan.solve.master.condensing import condensed
 
 DECISIONS, DEFINED = 5, 6

@@ -8,7 +8,7 @@ from fleet_replay import replay
 
 import stochplan
 from stochplan.grid.sources import case_grid
-from stochplan.solve import pricing
+from stochplan.solve import lagrangian as pricing
 from stochplan.solve.search import Search
 
 SAMPLED = {"cars": 4, "homes": ["home"], "workplaces": ["work"], "daily_kwh": 6, "daily_kwh_deviation": 2}
@@ -151,7 +151,7 @@ def test_a_thousand_cars_on_shared_chargers_are_proven_by_the_first_rounding(dri
 def test_a_fleet_of_which_only_a_share_answers_is_enclosed_by_the_whole_ones_bounds(monkeypatch):
     case = stochplan.load_case("example:fleet", {"ev.cars": 200, "ev.ports": "multi", "ac.check": False})
     whole = stochplan.plan(case, gap=0.04)
-    monkeypatch.setattr("stochplan.solve.pricing.market.MOST_ANSWERS", 80)
+    monkeypatch.setattr("stochplan.solve.lagrangian.market.MOST_ANSWERS", 80)
     sampled = stochplan.plan(case, gap=0.04)
     assert (sampled.status, sampled.summary["figures"]["cars_unserved"]) == ("solved", 0)
     assert not sampled.tables["fleet_schedule"].equals(whole.tables["fleet_schedule"])

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from stochplan.model.program import Constraints
+from stochplan.model.core.constraints import Constraints
+from stochplan.parallel.stop import Stop
 from stochplan.solve.backends import highs
-from stochplan.solve.backends.stop import Stop
 
 
 def at_least_one(upper=np.inf):

@@ -6,10 +6,10 @@ from cases import optimum, plan_without_ac, random_case
 from mixes import CABLES, random_mix
 
 import stochplan
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.inputs import Inputs
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.backends.workers import Workers
+from stochplan.parallel.stop import Stop
+from stochplan.parallel.workers import Workers
 from stochplan.solve.partition.scenarios import every_sample
 from stochplan.solve.recourse.costing import Costing, nudged
 from stochplan.solve.recourse.idle import Idle

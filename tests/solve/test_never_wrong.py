@@ -7,9 +7,9 @@ import pytest
 from mixes import changed_plans, random_mix
 
 import stochplan
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.declarations import MOST_MARGIN, Adjustments
-from stochplan.model.inputs import Inputs
+from stochplan.model.core.declarations import MOST_MARGIN, Adjustments
 from stochplan.solve.checkpoint import signature
 
 

@@ -191,8 +191,8 @@ def test_shared_jobs_come_back_in_order_and_an_error_in_one_is_raised_on_the_fir
     script = """
 import os
 from functools import partial
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.backends.workers import Workers, world
+from stochplan.parallel.stop import Stop
+from stochplan.parallel.workers import Workers, world
 workers = Workers(world(), Stop(None))
 if workers.rank:
     workers.serve()

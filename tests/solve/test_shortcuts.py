@@ -7,13 +7,13 @@ from cases import optimum, plan_rows, plan_without_ac, random_case
 from mixes import random_mix
 
 import stochplan
-from stochplan.assess.plans import plan_solution
+from stochplan.assess.plans.solutions import plan_solution
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.declarations import Adjustments
-from stochplan.model.inputs import Inputs
+from stochplan.model.core.declarations import Adjustments
+from stochplan.parallel.stop import Stop
+from stochplan.parallel.workers import Workers
 from stochplan.solve import driver
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.backends.workers import Workers
 from stochplan.solve.partition.scenarios import every_sample, pivot_scale, tour
 from stochplan.solve.recourse.batches import Batches
 from stochplan.solve.recourse.costing import Costing

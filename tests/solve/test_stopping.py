@@ -14,10 +14,10 @@ from cases import COMMAND, feeder_case, optimum, plan_without_ac, random_case, r
 import stochplan
 from benchmarks.kills import VICTIMS, kill_and_resume
 from stochplan.findings import StopReason
-from stochplan.run.folder import claimed
-from stochplan.run.results import WRITING_PAST_LIMIT_S
-from stochplan.solve.backends.stop import MOST_GRACE_S, Stop, Stopped
+from stochplan.jobs.saving.results import WRITING_PAST_LIMIT_S
+from stochplan.parallel.stop import MOST_GRACE_S, Stop, Stopped
 from stochplan.solve.search import Search
+from stochplan.store.folder import claimed
 from stochplan.verify.solving import solve_model
 from stochplan.verify.verifying import Verification
 
@@ -133,7 +133,7 @@ def test_a_full_disk_does_not_lose_the_plan(tmp_path, monkeypatch):
 
 
 def test_a_failure_in_reporting_does_not_lose_the_plan(tmp_path, monkeypatch):
-    monkeypatch.setattr("stochplan.report.figures.new_figure", None)
+    monkeypatch.setattr("stochplan.report.html.figures.new_figure", None)
     stochplan.plan(random_case(tmp_path, hours=6), tmp_path / "run")
     result = stochplan.load_result(tmp_path / "run")
     assert result.status == "solved"
@@ -143,7 +143,7 @@ def test_a_failure_in_reporting_does_not_lose_the_plan(tmp_path, monkeypatch):
 
 def test_all_graces_end_together_and_time_is_short_only_in_the_second_half(monkeypatch):
     clock = [49.0]
-    monkeypatch.setattr("stochplan.solve.backends.stop.time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr("stochplan.parallel.stop.time", SimpleNamespace(monotonic=lambda: clock[0]))
     stop = Stop(100, started=0.0)
     assert not stop.has_less_than(80)
     clock[0] = 51
@@ -159,7 +159,7 @@ def test_all_graces_end_together_and_time_is_short_only_in_the_second_half(monke
 @pytest.mark.parametrize(("writing_s", "search_s"), [(0, 100), (30, 70), (500, 50)])
 def test_time_for_writing_comes_off_the_limit_once_and_no_grace_takes_it(monkeypatch, writing_s, search_s):
     clock = [0.0]
-    monkeypatch.setattr("stochplan.solve.backends.stop.time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr("stochplan.parallel.stop.time", SimpleNamespace(monotonic=lambda: clock[0]))
     stop = Stop(100)
     stop.leave_for_writing(writing_s)
     stop.leave_for_writing(writing_s)
@@ -172,7 +172,7 @@ def test_time_for_writing_comes_off_the_limit_once_and_no_grace_takes_it(monkeyp
 def test_a_run_leaves_time_for_writing_each_hour_of_each_period(tmp_path, monkeypatch):
     left = []
     monkeypatch.setattr(Stop, "leave_for_writing", lambda _, seconds: left.append(seconds))
-    monkeypatch.setattr("stochplan.run.results.WRITING_S_PER_HOUR", 1.0)
+    monkeypatch.setattr("stochplan.jobs.saving.results.WRITING_S_PER_HOUR", 1.0)
     stochplan.plan(random_case(tmp_path, hours=6, periods=2))
     assert left == [6 * 2 - WRITING_PAST_LIMIT_S]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 
-from stochplan.model.program import Constraints
+from stochplan.model.core.constraints import Constraints
 from stochplan.solve.recourse.substitution import substitute
 
 EQUATIONS, ROWS, COLUMNS = 12, 20, 24

@@ -9,7 +9,7 @@ from cases import built, plan_rows
 import stochplan
 from benchmarks.proof_trials import trial
 from scenario_gen import replay_sessions
-from stochplan.model.inputs import Inputs
+from stochplan.inputs.study import Inputs
 
 CASES = Path(__file__).parents[1] / "fixtures" / "proof_faults"
 

@@ -10,16 +10,16 @@ from feeders import Feeder
 
 import stochplan
 from stochplan.assess.assessment import Assessment
-from stochplan.assess.plans import plan_solution
+from stochplan.assess.plans.solutions import plan_solution
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.declarations import Adjustments
-from stochplan.model.inputs import Inputs
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.core.declarations import Adjustments
+from stochplan.parallel.stop import Stop
+from stochplan.parallel.workers import Workers
 from stochplan.solve.driver import operate
-from stochplan.verify.ac import check_limits, check_losses
-from stochplan.verify.cars import check_cars
-from stochplan.verify.reduction import check_reduction
+from stochplan.verify.verifiers.ac import check_limits, check_losses
+from stochplan.verify.verifiers.cars import check_cars
+from stochplan.verify.verifiers.reduction import check_reduction
 
 
 def checked(verifier, case, plan=None, **overrides):

@@ -9,7 +9,7 @@ import numpy as np
 
 from scenario_gen.words import listed
 from stochplan.errors import InputError
-from stochplan.grid.ac import power_by_bus
+from stochplan.grid.ac.power_flow import power_by_bus
 from stochplan.grid.network import Grid
 from stochplan.grid.topology import find_feeders
 

@@ -12,8 +12,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Constraints
-from stochplan.solve.backends.stop import Stop
+from stochplan.model.core.constraints import Constraints
+from stochplan.parallel.stop import Stop
 
 OPTIMAL = highspy.HighsModelStatus.kOptimal
 INFEASIBLE, UNBOUNDED = highspy.HighsModelStatus.kInfeasible, highspy.HighsModelStatus.kUnbounded

@@ -16,9 +16,9 @@ from pyomo.contrib.solver.common.factory import SolverFactory as ModernFactory
 from pyomo.core.expr import LinearExpression
 
 from stochplan.errors import InputError, suggest
+from stochplan.parallel.stop import Stop
 from stochplan.solve.backends.highs import MipResult
-from stochplan.solve.backends.stop import Stop
-from stochplan.solve.methods.extensive import ExtensiveForm
+from stochplan.solve.recourse.extensive_form import ExtensiveForm
 
 HOW_TO_GET = {
     "scip": "Install it with: pip install pyscipopt",

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import pyomo.core as pyo
 
-from stochplan.solve.backends.workers import world
+from stochplan.parallel.workers import world
 
 # A sum over ranks rounds differently for each number of them. With its terms and itself rounded to this, it cannot.
 DECIMALS = 8

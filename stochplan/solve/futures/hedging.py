@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from stochplan.errors import NoFeasiblePlan
-from stochplan.model.program import Program
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.core.program import Program
+from stochplan.parallel.workers import Workers
 from stochplan.solve.futures.paths import Path, branches, future_probabilities, paths
 from stochplan.solve.futures.subproblem import Choice, Steps, Subproblem, fixed
 from stochplan.solve.master.first_stage import cheapest

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stochplan.model.program import Constraints, FirstStage, Program
+from stochplan.model.core.constraints import Constraints
+from stochplan.model.core.program import FirstStage, Program
 
 
 def future_probabilities(program: Program) -> np.ndarray:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochplan.errors import NoFeasiblePlan
-from stochplan.model.program import FirstStage, Program
+from stochplan.model.core.program import FirstStage, Program
+from stochplan.parallel.workers import TaskStop, Workers
 from stochplan.solve.backends.highs import SolverFailure
-from stochplan.solve.backends.workers import TaskStop, Workers
 from stochplan.solve.master.first_stage import cheapest
 from stochplan.solve.master.problems import Bounds
 from stochplan.solve.methods.bundles import Bundle

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochplan.model.program import Constraints, FirstStage
+from stochplan.model.core.constraints import Constraints
+from stochplan.model.core.program import FirstStage
 
 FEWEST = 100
 WHOLE = 1e-6

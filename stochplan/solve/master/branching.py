@@ -8,20 +8,41 @@ lanes in turns, and the lanes branch by pseudo-costs (Bénichou et al.).
 import heapq
 import math
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
+from stochplan.model.core.program import FirstStage, Program
+from stochplan.parallel.stop import Stop
+from stochplan.parallel.workers import Workers
 from stochplan.solve.backends.highs import SolverFailure
-from stochplan.solve.backends.workers import Workers
 from stochplan.solve.master.nodes import Lane, Node, Orders, SummedMaster, Turn
-from stochplan.solve.recourse.cuts import Cuts
-from stochplan.solve.search import Search
+from stochplan.solve.recourse.cuts import CostToGo, Cuts
+from stochplan.solve.state import State
 
 LANES, NODES_PER_LANE = 4, 6
 # A node is solved to this share of the gap.
 NODE_SHARE = 0.25
 # A restart takes so many open leaves at first, and then so many times as many as the last one gave up.
 RESTART_LEAVES, RESTART_GROWTH = 1500, 1.5
+
+
+class CutSource(Protocol):
+    """What a tree needs of the search that it serves."""
+
+    program: Program
+    first: FirstStage
+    thetas: CostToGo
+    workers: Workers
+    stop: Stop
+    state: State
+    relaxed_plan: np.ndarray | None
+
+    def recall(self, plans: np.ndarray) -> float:
+        """Adds the cuts that known duals give at a plan, and returns by how much they raise its cost."""
+
+    def estimate(self, plan: np.ndarray) -> float:
+        """The least cost of a plan that the cuts allow."""
 
 
 @dataclass(frozen=True)
@@ -39,24 +60,8 @@ class Branched:
         return self.bound >= self.cutoff
 
 
-def branch_and_cut(search: Search, coarse: np.ndarray, gap: float, enough_bound: float, most_nodes: int) -> Branched:
-    """Whole in the `coarse` columns and to `gap`, leaving out all that costs `enough_bound` or more."""
-    # A solve that fails has lost nodes, so the tree is kept only after one that ends.
-    tree, search.tree = search.tree or Tree(search), None
-    found = tree.grow(search, coarse, gap, enough_bound, most_nodes)
-    search.tree = tree
-    return found
-
-
-def restart_if_overgrown(search: Search, enough_bound: float) -> bool:
-    if search.tree is None or (count := search.tree.open_leaves(enough_bound)) <= search.tree.most_reopened:
-        return False
-    search.tree = Tree(search, RESTART_GROWTH * count)
-    return True
-
-
 class Tree:
-    def __init__(self, search: Search, most_reopened: float = RESTART_LEAVES) -> None:
+    def __init__(self, search: CutSource, most_reopened: float = RESTART_LEAVES) -> None:
         first, self.most_reopened = search.first, most_reopened
         self._master = master = SummedMaster(first, search.thetas, len(search.program.slices))
         self._leaves = [Node(-math.inf, master.limits.lower[master.integers], master.limits.upper[master.integers])]
@@ -73,7 +78,7 @@ class Tree:
     def open_leaves(self, cutoff: float) -> int:
         return sum(node.bound < cutoff for node in self._leaves)
 
-    def grow(self, search: Search, coarse: np.ndarray, gap: float, cutoff: float, most_nodes: int) -> Branched:
+    def grow(self, search: CutSource, coarse: np.ndarray, gap: float, cutoff: float, most_nodes: int) -> Branched:
         """The pool adds its cuts at each whole plan."""
         is_branched = np.append(coarse[search.first.constraints.integer], self._master.counts @ ~coarse == 0)
         heap, closed, plans = self._leaves, list[Node](), list[tuple[float, np.ndarray]]()
@@ -100,7 +105,7 @@ class Tree:
     def _pseudo_costs(self) -> np.ndarray:
         return np.where(self._branchings > 0, self._gains / np.maximum(self._branchings, 1), self._prices)
 
-    def _take_turns(self, search: Search, dealt: list[list[Node]], orders: Orders) -> list[Turn]:
+    def _take_turns(self, search: CutSource, dealt: list[list[Node]], orders: Orders) -> list[Turn]:
         if search.workers.memory.get("lanes", [None])[0] is not self._master:  # the ranks hold one tree's at a time
             search.workers.each(_open, self._master)
             self._sent = 0
@@ -115,7 +120,7 @@ class Tree:
         self._branchings += sum(turn.branchings for turn in turns)
         return turns
 
-    def _confirmed_plan(self, search: Search, node: Node, is_branched: np.ndarray, gap: float) -> np.ndarray | None:
+    def _confirmed_plan(self, search: CutSource, node: Node, is_branched: np.ndarray, gap: float) -> np.ndarray | None:
         """That of a whole node, unless the pool shows that the cuts have misjudged it."""
         assert node.solution is not None
         solution, whole = node.solution.copy(), self._master.integers[is_branched]

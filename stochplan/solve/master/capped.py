@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Constraints
+from stochplan.model.core.constraints import Constraints
 from stochplan.solve.backends import highs
 from stochplan.solve.master.counts import KEEP_COUNTS, unit_counts, with_counts
 from stochplan.solve.master.first_stage import cleaned, money_unit

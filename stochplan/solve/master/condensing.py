@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Constraints
+from stochplan.model.core.constraints import Constraints
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Constraints, FirstStage
+from stochplan.model.core.constraints import Constraints
+from stochplan.model.core.program import FirstStage
 
 FEWEST_SITES = 3
 # Presolve would substitute the counts out again.

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from stochplan.errors import NoFeasiblePlan
-from stochplan.model.program import Constraints, FirstStage
+from stochplan.model.core.constraints import Constraints
+from stochplan.model.core.program import FirstStage
+from stochplan.parallel.stop import Stop, Stopped
 from stochplan.solve.backends import highs
-from stochplan.solve.backends.stop import Stop, Stopped
 from stochplan.solve.master.assignments import find_assignments, settled
 from stochplan.solve.master.packing import packed
 

@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochplan.model.program import Constraints
+from stochplan.model.core.constraints import Constraints
 from stochplan.solve.backends.highs import Infeasible, SolverFailure
 from stochplan.solve.master.assignments import find_assignments, settled
-from stochplan.solve.master.branching import Branched, branch_and_cut, restart_if_overgrown
+from stochplan.solve.master.branching import RESTART_GROWTH, Branched, Tree
 from stochplan.solve.master.counts import unit_counts
 from stochplan.solve.master.dive import dive
 from stochplan.solve.master.first_stage import ROUNDING_NODES, cleaned
@@ -89,6 +89,22 @@ def round_once(search: Search) -> None:
         _round_assignments(search, assignments, (limits.lower, limits.upper), gap)
     elif plans := _CoarseMaster(search, anchors, True, NODES_TO_ROUND).solve(coarse, gap, gap)[0]:
         round_pattern(search, coarse, plans[0], anchors, gap)
+
+
+def branch_and_cut(search: Search, coarse: np.ndarray, gap: float, enough_bound: float, most_nodes: int) -> Branched:
+    """Whole in the `coarse` columns and to `gap`, leaving out all that costs `enough_bound` or more."""
+    # A solve that fails has lost nodes, so the tree is kept only after one that ends.
+    tree, search.tree = search.tree or Tree(search), None
+    found = tree.grow(search, coarse, gap, enough_bound, most_nodes)
+    search.tree = tree
+    return found
+
+
+def restart_if_overgrown(search: Search, enough_bound: float) -> bool:
+    if search.tree is None or (count := search.tree.open_leaves(enough_bound)) <= search.tree.most_reopened:
+        return False
+    search.tree = Tree(search, RESTART_GROWTH * count)
+    return True
 
 
 class _CoarseMaster:

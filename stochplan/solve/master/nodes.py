@@ -11,7 +11,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Constraints, FirstStage
+from stochplan.model.core.constraints import Constraints
+from stochplan.model.core.program import FirstStage
 from stochplan.solve.backends import highs
 from stochplan.solve.master.condensing import condensed
 from stochplan.solve.master.counts import unit_counts, with_counts

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Constraints
+from stochplan.model.core.constraints import Constraints
+from stochplan.parallel.stop import Stop
 from stochplan.solve.backends import highs
-from stochplan.solve.backends.stop import Stop
 from stochplan.solve.master.assignments import WHOLE
 
 PROPAGATION_PASSES = 8

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Constraints, FirstStage
+from stochplan.model.core.constraints import Constraints
+from stochplan.model.core.program import FirstStage
 from stochplan.solve.backends import highs
 from stochplan.solve.master.counts import unit_counts
 from stochplan.solve.master.first_stage import money_unit

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Constraints
+from stochplan.model.core.constraints import Constraints
 
 
 def pieces(breakpoints: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import FirstStage
+from stochplan.model.core.program import FirstStage
+from stochplan.parallel.stop import Stop, Stopped
+from stochplan.parallel.workers import Workers, in_dealt_order
 from stochplan.solve.backends import highs
-from stochplan.solve.backends.stop import Stop, Stopped
-from stochplan.solve.backends.workers import Workers, in_dealt_order
 from stochplan.solve.master.counts import KEEP_COUNTS, with_counts
 from stochplan.solve.master.first_stage import cleaned, money_unit
 from stochplan.solve.master.problems import Bounds, add_cuts, master_constraints

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochplan.model.program import FirstStage
+from stochplan.model.core.program import FirstStage
 from stochplan.solve.master.first_stage import money_unit
 from stochplan.solve.master.problems import CutModel, master_constraints
 from stochplan.solve.master.proximal import with_distances

@@ -13,8 +13,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from stochplan.model.program import FirstStage
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.core.program import FirstStage
+from stochplan.parallel.workers import Workers
 from stochplan.solve.master.assignments import find_assignments
 from stochplan.solve.master.first_stage import money_unit
 from stochplan.solve.methods.bundles import Bundle, link_ranges

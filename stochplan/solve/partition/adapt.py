@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stochplan.model.program import Program
+from stochplan.model.core.program import Program
 from stochplan.solve.methods.hedging import bundle_of_groups
 from stochplan.solve.partition.refine import split_clusters
 from stochplan.solve.partition.scenarios import (

@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from stochplan.model.program import Program
+from stochplan.model.core.program import Program
 from stochplan.solve.partition.scenarios import members_by_label, widest_direction
 
 # A set of samples that are all short of capacity hides nothing from this plan, but will from a larger one.

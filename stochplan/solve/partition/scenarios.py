@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Program
+from stochplan.model.core.program import Program
 
 LEAST_WEIGHT = 0.01
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from stochplan.model.program import Program, with_one
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.core.program import Program, with_one
+from stochplan.parallel.workers import Workers
 from stochplan.solve.partition.scenarios import peaks, pivot_scale, similar_sets, tour
 from stochplan.solve.recourse.parts import Part, live_part, usage, used_part, whole_part
 from stochplan.solve.recourse.results import NOT_ASKED, Pass, part_names, read_solutions

@@ -7,8 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import RISK_PREMIUM, FirstStage, Program, RiskAversion
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.core.program import RISK_PREMIUM, FirstStage, Program, RiskAversion
+from stochplan.parallel.workers import Workers
 from stochplan.solve.futures.paths import future_probabilities
 from stochplan.solve.partition.scenarios import Scenarios
 from stochplan.solve.recourse.batches import Batches

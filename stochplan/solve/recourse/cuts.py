@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochplan.model.program import Program
+from stochplan.model.core.program import Program
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ and for every plan. The highest of them gives a cut, as in stochastic decomposit
 import numpy as np
 from scipy import sparse
 
-from stochplan.cores import MOST_THREADS, in_threads
-from stochplan.model.program import NONE, Program, with_one
+from stochplan.model.core.program import NONE, Program, with_one
+from stochplan.parallel.cores import MOST_THREADS, in_threads
 from stochplan.solve.partition.scenarios import members_by_label
 
 MOST_PER_CLASS = 1500

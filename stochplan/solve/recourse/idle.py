@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Recourse, with_one
+from stochplan.model.core.program import Recourse, with_one
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Recourse, with_one
+from stochplan.model.core.program import Recourse, with_one
 from stochplan.solve.recourse.idle import Idle, idle_part
 from stochplan.solve.recourse.substitution import Substitution, substitute
 

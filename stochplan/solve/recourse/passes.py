@@ -6,8 +6,8 @@ from itertools import count
 
 import numpy as np
 
-from stochplan.model.program import Program
-from stochplan.solve.backends.workers import Workers
+from stochplan.model.core.program import Program
+from stochplan.parallel.workers import Workers
 from stochplan.solve.partition.scenarios import Scenarios
 from stochplan.solve.recourse.chains import (
     Request,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stochplan.model.program import Program, Recourse
+from stochplan.model.core.program import Program, Recourse
 
 NOT_ASKED: Any = None
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Constraints, Recourse, with_one
+from stochplan.model.core.constraints import Constraints
+from stochplan.model.core.program import Recourse, with_one
 from stochplan.solve.backends import highs
 from stochplan.solve.recourse.bunches import TOLERANCE, Bunch, Vertices, solve_bunch
 from stochplan.solve.recourse.parts import Part, is_within_bounds, whole_part

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from stochplan.model.program import Constraints
+from stochplan.model.core.constraints import Constraints
 
 # A pivot is at least this share of 1 and of each entry in its row, and adds at most so many entries (Markowitz).
 LEAST_PIVOT, MOST_FILL = 0.5, 10

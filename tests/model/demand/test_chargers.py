@@ -7,10 +7,10 @@ from cases import feeder_case, plan_rows, plan_without_ac, warnings_of, write_ca
 
 import scenario_gen
 import stochplan
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.demand.pooled.queues import Losses
-from stochplan.model.inputs import Inputs
-from stochplan.run.resume import Saved
+from stochplan.model.components.demand.pooled.queues import Losses
+from stochplan.store.checkpoints import Saved
 
 DC50 = {"rating_kw": 50, "cost": 31640}
 

@@ -7,11 +7,11 @@ import pytest
 from fleet_cases import random_stays, small_case
 from scipy.optimize import linprog
 
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.demand.fleet.battery import Batteries
-from stochplan.model.inputs import Inputs
+from stochplan.model.components.demand.fleet.battery import Batteries
+from stochplan.parallel.stop import Stop
 from stochplan.solve.backends import highs
-from stochplan.solve.backends.stop import Stop
 
 RULES = itertools.product((True, False), ("single", "multi"), ("forgetful", "cooperative"))
 

@@ -7,10 +7,10 @@ from fleet_cases import COLUMNS, small_case
 import stochplan
 from scenario_gen.commuters import Car, Stay, read_stays, sample_commuters
 from stochplan import InputError
+from stochplan.inputs.study import Inputs
 from stochplan.model.assemble import build_model
-from stochplan.model.demand.fleet.cars import Cars, Rules
-from stochplan.model.demand.fleet.needs import is_plainly_servable, why_unservable
-from stochplan.model.inputs import Inputs
+from stochplan.model.components.demand.fleet.cars import Cars, Rules
+from stochplan.model.components.demand.fleet.needs import is_plainly_servable, why_unservable
 
 FINE = [("fine", "work", 9, 16, 3.0, 40), ("fine", "home", 18, 7, 3.0, 40)]
 

@@ -6,7 +6,7 @@ from fleet_cases import CHARGERS, LOAD_KW, SUN, papers_optimum, random_stays, re
 from fleet_replay import replay
 
 import stochplan
-from stochplan.solve import pricing
+from stochplan.solve import lagrangian as pricing
 
 COMBINATIONS = list(itertools.product(("single", "multi"), ("forgetful", "cooperative")))
 TARIFF = [0.05] * 6 + [0.2] * 5 + [0.1] * 4 + [0.3] * 9

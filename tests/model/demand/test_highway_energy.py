@@ -3,7 +3,7 @@ import pytest
 
 from stochplan.case.base import EXAMPLES
 from stochplan.case.highway import Highway
-from stochplan.model.demand.highway.trips import Choice, Trip, overstated_energy_share
+from stochplan.model.components.demand.highway.trips import Choice, Trip, overstated_energy_share
 
 
 def test_whole_ranges_overstate_the_energy_as_a_hand_calculation_says():

@@ -9,8 +9,8 @@ from scipy.optimize import linprog
 
 import scenario_gen
 import stochplan
-from stochplan.model.inputs import Inputs
-from stochplan.model.sessions import HOMES
+from stochplan.inputs.sessions import HOMES
+from stochplan.inputs.study import Inputs
 
 TARIFF = [0.05] * 6 + [0.12] * 11 + [0.25] * 4 + [0.12] * 3
 EVENING = [0.5] * 6 + [0.7] * 11 + [1.0] * 4 + [0.7] * 3

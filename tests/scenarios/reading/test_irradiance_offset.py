@@ -11,7 +11,7 @@ from file_cases import rows, write
 
 from scenario_gen import read_weather
 from stochplan.case.hours import Weather
-from stochplan.model.weather import local_weather, weather_output
+from stochplan.inputs.weather import local_weather, weather_output
 
 HOURS = pd.date_range("2019-01-01", periods=8760, freq="h", tz=UTC)
 OFFSET_H = 0.1667

@@ -13,7 +13,7 @@ from scenario_gen import read_series, read_sessions, read_weather
 from scenario_gen.commuters import read_stays
 from scenario_gen.reading.tables import read_table
 from scenario_gen.roads import read_roads
-from stochplan.model.given import read_plan
+from stochplan.inputs.given import read_plan
 
 HOURS = pd.date_range("2023-03-11", periods=72, freq="h")
 DAYS = pd.date_range("2023-03-11 09:30", periods=14)

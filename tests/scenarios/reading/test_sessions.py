@@ -6,7 +6,7 @@ from scenario_gen import InputError
 from scenario_gen.measured import drawn_demand_kw
 from scenario_gen.reading.sessions import read_arrivals, read_sessions
 from stochplan.case.schema import Case
-from stochplan.run.preparing import describe_case
+from stochplan.jobs.prepare import describe_case
 
 
 def write_sessions(path, arrivals, energy="energy_kwh"):

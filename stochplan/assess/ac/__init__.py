@@ -1,0 +1,1 @@
+"""A dispatch in the AC power flow, on the grid as planned."""

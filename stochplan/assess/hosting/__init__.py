@@ -1,0 +1,1 @@
+"""Hosting capacity: how much more load or generation each bus takes."""

@@ -1,0 +1,1 @@
+"""A plan as a table, as a first-stage solution, and as sums of money and of assets."""

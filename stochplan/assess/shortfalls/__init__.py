@@ -1,0 +1,1 @@
+"""What a plan leaves unserved, which limits it breaks, and why."""

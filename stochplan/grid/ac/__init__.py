@@ -1,0 +1,1 @@
+"""The AC power flow, for many cases at once."""

@@ -1,0 +1,1 @@
+"""Using an earlier run: as a start, or for questions about other plans."""

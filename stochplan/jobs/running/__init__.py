@@ -1,0 +1,1 @@
+"""What every job needs to run: its case, its ranks and its timed phases."""

@@ -1,0 +1,1 @@
+"""Turning what a job has found into a run's files."""

@@ -1,0 +1,1 @@
+"""Warnings about a case whose settings look like mistakes."""

@@ -1,0 +1,1 @@
+"""What every part of the model is written with, and its compilation to matrices."""

@@ -1,0 +1,1 @@
+"""Running on many cores and ranks: starting them, sharing tasks out, and stopping."""

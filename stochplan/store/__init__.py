@@ -1,0 +1,1 @@
+"""A job's folder: its files, its result, its checkpoint and its provenance."""

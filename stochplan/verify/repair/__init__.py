@@ -1,0 +1,1 @@
+"""Finding another dispatch for the samples that fail in AC."""

@@ -1,0 +1,1 @@
+"""One module for each question that an operated plan must answer."""
