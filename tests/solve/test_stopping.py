@@ -237,6 +237,19 @@ def test_a_run_with_no_time_to_verify_its_last_plan_has_one_in_reserve(tmp_path,
     assert result.cost == pytest.approx(stochplan.evaluate(case, result.plan, overrides={"solve.gap": 1e-6}).cost)
 
 
+def test_a_plan_that_was_not_verified_claims_no_proven_gap(tmp_path, monkeypatch):
+    def stopped(verification, solved):
+        verification.workers.stop.request(StopReason.SIGTERM)
+        raise Stopped
+
+    case = random_case(tmp_path, 1)
+    assert "Proven gap" in repr(stochplan.plan(case))
+    monkeypatch.setattr(Verification, "of_solved", stopped)
+    result = stochplan.plan(case, tmp_path / "run")
+    assert (result.status, result.summary["holds"]) == ("stopped", None)
+    assert "Proven gap" not in repr(result)
+
+
 @pytest.fixture
 def small_case(tmp_path):
     write_grid(tmp_path, [0, 1000], [(0, 1, 2, 2, 100)])

@@ -88,7 +88,9 @@ def basis(summary: dict[str, Any]) -> str:
 
 
 def gap_money(summary: dict[str, Any]) -> float | None:
-    """The most that another plan could save on `whole_cost`."""
+    """The most that another plan could save on `whole_cost`. An unverified plan may cost more, so it has None."""
+    if summary.get("holds", True) is None:
+        return None
     whole = whole_cost(summary)
     return None if None in (whole["cost"], whole["lower_bound"]) else max(whole["cost"] - whole["lower_bound"], 0.0)
 
