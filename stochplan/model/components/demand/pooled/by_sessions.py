@@ -62,7 +62,7 @@ def size_by_sessions(
     if chargers and not model.adjustments.any_plan:  # a search must keep the chargers whose load it has
         for station, name in product(stations, station_table(model).chargers):
             model.plan.equal(station.chargers[name], np.array(chargers[station.name, name], dtype=float))
-    model.chargers_to_replay = partial(chargers_to_replay, model, zones, stations, pools.has_places)
+    model.chargers_to_replay = partial(chargers_to_replay, model, zones, stations)
     served_mw: dict[Stream, Expr] = {stream: leave_unserved(model, stream.zone.label) for stream in streams}
     for stream, own in asked.items():
         model.operation.at_most(own.lost_mw, served_mw[stream])

@@ -77,8 +77,7 @@ class Pools:
             for (pool, growth), own in zip(cases, losses, strict=True)
         }
         self._counts: dict[_Pool, np.ndarray] = {}
-        self.has_places = False
-        """Whether links say which single chargers are missing. Only a search chooses those well."""
+        self._most_chargers: dict[_Pool, float] = {}
         self.lost_shares: dict[tuple[Stream, int, float], Expr] = {}
         """The first-stage variables, by stream, node and growth."""
 
@@ -106,6 +105,7 @@ class Pools:
             names = [name for name, charger in types.items() if charger.rating_kw >= pool.rating_kw]
             count = sum(each.chargers[name] for each in stations if each.bus in pool.buses for name in names)
             self._counts[pool] = model.plan.define(count, 0.0)
+            self._most_chargers[pool] = sum(each.most_chargers(names) for each in stations if each.bus in pool.buses)
 
     def turned_away_mw(self) -> dict[Stream, Expr]:
         """By step. The futures of a node that differ in their growth each have a share of their own."""
@@ -141,12 +141,14 @@ class Pools:
         }
         if sum(places.values()) > MOST_PLACES or sum(places.values()) * len(set(self._growth)) > MOST_PLACE_SERIES:
             return lost_mw
-        self.has_places = bool(places)
         for pool, count in places.items():
-            is_missing = [model.plan.variable(0.0, 1.0) for _ in range(count)]
+            is_missing = [model.plan.variable(0.0, 1.0, integer=True) for _ in range(count)]
             for earlier, later in pairwise(is_missing):
                 model.plan.at_most(earlier, later)
             model.plan.at_most(count * model.one - sum(is_missing), self._counts[pool])
+            for number, each in enumerate(is_missing):  # so that the counts alone settle them
+                spare = max(self._most_chargers[pool] - number, 0)
+                model.plan.at_most(self._counts[pool], number + spare * (1 - each))
             links, streams = [model.link(each, 1.0) for each in is_missing], self._members[pool]
             lost_mw |= {stream: np.zeros(model.operation.size) for stream in streams}
             for name, top, growth in by_growth("place", self._growth):

@@ -41,7 +41,7 @@ def planned_chargers(stations: list[Station], operation: Operation) -> Chargers:
 
 
 def chargers_to_replay(
-    model: Builder, zones: list[Zone], stations: list[Station], has_places: bool, operation: Operation
+    model: Builder, zones: list[Zone], stations: list[Station], operation: Operation
 ) -> Chargers | None:
     """The plan's chargers, unless they serve every car that any could, and the model has that load in any case."""
     chargers = planned_chargers(stations, operation)
@@ -53,7 +53,7 @@ def chargers_to_replay(
         for each in replays(model, zones, stations, chargers)
         for zone in zones
     )
-    return chargers if loses_cars or has_places or model.has_overflow or model.adjustments.cars.chargers else None
+    return chargers if loses_cars or model.has_overflow or model.adjustments.cars.chargers else None
 
 
 def replays(
