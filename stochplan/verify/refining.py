@@ -24,10 +24,10 @@ from stochplan.verify.exact import least_cost
 from stochplan.verify.preview import sampled_error
 from stochplan.verify.proof import Attempt, Proof
 from stochplan.verify.solving import Solved
-from stochplan.verify.targets import is_short, pass_values, target_money
+from stochplan.verify.targets import is_notable, is_short, pass_values, target_money
 from stochplan.verify.verdict import Verdict
 from stochplan.verify.verifiers.ac import MOST_FINENESS
-from stochplan.verify.verifying import NOTABLE_SHARE, Verification, with_margins
+from stochplan.verify.verifying import Verification, with_margins
 
 log = logging.getLogger("stochplan")
 
@@ -220,11 +220,11 @@ class Refiner:
             wanted.insert(0, CarRules(true.evenness, true.chargers))
         elif not self._tried_rules:
             return declared.adjustments.cars
-        fresh = [each for each in wanted if each not in (*self._tried_rules, CarRules())][
-            : len(self._tried_rules) < MOST_CAR_RULES
-        ]
-        self._tried_rules += fresh
-        return fresh[0] if fresh else declared.adjustments.cars
+        fresh = [each for each in wanted if each not in (*self._tried_rules, CarRules())]
+        if not fresh or len(self._tried_rules) >= MOST_CAR_RULES:
+            return declared.adjustments.cars
+        self._tried_rules.append(fresh[0])
+        return fresh[0]
 
     def _note_none_left(self) -> None:
         """No plan that is not excluded keeps the limits."""
@@ -259,7 +259,7 @@ class Refiner:
 def _have_cars_surprised(solved: Solved, verdict: Verdict) -> bool:
     """Whether the plan's cost with the cars' true load differs notably from what its search expected."""
     assert solved.solution.year
-    return abs(verdict.modelled_cost - solved.solution.year.cost) > NOTABLE_SHARE * target_money(verdict.assessment)
+    return is_notable(abs(verdict.modelled_cost - solved.solution.year.cost), verdict.assessment)
 
 
 def _kept_buses(model: Model) -> list[int] | None:

@@ -7,6 +7,8 @@ from stochplan.solve.settings import Settings
 
 # The rows and columns of all samples in a pass that takes about a second.
 SHORT_PASS_VALUES = 2_000_000
+# What the cars add to a cost counts from this share of the target gap.
+NOTABLE_SHARE = 0.1
 # What a second gets through in a long run: rows and columns in a pass, and hours times buses in AC.
 VALUES_PER_S, BUS_HOURS_PER_S = 8_000_000, 3_000_000
 
@@ -41,3 +43,8 @@ def target_money(assessment: Assessment) -> float:
     return settings.target_gap(cost, assessment.model.program.first.investment(assessment.year.plan)) * max(
         abs(cost), 1.0
     )
+
+
+def is_notable(money: float, assessment: Assessment) -> bool:
+    """Whether so much more cost matters beside this plan's target gap."""
+    return bool(money > NOTABLE_SHARE * target_money(assessment))

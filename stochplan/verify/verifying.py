@@ -18,7 +18,7 @@ from stochplan.model.core.stage import columns_of
 from stochplan.parallel.stop import Stop
 from stochplan.parallel.workers import Workers
 from stochplan.solve.driver import operate
-from stochplan.verify.targets import is_short, target_money
+from stochplan.verify.targets import is_notable, is_short
 from stochplan.verify.verdict import Verdict, Verifier
 from stochplan.verify.verifiers.ac import check_limits, check_losses
 from stochplan.verify.verifiers.cars import check_cars
@@ -28,8 +28,6 @@ log = logging.getLogger("stochplan")
 
 # A margin that would grow by less than this factor has not turned the search from its plan.
 STALLED = 1.01
-# What the cars add to the cost counts from this share of the target gap.
-NOTABLE_SHARE = 0.1
 GROUP_STEP, MOST_GROUP_FACTOR = 4, 16
 VERIFIERS: tuple[Verifier, ...] = (check_reduction, check_losses, check_limits, check_cars)
 
@@ -60,15 +58,12 @@ class Verification:
         if model.program.blocks:
             return self._of_operated(solved, may_refine=False)
         solved = _with_true_peaks(solved, self.workers.stop)
-        is_due, is_as_good = (
-            self.workers.stop.reason is not None,
-            _rules_of(model, solved.year.plan) == own.cars == CarRules(),
-        )
-        if not is_short(model) and is_as_good and (is_due or not own.margins):
+        is_due, rules = self.workers.stop.reason is not None, _rules_of(model, solved.year.plan)
+        if not is_short(model) and rules == own.cars == CarRules() and (is_due or not own.margins):
             return self._of_operated(solved, may_refine=not is_due)
         plain = Adjustments(any_plan=True, may_reshape=own.may_reshape)
         plain, plan = plain if is_short(model) else plain.joined(own), plan_table(model, solved.year.plan)
-        return self.of_plan(self._model(model, replace(plain, cars=_rules_of(model, solved.year.plan))), plan)
+        return self.of_plan(self._model(model, replace(plain, cars=rules)), plan)
 
     def model_of(self, model: Model, plan: pd.DataFrame, evenness: float | None = None) -> Model:
         """The model with the load of the sessions, as they are replayed on this plan's chargers."""
@@ -81,11 +76,13 @@ class Verification:
         own = refined = relaxed.model.declared.adjustments
         assessment, holds, margins = self._with_closed_borders(relaxed), True, dict[Limit, float]()
         least_chargers, modelled_cost = LeastChargers(), assessment.year.cost
+        schedule: Schedule | None = None
         for verifier in VERIFIERS:
             with self.phase("ac"):
                 check = verifier(assessment, self.workers)
             assessment, holds, margins = check.assessment, holds and check.holds, {**margins, **check.margins}
             refined, least_chargers = refined.joined(check.refined or own), least_chargers | check.least_chargers
+            schedule = check.schedule or schedule
             if may_refine and not relaxed.model.program.blocks and refined.operation != own.operation:
                 return self._again(relaxed, refined)
         if ac := assessment.ac:
@@ -94,7 +91,7 @@ class Verification:
                 f"voltage error {ac.summary['max_voltage_error_pu']:.5f} p.u., cost {assessment.year.cost:,.0f}"
             )
         verdict = Verdict(assessment, holds, refined, margins, least_chargers, relaxed, modelled_cost)
-        return self._as_cars_follow(verdict, check.schedule, may_refine) if check.schedule else verdict
+        return self._as_cars_follow(verdict, schedule, may_refine) if schedule else verdict
 
     def _as_cars_follow(self, verdict: Verdict, schedule: Schedule, may_refine: bool) -> Verdict:
         """With the cars' own schedule. If that costs notably more, they are shifted in more groups instead."""
@@ -102,7 +99,7 @@ class Verification:
         own, plan = model.declared.adjustments, plan_table(relaxed.model, relaxed.year.plan)
         fixed = replace(own, cars=replace(own.cars, schedule=schedule), any_plan=True, excluded=())
         followed = self._of_operated(self._operate(self._model(model, fixed), plan), may_refine=False)
-        is_dearer = followed.cost - verdict.cost > NOTABLE_SHARE * target_money(verdict.assessment)
+        is_dearer = is_notable(followed.cost - verdict.cost, verdict.assessment)
         if may_refine and is_dearer and own.group_factor < MOST_GROUP_FACTOR:
             return self._again(relaxed, replace(verdict.refined, group_factor=GROUP_STEP * own.group_factor))
         return replace(verdict, assessment=followed.assessment, holds=followed.holds)
@@ -119,7 +116,7 @@ class Verification:
         plan, tried = plan_table(relaxed.model, relaxed.year.plan), list[Assessment]()
         for evenness in divisions(relaxed.model):
             tried.append(self._operate(self.model_of(relaxed.model, plan, evenness), plan))
-            if tried[-1].year.cost - relaxed.year.cost <= NOTABLE_SHARE * target_money(relaxed):
+            if not is_notable(tried[-1].year.cost - relaxed.year.cost, relaxed):
                 break
         return min(tried, key=lambda each: each.year.cost)
 

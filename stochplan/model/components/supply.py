@@ -22,8 +22,7 @@ MOST_LOST_SHARE = 0.25
 def add_supply(model: Builder, network: Network) -> list[Meter]:
     """Exports earn the lower of the two prices, so that trading with oneself cannot pay, and any rest as a bonus."""
     tariff = Tariff.of(model)
-    export_price = np.minimum(tariff.export_per_kwh, tariff.import_per_kwh)
-
+    export_price = tariff.capped_export_per_kwh
     import_per_mwh, export_per_mwh = energy_prices(model)
     meters = []
     for number, (source, supply) in enumerate(zip(model.grid.sources, network.supplies, strict=True)):
@@ -54,7 +53,7 @@ def energy_prices(model: Builder) -> tuple[Expr, Expr]:
     They are sums of series that are never negative, so that the operation is bounded at any mix of those.
     """
     tariff = Tariff.of(model)
-    export_price = np.minimum(tariff.export_per_kwh, tariff.import_per_kwh)
+    export_price = tariff.capped_export_per_kwh
     earning = _per_mwh(model, "export_price", np.maximum(export_price, 0.0))
     paying = _per_mwh(model, "export_charge", np.maximum(-export_price, 0.0))
     premium = _per_mwh(model, "import_premium", tariff.import_per_kwh - export_price)

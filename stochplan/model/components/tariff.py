@@ -32,5 +32,10 @@ class Tariff:
         return cls(price * for_import, export_price, series(table.co2_kg_per_kwh, "energy.co2_kg_per_kwh", lowest=0.0))
 
     @property
+    def capped_export_per_kwh(self) -> np.ndarray:
+        """The export price, but no more than that of an import."""
+        return np.asarray(np.minimum(self.export_per_kwh, self.import_per_kwh))
+
+    @property
     def is_ever_negative(self) -> bool:
         return bool(min(self.import_per_kwh.min(), self.export_per_kwh.min()) < 0)

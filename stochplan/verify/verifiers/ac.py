@@ -54,7 +54,7 @@ def check_limits(assessment: Assessment, workers: Workers) -> Check:
         ac.findings.warnings += _missed_energy(costed, ac.summary["energy_cost_error"])
     fails = breaks_limits(costed.model, costed.year.operated) or (ac and _failing(costed, ac).any())
     strained = frozenset(limit.element for limit in margins if limit.kind == "current") & declared.roughly_rated
-    refined = replace(declared.adjustments, strained_branches=frozenset(strained)) if strained else None
+    refined = replace(declared.adjustments, strained_branches=strained) if strained else None
     return Check(costed, not fails, refined, margins)
 
 

@@ -4,11 +4,8 @@ from stochplan.assess.assessment import Assessment
 from stochplan.findings import Topic
 from stochplan.inputs.time_axis import HOURS_PER_YEAR
 from stochplan.parallel.workers import Workers
-from stochplan.verify.targets import target_money
+from stochplan.verify.targets import is_notable
 from stochplan.verify.verdict import Check
-
-# Smart load that the cars cannot follow counts if leaving it unserved would cost this share of the target gap.
-NOTABLE_SHARE = 0.1
 
 
 def check_cars(assessment: Assessment, workers: Workers) -> Check:
@@ -23,5 +20,5 @@ def check_cars(assessment: Assessment, workers: Workers) -> Check:
     for each in found if declared.adjustments.cars.schedule is None else ():
         if each.schedule and each.unfollowed_kw is not None and declared.case.ev:
             at_worst = worth @ each.unfollowed_kw * declared.case.ev.unserved_cost_per_kwh
-            schedule = each.schedule() if at_worst > NOTABLE_SHARE * target_money(assessment) else None
+            schedule = each.schedule() if is_notable(at_worst, assessment) else None
     return Check(assessment, holds, least_chargers=wanted, schedule=schedule)

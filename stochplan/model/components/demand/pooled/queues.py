@@ -29,9 +29,7 @@ class Losses:
 
     @classmethod
     def of(cls, streams: list[ChargingSessions]) -> "Losses":
-        table = pd.concat([each.table.assign(stream=at) for at, each in enumerate(streams)])
-        table = table.sort_values("plug_in_h", kind="stable")
-        place = _first_free(table["plug_in_h"].to_numpy(), table["unplug_h"].to_numpy())
+        table, place = _placed(streams)
         counts, is_counted = int(place.max(initial=-1)) + 2, (table["plug_in_h"] >= 0).to_numpy()
         cell = (table["stream"].to_numpy() * counts + place)[is_counted]
 
@@ -55,10 +53,7 @@ class Losses:
 
 def loads_by_place_kw(streams: list[ChargingSessions]) -> list[list[np.ndarray]]:
     """For each stream and each charger of their pool, in the order of hunting: its hourly load."""
-    table = pd.concat([each.table.assign(stream=at) for at, each in enumerate(streams)]).sort_values(
-        "plug_in_h", kind="stable"
-    )
-    place = _first_free(table["plug_in_h"].to_numpy(), table["unplug_h"].to_numpy())
+    table, place = _placed(streams)
     return [
         [
             replace(own, table=table[(table["stream"] == at) & (place == number)]).demand_kw.to_numpy()
@@ -66,6 +61,13 @@ def loads_by_place_kw(streams: list[ChargingSessions]) -> list[list[np.ndarray]]
         ]
         for at, own in enumerate(streams)
     ]
+
+
+def _placed(streams: list[ChargingSessions]) -> tuple[pd.DataFrame, np.ndarray]:
+    """The sessions of a pool in order of arrival, with a column `stream`, and the charger that each takes."""
+    table = pd.concat([each.table.assign(stream=at) for at, each in enumerate(streams)])
+    table = table.sort_values("plug_in_h", kind="stable")
+    return table, _first_free(table["plug_in_h"].to_numpy(), table["unplug_h"].to_numpy())
 
 
 def _first_free(plug_in_h: np.ndarray, unplug_h: np.ndarray) -> np.ndarray:

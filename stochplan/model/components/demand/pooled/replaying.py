@@ -45,6 +45,8 @@ def chargers_to_replay(
 ) -> Chargers | None:
     """The plan's chargers, unless they serve every car that any could, and the model has that load in any case."""
     chargers = planned_chargers(stations, operation)
+    if model.has_overflow or model.adjustments.cars.chargers:
+        return chargers
     drawn, fastest_kw = model.inputs.sessions, catalogue_kw(model.inputs)[-1]
     loses_cars = any(
         not each.rating_kw[zone.number][
@@ -53,7 +55,7 @@ def chargers_to_replay(
         for each in replays(model, zones, stations, chargers)
         for zone in zones
     )
-    return chargers if loses_cars or model.has_overflow or model.adjustments.cars.chargers else None
+    return chargers if loses_cars else None
 
 
 def replays(
